@@ -1,0 +1,45 @@
+/* The addon's exports. src/native/addon.ts has their types. */
+#include "batch.h"
+#include "codecs.h"
+#include "files.h"
+#include "hasher.h"
+#include "ingest.h"
+#include "mapping.h"
+#include "mount.h"
+
+static const struct {
+  const char *name;
+  napi_callback function;
+} functions[] = {
+    {"describeErrno", js_describe_errno},
+    {"fileSize", js_file_size},
+    {"hasLibdeflate", js_has_libdeflate},
+    {"hashFiles", js_hash_files},
+    {"ingestDiscard", js_ingest_discard},
+    {"ingestOpen", js_ingest_open},
+    {"ingestRun", js_ingest_run},
+    {"loopConfigure", js_loop_configure},
+    {"loopFindFree", js_loop_find_free},
+    {"mapFile", js_map_file},
+    {"measureVerity", js_measure_verity},
+    {"mount", js_mount},
+    {"moveFiles", js_move_files},
+    {"probeLease", js_probe_lease},
+    {"readXattrs", js_read_xattrs},
+    {"removeFiles", js_remove_files},
+    {"syncFilesystem", js_sync_filesystem},
+    {"unmapFile", js_unmap_file},
+    {"unmount", js_unmount},
+    {"verityDigest", js_verity_digest},
+    {"zstdCompress", js_zstd_compress},
+    {"zstdDecompress", js_zstd_decompress},
+};
+
+NAPI_MODULE_INIT() {
+  for (size_t i = 0; i < sizeof functions / sizeof *functions; i++) {
+    napi_value function = NULL;
+    napi_create_function(env, functions[i].name, NAPI_AUTO_LENGTH, functions[i].function, NULL, &function);
+    napi_set_named_property(env, exports, functions[i].name, function);
+  }
+  return exports;
+}

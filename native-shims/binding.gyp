@@ -1,0 +1,23 @@
+{
+  "targets": [
+    {
+      "target_name": "shims",
+      "sources": [
+        "addon.c",
+        "batch.c",
+        "bridge.c",
+        "codecs.c",
+        "files.c",
+        "hasher.c",
+        "ingest.c",
+        "mapping.c",
+        "mount.c"
+      ],
+      "defines": ["_GNU_SOURCE", "NAPI_VERSION=8"],
+      "cflags": ["-std=gnu11", "-O2", "-Wall", "-Wextra", "-Wunused-parameter", "-fvisibility=hidden"],
+      "libraries": ["-ldl"],
+      # The SIGBUS handler outlives any worker thread that loaded the addon.
+      "ldflags": ["-Wl,-z,nodelete"]
+    }
+  ]
+}

@@ -1,0 +1,134 @@
+#include "bridge.h"
+
+#include <errno.h>
+#include <stdlib.h>
+#include <string.h>
+
+void *allocate(size_t count, size_t size) {
+  void *memory = calloc(count ? count : 1, size);
+  if (!memory) napi_fatal_error("cfstore", NAPI_AUTO_LENGTH, "out of memory", NAPI_AUTO_LENGTH);
+  return memory;
+}
+
+bool is_null(napi_env env, napi_value value) {
+  napi_valuetype type = napi_undefined;
+  napi_typeof(env, value, &type);
+  return type == napi_null || type == napi_undefined;
+}
+
+bool to_bool(napi_env env, napi_value value) {
+  bool result = false;
+  napi_get_value_bool(env, value, &result);
+  return result;
+}
+
+int64_t to_int(napi_env env, napi_value value) {
+  int64_t result = -1;
+  napi_get_value_int64(env, value, &result);
+  return result;
+}
+
+span to_span(napi_env env, napi_value value) {
+  void *data = NULL;
+  size_t length = 0;
+  napi_get_typedarray_info(env, value, NULL, &length, &data, NULL, NULL);
+  return (span){data, length};
+}
+
+char *to_string(napi_env env, napi_value value) {
+  size_t length = 0;
+  if (napi_get_value_string_utf8(env, value, NULL, 0, &length) != napi_ok) return NULL;
+  char *text = allocate(length + 1, 1);
+  napi_get_value_string_utf8(env, value, text, length + 1, NULL);
+  if (strlen(text) != length) text[0] = '\0';
+  return text;
+}
+
+uint32_t length_of(napi_env env, napi_value array) {
+  uint32_t length = 0;
+  napi_get_array_length(env, array, &length);
+  return length;
+}
+
+napi_value element(napi_env env, napi_value array, uint32_t index) {
+  napi_value value = NULL;
+  napi_get_element(env, array, index, &value);
+  return value;
+}
+
+napi_value property(napi_env env, napi_value object, const char *name) {
+  napi_value value = NULL;
+  napi_get_named_property(env, object, name, &value);
+  return value;
+}
+
+napi_value js_null(napi_env env) {
+  napi_value value = NULL;
+  napi_get_null(env, &value);
+  return value;
+}
+
+napi_value js_number(napi_env env, double number) {
+  napi_value value = NULL;
+  napi_create_double(env, number, &value);
+  return value;
+}
+
+napi_value js_string(napi_env env, const char *text) {
+  napi_value value = NULL;
+  napi_create_string_utf8(env, text, NAPI_AUTO_LENGTH, &value);
+  return value;
+}
+
+napi_value js_hex(napi_env env, const uint8_t *bytes, size_t length) {
+  char text[128];
+  if (length > sizeof text / 2) length = sizeof text / 2;
+  for (size_t i = 0; i < length; i++) {
+    text[2 * i] = "0123456789abcdef"[bytes[i] >> 4];
+    text[2 * i + 1] = "0123456789abcdef"[bytes[i] & 15];
+  }
+  napi_value value = NULL;
+  napi_create_string_latin1(env, text, 2 * length, &value);
+  return value;
+}
+
+napi_value js_buffer(napi_env env, const void *bytes, size_t length) {
+  napi_value value = NULL;
+  napi_create_buffer_copy(env, length, length ? bytes : "", NULL, &value);
+  return value;
+}
+
+napi_value js_array(napi_env env, size_t count, const napi_value *values) {
+  napi_value array = NULL;
+  napi_create_array_with_length(env, count, &array);
+  for (size_t i = 0; i < count; i++) napi_set_element(env, array, i, values[i]);
+  return array;
+}
+
+napi_value js_status(napi_env env, long result) {
+  return js_number(env, result < 0 ? -errno : result);
+}
+
+static void run_task(napi_env env, void *data) {
+  (void)env;
+  task *job = data;
+  job->run(job);
+}
+
+static void finish_task(napi_env env, napi_status status, void *data) {
+  (void)status; /* Tasks are never cancelled. */
+  task *job = data;
+  napi_resolve_deferred(env, job->deferred, job->finish(env, job));
+  if (job->borrowed) napi_delete_reference(env, job->borrowed);
+  napi_delete_async_work(env, job->work);
+  free(job);
+}
+
+napi_value start_task(napi_env env, task *job, napi_value borrowed) {
+  napi_value promise = NULL;
+  napi_create_promise(env, &job->deferred, &promise);
+  if (borrowed) napi_create_reference(env, borrowed, 1, &job->borrowed);
+  napi_create_async_work(env, NULL, js_string(env, "cfstore"), run_task, finish_task, job, &job->work);
+  napi_queue_async_work(env, job->work);
+  return promise;
+}

@@ -1,0 +1,59 @@
+/* Conversions between JavaScript and C, and work on Node's thread pool.
+ *
+ * src/native/ is the only caller and its types vouch for the arguments. A system call that fails
+ * returns -errno to JavaScript, which words the error. */
+#pragma once
+
+#include <node_api.h>
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
+
+#define JS_FUNCTION(name) napi_value name(napi_env env, napi_callback_info info)
+
+#define ARGUMENTS(count) \
+  napi_value args[count]; \
+  napi_get_cb_info(env, info, &(size_t){count}, args, NULL, NULL)
+
+typedef struct {
+  uint8_t *data;
+  size_t length;
+} span;
+
+/* Zeroed. Like Node itself, ends the process when memory runs out. */
+void *allocate(size_t count, size_t size);
+
+bool is_null(napi_env env, napi_value value);
+bool to_bool(napi_env env, napi_value value);
+int64_t to_int(napi_env env, napi_value value);
+/* Empty for null. The bytes stay JavaScript's. */
+span to_span(napi_env env, napi_value value);
+/* NULL for null. The caller frees it. A string with a NUL becomes "", which names no file. */
+char *to_string(napi_env env, napi_value value);
+
+uint32_t length_of(napi_env env, napi_value array);
+napi_value element(napi_env env, napi_value array, uint32_t index);
+napi_value property(napi_env env, napi_value object, const char *name);
+
+napi_value js_null(napi_env env);
+napi_value js_number(napi_env env, double value);
+napi_value js_string(napi_env env, const char *text);
+napi_value js_hex(napi_env env, const uint8_t *bytes, size_t length);
+napi_value js_buffer(napi_env env, const void *bytes, size_t length);
+napi_value js_array(napi_env env, size_t count, const napi_value *values);
+/* `result` itself, or -errno when it is negative. */
+napi_value js_status(napi_env env, long result);
+
+/* The first member of each kind of job. */
+typedef struct task {
+  /* Runs on the thread pool. */
+  void (*run)(struct task *);
+  /* Runs on the JavaScript thread: makes the promise's value and frees what the job owns. */
+  napi_value (*finish)(napi_env, struct task *);
+  napi_async_work work;
+  napi_deferred deferred;
+  napi_ref borrowed;
+} task;
+
+/* Returns a promise, and keeps `borrowed` (or NULL) alive until it settles. Frees `job`. */
+napi_value start_task(napi_env env, task *job, napi_value borrowed);

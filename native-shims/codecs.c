@@ -1,0 +1,123 @@
+#include "codecs.h"
+
+#include <dlfcn.h>
+#include <errno.h>
+#include <pthread.h>
+#include <stdlib.h>
+
+#define BIND(library, field, symbol) ((*(void **)&(field) = dlsym(library, symbol)) != NULL)
+
+static struct {
+  bool loaded;
+  void *(*create)(void);
+  void (*destroy)(void *);
+  int (*decompress)(void *, const void *, size_t, void *, size_t, size_t *, size_t *);
+} libdeflate;
+
+static void load_libdeflate(void) {
+  void *library = dlopen("libdeflate.so.0", RTLD_NOW);
+  libdeflate.loaded = library && BIND(library, libdeflate.create, "libdeflate_alloc_decompressor") &&
+                      BIND(library, libdeflate.destroy, "libdeflate_free_decompressor") &&
+                      BIND(library, libdeflate.decompress, "libdeflate_deflate_decompress_ex");
+}
+
+static bool has_libdeflate(void) {
+  static pthread_once_t once = PTHREAD_ONCE_INIT;
+  pthread_once(&once, load_libdeflate);
+  return libdeflate.loaded;
+}
+
+bool inflate_whole(span input, span output) {
+  void *state = has_libdeflate() ? libdeflate.create() : NULL;
+  if (!state) return false;
+  size_t consumed = 0;
+  int status = libdeflate.decompress(state, input.data, input.length, output.data, output.length, &consumed, NULL);
+  libdeflate.destroy(state);
+  return status == 0 && consumed == input.length;
+}
+
+JS_FUNCTION(js_has_libdeflate) {
+  (void)info;
+  napi_value result = NULL;
+  napi_get_boolean(env, has_libdeflate(), &result);
+  return result;
+}
+
+/* The layout of both ZSTD_inBuffer and ZSTD_outBuffer. */
+typedef struct {
+  void *data;
+  size_t size;
+  size_t position;
+} zstd_buffer;
+
+static struct {
+  bool loaded;
+  size_t (*bound)(size_t);
+  size_t (*compress)(void *, size_t, const void *, size_t, int);
+  unsigned (*is_error)(size_t);
+  void *(*create)(void);
+  size_t (*destroy)(void *);
+  size_t (*decompress)(void *, zstd_buffer *, zstd_buffer *);
+} zstd;
+
+static void load_zstd(void) {
+  void *library = dlopen("libzstd.so.1", RTLD_NOW);
+  zstd.loaded = library && BIND(library, zstd.bound, "ZSTD_compressBound") &&
+                BIND(library, zstd.compress, "ZSTD_compress") && BIND(library, zstd.is_error, "ZSTD_isError") &&
+                BIND(library, zstd.create, "ZSTD_createDStream") && BIND(library, zstd.destroy, "ZSTD_freeDStream") &&
+                BIND(library, zstd.decompress, "ZSTD_decompressStream");
+}
+
+static bool has_zstd(void) {
+  static pthread_once_t once = PTHREAD_ONCE_INIT;
+  pthread_once(&once, load_zstd);
+  return zstd.loaded;
+}
+
+/* (bytes, level) => Buffer, or -ENOSYS without the library */
+JS_FUNCTION(js_zstd_compress) {
+  ARGUMENTS(2);
+  if (!has_zstd()) return js_number(env, -ENOSYS);
+  span input = to_span(env, args[0]);
+  size_t room = zstd.bound(input.length);
+  void *output = allocate(room, 1);
+  size_t length = zstd.compress(output, room, input.data, input.length, to_int(env, args[1]));
+  napi_value result = zstd.is_error(length) ? js_number(env, -ENOMEM) : js_buffer(env, output, length);
+  free(output);
+  return result;
+}
+
+/* Frames need not state their size, so the output grows as it fills. */
+static int zstd_decode(void *state, zstd_buffer *input, zstd_buffer *output, size_t limit) {
+  for (;;) {
+    if (output->position == output->size) {
+      size_t size = output->size ? 2 * output->size : 4 * input->size + 64;
+      if (size > limit) size = limit + 1;
+      void *grown = realloc(output->data, size);
+      if (!grown) return -ENOMEM;
+      output->data = grown;
+      output->size = size;
+    }
+    size_t remaining = zstd.decompress(state, output, input);
+    if (zstd.is_error(remaining)) return -EBADMSG;
+    if (output->position > limit) return -EFBIG;
+    if (input->position < input->size) continue;
+    if (remaining == 0) return 0;
+    if (output->position < output->size) return -EBADMSG;
+  }
+}
+
+/* (bytes, limit) => Buffer, or -ENOSYS, -EBADMSG, -EFBIG */
+JS_FUNCTION(js_zstd_decompress) {
+  ARGUMENTS(2);
+  if (!has_zstd()) return js_number(env, -ENOSYS);
+  void *state = zstd.create();
+  if (!state) return js_number(env, -ENOMEM);
+  span bytes = to_span(env, args[0]);
+  zstd_buffer input = {bytes.data, bytes.length, 0}, output = {0};
+  int status = zstd_decode(state, &input, &output, to_int(env, args[1]));
+  napi_value result = status < 0 ? js_number(env, status) : js_buffer(env, output.data, output.position);
+  zstd.destroy(state);
+  free(output.data);
+  return result;
+}

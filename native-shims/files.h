@@ -1,0 +1,14 @@
+/* System calls on single files that Node does not offer. The C functions return 0 or -errno. */
+#pragma once
+
+#include "hasher.h"
+
+/* Enables fs-verity, and fails with -EBADMSG unless the kernel arrives at the expected digest. */
+int seal_file(const char *path, int algorithm, const file_hashes *expected);
+
+JS_FUNCTION(js_measure_verity);
+JS_FUNCTION(js_file_size);
+JS_FUNCTION(js_read_xattrs);
+JS_FUNCTION(js_probe_lease);
+JS_FUNCTION(js_sync_filesystem);
+JS_FUNCTION(js_describe_errno);

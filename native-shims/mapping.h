@@ -1,0 +1,7 @@
+/* Read-only file mappings that survive truncation and fs-verity failures. */
+#pragma once
+
+#include "bridge.h"
+
+JS_FUNCTION(js_map_file);
+JS_FUNCTION(js_unmap_file);

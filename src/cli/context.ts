@@ -1,0 +1,83 @@
+import { once } from 'node:events';
+import type { OperationOptions } from '../operation.js';
+import type { Repository } from '../store/repository.js';
+import { Reporter } from './reporter.js';
+
+export interface GlobalOptions {
+  repo?: string;
+  json?: boolean;
+  quiet?: boolean;
+  verbose?: boolean;
+  lockTimeout?: number;
+}
+
+/** What a command needs from the process around it. */
+export class Context {
+  readonly reporter: Reporter = new Reporter(() => this.globals.quiet ?? false);
+  /** The parser fills this in. */
+  globals: GlobalOptions = {};
+  /** Set by a command that has printed its result, but must end with status 1. */
+  failed = false;
+  /** Added to the message when a signal stops the command. */
+  resumeHint = '';
+  readonly #signal: AbortSignal;
+
+  constructor(signal: AbortSignal) {
+    this.#signal = signal;
+  }
+
+  get operation(): OperationOptions {
+    return {
+      signal: this.#signal,
+      onEvent: (event) => this.reporter.show(event),
+      lockTimeout: this.globals.lockTimeout,
+    };
+  }
+
+  async openRepository(): Promise<Repository> {
+    const { openRepository } = await import('../store/repository.js');
+    return openRepository(this.globals.repo);
+  }
+
+  async openOrCreateRepository(): Promise<Repository> {
+    const { initRepository } = await import('../store/init.js');
+    const { repository, created } = await initRepository(this.globals.repo);
+    if (created) this.reporter.show({ type: 'notice', message: `created ${describeRepository(repository)}` });
+    return repository;
+  }
+
+  /** Prints a command's result: `value` with --json, else the lines. */
+  print(value: unknown, lines: () => string[]): void {
+    this.reporter.clear();
+    const text = this.globals.json ? [jsonText(value)] : lines();
+    process.stdout.write(text.map((line) => `${line}\n`).join(''));
+  }
+
+  /** Like `print`, for a report of what was done, which --quiet leaves out. */
+  report(value: unknown, lines: () => string[]): void {
+    this.print(value, this.globals.quiet ? () => [] : lines);
+  }
+
+  /** For output too large to hold at once. */
+  async stream(pieces: Iterable<string>): Promise<void> {
+    let batch = '';
+    for (const piece of pieces) {
+      batch += piece;
+      if (batch.length < 65_536) continue;
+      if (!process.stdout.write(batch)) await once(process.stdout, 'drain');
+      this.#signal.throwIfAborted();
+      batch = '';
+    }
+    process.stdout.write(batch);
+  }
+}
+
+export function describeRepository({ path, algorithm, sealed }: Repository): string {
+  return `a ${algorithm} repository at ${path}, ${sealed ? 'sealed with' : 'without'} fs-verity`;
+}
+
+/** JSON.stringify leaves some characters that a terminal acts on. */
+function jsonText(value: unknown): string {
+  const escapeCharacter = (character: string): string => `\\u${character.charCodeAt(0).toString(16).padStart(4, '0')}`;
+  return JSON.stringify(value, null, 2).replace(/[\u007f-\u009f\p{Bidi_Control}]/gu, escapeCharacter);
+}

@@ -1,0 +1,71 @@
+#!/usr/bin/env node
+import { constants } from 'node:os';
+import { CommanderError } from 'commander';
+import { CfstoreError, classify } from '../errors.js';
+import { printable } from '../text.js';
+import { Context } from './context.js';
+import { createProgram } from './program.js';
+
+const EXIT_FAILED = 1;
+const EXIT_USAGE = 2;
+
+class Interrupted extends Error {
+  readonly status: number;
+
+  constructor(signal: NodeJS.Signals) {
+    super(`stopped by ${signal}`);
+    this.status = 128 + constants.signals[signal];
+  }
+}
+
+function describeFailure(thrown: unknown, context: Context): { status: number; code: string; message: string } {
+  const error = classify(thrown);
+  if (error instanceof Interrupted)
+    return { status: error.status, code: 'INTERRUPTED', message: error.message + context.resumeHint };
+  if (error instanceof CommanderError)
+    return { status: EXIT_USAGE, code: 'USAGE', message: error.message.replace(/^error: /, '') };
+  if (error instanceof CfstoreError)
+    return { status: error.code === 'USAGE' ? EXIT_USAGE : EXIT_FAILED, code: error.code, message: error.message };
+  return {
+    status: EXIT_FAILED,
+    code: 'INTERNAL',
+    message: `unexpected ${String(error)}. Run it again with -v and report the output.`,
+  };
+}
+
+async function main(): Promise<number> {
+  const controller = new AbortController();
+  // Only the first of each is caught, so a second Ctrl-C ends the process at once.
+  for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP'] as const)
+    process.once(signal, () => controller.abort(new Interrupted(signal)));
+  process.stdout.on('error', (error: NodeJS.ErrnoException) => {
+    if (error.code !== 'EPIPE') process.stderr.write(`cfstore: cannot write the output: ${error.message}\n`);
+    process.exit(error.code === 'EPIPE' ? 128 + constants.signals.SIGPIPE : EXIT_FAILED);
+  });
+  // Losing the progress display is no reason to stop an update.
+  process.stderr.on('error', () => {});
+
+  const context = new Context(controller.signal);
+  try {
+    await createProgram(context).parseAsync();
+    return context.failed ? EXIT_FAILED : 0;
+  } catch (error) {
+    if (error instanceof CommanderError && error.exitCode === 0) return 0;
+    const { status, code, message } = describeFailure(error, context);
+    const line = printable(message.replaceAll('\n', ' '));
+    const helpWasShown = error instanceof CommanderError && error.code === 'commander.help';
+    if (!helpWasShown) context.reporter.say(`cfstore: ${line}`);
+    if (context.globals.verbose && error instanceof Error) {
+      for (let cause: unknown = error; cause instanceof Error; cause = cause.cause) {
+        for (const frame of cause.stack?.split('\n') ?? []) context.reporter.say(printable(frame));
+      }
+    }
+    if (context.globals.json)
+      context.print({ error: { code, message: helpWasShown ? 'no command was given' : line } }, () => []);
+    return status;
+  } finally {
+    context.reporter.clear();
+  }
+}
+
+process.exitCode = await main();

@@ -1,0 +1,20 @@
+/* Values of options. */
+import { InvalidArgumentError } from 'commander';
+
+export function integerFrom(minimum: number): (text: string) => number {
+  return (text) => {
+    if (/^-?\d{1,9}$/.test(text) && Number(text) >= minimum) return Number(text);
+    throw new InvalidArgumentError(`It must be a whole number, ${minimum} or more.`);
+  };
+}
+
+export function nonNegativeNumber(text: string): number {
+  if (/^\d{1,9}(\.\d+)?$/.test(text)) return Number(text);
+  throw new InvalidArgumentError('It must be a number, 0 or more.');
+}
+
+/** An unset shell variable must not select the default, or the current directory. */
+export function nonEmpty(text: string): string {
+  if (text !== '') return text;
+  throw new InvalidArgumentError('It must not be empty.');
+}

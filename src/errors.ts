@@ -1,0 +1,98 @@
+import { printable } from './text.js';
+
+export type ErrorCode =
+  /** The call or the command line is wrong. */
+  | 'USAGE'
+  /** Input does not follow its format, or does not match its checksum. */
+  | 'MALFORMED'
+  /** Input is past a stated limit. */
+  | 'LIMIT'
+  | 'NOT_FOUND'
+  | 'AMBIGUOUS'
+  | 'NOT_A_REPOSITORY'
+  /** Valid, but beyond this release or this system. */
+  | 'UNSUPPORTED'
+  /** Something already in the repository is missing or wrong. */
+  | 'DAMAGED'
+  | 'LOCKED'
+  | 'NETWORK'
+  | 'NO_SPACE'
+  | 'PERMISSION'
+  /** Any other failed system call. */
+  | 'SYSTEM';
+
+/** Every expected failure. The message is one line that is safe to print: what failed, then what to do. */
+export class CfstoreError extends Error {
+  override readonly name = 'CfstoreError';
+  readonly code: ErrorCode;
+  readonly problem: string;
+  readonly remedy: string | undefined;
+
+  constructor(code: ErrorCode, problem: string, remedy?: string, options?: ErrorOptions) {
+    super(printable(remedy ? `${problem}. ${remedy}` : problem), options);
+    this.code = code;
+    this.problem = problem;
+    this.remedy = remedy;
+  }
+}
+
+export function malformed(problem: string): CfstoreError {
+  return new CfstoreError('MALFORMED', problem);
+}
+
+export function damaged(problem: string): CfstoreError {
+  return new CfstoreError('DAMAGED', problem, 'Run "cfstore fsck" to see what is affected.');
+}
+
+export function isSystemError(error: unknown, ...codes: string[]): error is NodeJS.ErrnoException {
+  if (!(error instanceof Error && 'syscall' in error && 'code' in error)) return false;
+  return codes.length === 0 || codes.includes(String(error.code));
+}
+
+/** For a caller that can do without what failed. A bug or an abort must still get through. */
+export function rethrowUnexpected(error: unknown): void {
+  if (!(error instanceof CfstoreError || isSystemError(error))) throw error;
+}
+
+const FREE_SPACE = 'Free some space, for example with "cfstore gc", and try again.';
+const GET_ACCESS = 'Check the permissions, or run as a user who has them.';
+const SYSTEM_ERRORS: Record<string, [ErrorCode, string] | undefined> = {
+  ENOSPC: ['NO_SPACE', FREE_SPACE],
+  EDQUOT: ['NO_SPACE', FREE_SPACE],
+  EACCES: ['PERMISSION', GET_ACCESS],
+  EPERM: ['PERMISSION', GET_ACCESS],
+  EROFS: ['PERMISSION', 'Mount the filesystem read-write and try again.'],
+  EMFILE: ['SYSTEM', 'Raise the limit on open files (ulimit -n).'],
+  ENOENT: ['NOT_FOUND', 'Check the path.'],
+};
+
+/** Turns a failed system call into a CfstoreError. Anything else passes through. */
+export function classify(error: unknown): unknown {
+  if (!isSystemError(error)) return error;
+  const [code, remedy] = SYSTEM_ERRORS[error.code ?? ''] ?? ['SYSTEM', undefined];
+  return new CfstoreError(code, error.message.replace(/^E[A-Z\d]+: /, ''), remedy, { cause: error });
+}
+
+/** Says what was being done. `remedy` applies if the error brought none. Bugs and aborts pass through. */
+export function withContext(error: unknown, context: string, remedy?: string): unknown {
+  const known = classify(error);
+  if (!(known instanceof CfstoreError)) return error;
+  return new CfstoreError(known.code, `${context}: ${known.problem}`, known.remedy ?? remedy, { cause: error });
+}
+
+/** What went wrong, without the remedy. Rethrows bugs and aborts. */
+export function problemOf(error: unknown): string {
+  const known = classify(error);
+  if (!(known instanceof CfstoreError)) throw error;
+  return printable(known.problem);
+}
+
+/** The result of `attempt`, or undefined if the file it needs is not there. */
+export function ifPresent<T>(attempt: () => T): T | undefined {
+  try {
+    return attempt();
+  } catch (error) {
+    if (isSystemError(error, 'ENOENT', 'ENOTDIR')) return undefined;
+    throw error;
+  }
+}

@@ -1,0 +1,219 @@
+/*
+ * composefs's text form of a tree, one name to a line:
+ *
+ *   PATH SIZE MODE NLINK UID GID RDEV SECONDS.NANOSECONDS PAYLOAD CONTENT DIGEST [KEY=VALUE]...
+ *
+ * `-` is an absent field. `@` before the mode marks a hardlink, whose payload is its owner's path.
+ * Escapes are \\, \n, \r, \t and \xHH.
+ */
+import { CfstoreError, malformed, withContext } from '../errors.js';
+import { formatCount, quote } from '../text.js';
+import { type ByteString, byteString, decodeUtf8, toBuffer } from './bytes.js';
+import { DIRENT_TYPES } from './erofs/layout.js';
+import type { ImageItem } from './erofs/reader.js';
+import { checkNode, createNode, type ImageEntry, type ImageNode, MAX_FILE_SIZE } from './erofs/tree.js';
+import { isDigest, type VerityDigest } from './ids.js';
+import { checkName, fileType, S_IFDIR, S_IFREG, type Xattr } from './inode.js';
+import { MAX_ENTRIES, MiB, tooLarge } from './limits.js';
+import { withoutByteOrderMark } from './text-file.js';
+
+type Fields = [string, string, string, string, string, string, string, string, string, string, string, ...string[]];
+
+const FIELD_COUNT = 11;
+const MAX_LINE = 4 * MiB;
+const ESCAPES: Record<string, string | undefined> = { '\\': '\\\\', '\n': '\\n', '\r': '\\r', '\t': '\\t' };
+const UNESCAPES: Record<string, string | undefined> = { '\\': '\\', n: '\n', r: '\r', t: '\t' };
+
+function escapeBytes(bytes: string, unsafe: RegExp = /[^\x21-\x5b\x5d-\x7e]/g): string {
+  return bytes.replace(unsafe, (byte) => ESCAPES[byte] ?? `\\x${byte.charCodeAt(0).toString(16).padStart(2, '0')}`);
+}
+
+function escapeOptional(bytes: string | null): string {
+  return !bytes ? '-' : bytes === '-' ? '\\x2d' : escapeBytes(bytes);
+}
+
+function escapeXattr(bytes: string): string {
+  return escapeBytes(bytes, /[^\x21-\x3c\x3e-\x5b\x5d-\x7e]/g);
+}
+
+/** One line, with its newline, as `composefs-info dump` prints it. */
+export function formatDumpLine({ path, node, owner }: ImageItem): string {
+  const fields = [
+    escapeBytes(path),
+    node.size,
+    `${owner ? '@' : ''}${node.mode.toString(8)}`,
+    node.nlink,
+    node.uid,
+    node.gid,
+    node.rdev,
+    `${node.seconds}.${node.nanoseconds}`,
+    escapeOptional(owner ?? node.payload),
+    escapeOptional(node.content && byteString(node.content)),
+    node.digest ?? '-',
+    ...node.xattrs.map(({ name, value }) => `${escapeXattr(name)}=${escapeXattr(value)}`),
+  ];
+  return `${fields.join(' ')}\n`;
+}
+
+function unescapeBytes(text: string): ByteString {
+  if (!text.includes('\\')) return text as ByteString;
+  return text.replace(/\\(?:x([0-9a-fA-F]{2})|(.?))/gs, (whole: string, hex?: string, letter?: string): string => {
+    const byte = hex ? String.fromCharCode(Number.parseInt(hex, 16)) : UNESCAPES[letter ?? ''];
+    if (byte === undefined) throw malformed(`${quote(whole)} is not a valid escape`);
+    return byte;
+  }) as ByteString;
+}
+
+function parseOptional(text: string): ByteString | null {
+  return text === '-' ? null : unescapeBytes(text);
+}
+
+function parseNumber(text: string, field: string, max = 0xffffffff): number {
+  if (!/^\d{1,20}$/.test(text)) throw malformed(`the ${field} ${quote(text)} is not a decimal number`);
+  if (text.length > 9 && BigInt(text) > max) throw new CfstoreError('LIMIT', `the ${field} ${text} is above ${max}`);
+  return Number(text);
+}
+
+function parseMode(text: string): number {
+  const mode = /^[0-7]{1,11}$/.test(text) ? Number.parseInt(text, 8) & 0xffff : 0;
+  if (!DIRENT_TYPES.has(fileType({ mode }))) throw malformed(`the mode ${quote(text)} is not octal with a file type`);
+  return mode;
+}
+
+function parseDigest(text: string): VerityDigest | null {
+  if (text === '-') return null;
+  const digest = text.toLowerCase();
+  if (isDigest(digest, 'sha256') || isDigest(digest, 'sha512')) return digest;
+  throw malformed(`the digest ${quote(text)} is not 64 or 128 hex digits`);
+}
+
+function parseXattrs(fields: string[]): Xattr[] {
+  const xattrs = new Map<ByteString, Xattr>();
+  for (const field of fields) {
+    const equals = field.indexOf('=');
+    if (equals < 0) throw malformed(`the xattr ${quote(field)} has no "="`);
+    const name = unescapeBytes(field.slice(0, equals));
+    xattrs.set(name, { name, value: unescapeBytes(field.slice(equals + 1)) });
+  }
+  return [...xattrs.values()];
+}
+
+function parseNode(fields: Fields): ImageNode {
+  const [, size, mode, nlink, uid, gid, rdev, mtime, payload, content, digest] = fields;
+  const xattrs = fields.length > FIELD_COUNT ? parseXattrs(fields.slice(FIELD_COUNT)) : [];
+  const node = createNode({
+    uid: parseNumber(uid, 'uid'),
+    gid: parseNumber(gid, 'gid'),
+    mode: parseMode(mode),
+    xattrs,
+  });
+  const [, seconds, nanoseconds] = /^(-?\d{1,19})\.(\d+)$/.exec(mtime) ?? [];
+  if (!seconds || !nanoseconds) throw malformed(`the mtime ${quote(mtime)} is not SECONDS.NANOSECONDS`);
+  node.seconds = BigInt(seconds);
+  if (node.seconds !== BigInt.asIntN(64, node.seconds)) throw malformed(`the mtime ${mtime} does not fit in 64 bits`);
+  node.nanoseconds = parseNumber(nanoseconds, 'nanosecond count');
+  node.size = parseNumber(size, 'size', MAX_FILE_SIZE);
+  node.nlink = parseNumber(nlink, 'link count');
+  node.rdev = parseNumber(rdev, 'device number');
+  node.payload = parseOptional(payload);
+  node.content = content !== '-' && fileType(node) === S_IFREG ? toBuffer(unescapeBytes(content)) : null;
+  node.digest = parseDigest(digest);
+  checkNode(node);
+  return node;
+}
+
+function splitFields(line: string): Fields {
+  if (line.includes('\0')) throw malformed('it contains a NUL byte, which must be written \\x00');
+  const fields = line.split(/ +/);
+  if (fields.length >= FIELD_COUNT) return fields as Fields;
+  throw malformed(`it has ${fields.length} of the ${FIELD_COUNT} fields, which are separated by spaces`);
+}
+
+/** Puts entries in place line by line, and resolves hardlinks, which may point forwards, at the end. */
+class TreeBuilder {
+  readonly #entries = new Map<string, ImageEntry>();
+  readonly #links = new Map<ImageEntry, { owner: string; line: number }>();
+
+  add(fields: Fields, line: number): void {
+    const path = unescapeBytes(fields[0]);
+    const hardlink = fields[2].startsWith('@');
+    const node = hardlink
+      ? createNode({ uid: 0, gid: 0, mode: parseMode(fields[2].slice(1)), xattrs: [] })
+      : parseNode(fields);
+    if (hardlink && fileType(node) === S_IFDIR) throw malformed('a directory cannot be a hardlink');
+
+    const slash = path.lastIndexOf('/');
+    const entry = { name: path.slice(slash + 1) as ByteString, node, hardlink };
+    if (this.#entries.size === 0) {
+      if (path !== '/' || fileType(node) !== S_IFDIR) throw malformed('the first line must be the directory "/"');
+      this.#entries.set('', entry);
+      return;
+    }
+    if (!path.startsWith('/')) throw malformed(`the path ${quote(decodeUtf8(path))} is not absolute`);
+    if (path === '/' || this.#entries.has(path)) throw malformed(`${quote(decodeUtf8(path))} is listed twice`);
+    checkName(entry.name);
+    const parent = this.#entries.get(path.slice(0, slash))?.node;
+    if (!parent || fileType(parent) !== S_IFDIR) {
+      throw malformed(`no earlier line makes the directory that holds ${quote(decodeUtf8(path))}`);
+    }
+    if (this.#entries.size > MAX_ENTRIES)
+      throw new CfstoreError('LIMIT', `there are over ${formatCount(MAX_ENTRIES)} entries`);
+    parent.entries.push(entry);
+    this.#entries.set(path, entry);
+    if (hardlink) this.#links.set(entry, { owner: unescapeBytes(fields[8]), line });
+  }
+
+  finish(): ImageNode {
+    for (const entry of this.#links.keys()) this.#resolve(entry);
+    const root = this.#entries.get('');
+    if (!root) throw malformed('it is empty');
+    return root.node;
+  }
+
+  /** Follows a chain of hardlinks once, and settles all of it. */
+  #resolve(first: ImageEntry): void {
+    const chain = new Set<ImageEntry>();
+    let entry = first;
+    for (let link = this.#links.get(entry); link; link = this.#links.get(entry)) {
+      chain.add(entry);
+      const owner = this.#entries.get(link.owner);
+      if (!owner || chain.has(owner) || fileType(owner.node) === S_IFDIR) {
+        throw malformed(`line ${link.line}: the hardlink to ${quote(decodeUtf8(link.owner))} does not lead to a file`);
+      }
+      entry = owner;
+    }
+    for (const link of chain) {
+      link.node = entry.node;
+      this.#links.delete(link);
+    }
+  }
+}
+
+/** Where a line's text starts and ends, without the blanks that editors leave around it. */
+function trimLine(bytes: Buffer, from: number, to: number): [start: number, end: number] {
+  const isBlank = (at: number): boolean => bytes[at] === 0x20 || bytes[at] === 0x09 || bytes[at] === 0x0d;
+  let start = from;
+  let end = to;
+  while (start < end && isBlank(start)) start++;
+  while (start < end && isBlank(end - 1)) end--;
+  return [start, end];
+}
+
+export function parseDump(dump: Buffer): ImageNode {
+  const bytes = withoutByteOrderMark(dump);
+  const newline = bytes.includes(0x0a) ? 0x0a : 0x0d;
+  const tree = new TreeBuilder();
+  for (let at = 0, line = 1; at < bytes.length; line++) {
+    const found = bytes.indexOf(newline, at);
+    const next = found < 0 ? bytes.length : found;
+    const [start, end] = trimLine(bytes, at, next);
+    at = next + 1;
+    try {
+      if (end - start > MAX_LINE) throw tooLarge('it', MAX_LINE);
+      if (start < end) tree.add(splitFields(byteString(bytes, start, end)), line);
+    } catch (error) {
+      throw withContext(error, `line ${line}`);
+    }
+  }
+  return tree.finish();
+}

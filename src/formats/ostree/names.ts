@@ -1,0 +1,24 @@
+import { type Checksum, fanOut, isChecksum } from '../ids.js';
+
+export type MetadataType = 'commit' | 'dirtree' | 'dirmeta';
+
+const FRAGMENT = /^[\p{L}\p{N}_][-.\p{L}\p{N}_]*$/u;
+
+export function isRefFragment(text: string): boolean {
+  return FRAGMENT.test(text);
+}
+
+/** A ref as a server names it. Sixty-four hex digits are always a commit id. */
+export function isRef(text: string): boolean {
+  return !isChecksum(text) && text.split('/').every(isRefFragment);
+}
+
+/** `ref` or `remote:ref`. */
+export function isRefspec(text: string): boolean {
+  const colon = text.indexOf(':');
+  return isRef(text.slice(colon + 1)) && (colon < 0 || isRefFragment(text.slice(0, colon)));
+}
+
+export function ostreeObjectPath(id: Checksum, extension: MetadataType | 'file' | 'filez' | 'commitmeta'): string {
+  return `objects/${fanOut(id)}.${extension}`;
+}

@@ -1,0 +1,30 @@
+/* A server's table of contents: `(a(s(taya{sv}))a{sv})`, its refs and then its own metadata. */
+import * as gv from '../gvariant.js';
+import type { Checksum } from '../ids.js';
+import { checksumField } from './fields.js';
+
+export interface SummaryRef {
+  name: string;
+  /** `size` is the length of the commit object. */
+  head: { size: bigint; commit: Checksum; metadata: Buffer };
+}
+
+export interface Summary {
+  refs: SummaryRef[];
+  metadata: gv.Dictionary;
+}
+
+export const summaryCodec: gv.Codec<Summary> = gv.struct<Summary>({
+  refs: gv.array(
+    gv.struct<SummaryRef>({
+      name: gv.string,
+      head: gv.struct({ size: gv.uint64le, commit: checksumField, metadata: gv.undecoded(gv.dictionary) }),
+    }),
+    1_000_000,
+  ),
+  metadata: gv.dictionary,
+});
+
+export function parseSummary(bytes: Buffer): Summary {
+  return gv.decode(summaryCodec, bytes);
+}

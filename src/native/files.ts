@@ -1,0 +1,106 @@
+import { closeSync, fsyncSync, openSync } from 'node:fs';
+import type * as FsExt from 'fs-ext';
+import { inGroups } from '../concurrency.js';
+import { isSystemError } from '../errors.js';
+import { addon, checkStatus, errnoName, requireCompiled, type Status, systemError } from './addon.js';
+import { runBatches } from './threads.js';
+
+type Outcome = NodeJS.ErrnoException | null;
+
+const BATCH = 512;
+
+function fsExt(): typeof FsExt {
+  return requireCompiled<typeof FsExt>('fs-ext');
+}
+
+export function withDescriptor<T>(path: string, flags: string | number, use: (fd: number) => T): T {
+  const fd = openSync(path, flags);
+  try {
+    return use(fd);
+  } finally {
+    closeSync(fd);
+  }
+}
+
+/** Takes a `flock` unless someone holds a conflicting one. Closing `fd` releases it. */
+export function tryLock(fd: number, mode: 'shared' | 'exclusive'): boolean {
+  try {
+    fsExt().flockSync(fd, mode === 'shared' ? 'shnb' : 'exnb');
+    return true;
+  } catch (error) {
+    if (isSystemError(error, 'EAGAIN', 'EWOULDBLOCK')) return false;
+    throw error;
+  }
+}
+
+/** Null unless `path` is a regular file. */
+export function regularFileSize(path: string): number | null {
+  const size = addon().fileSize(path);
+  return size < 0 ? null : size;
+}
+
+/** Does not follow a symlink. */
+export function readXattrs(path: string): [name: Buffer, value: Buffer][] {
+  const result = addon().readXattrs(path);
+  if (typeof result === 'number') throw systemError(result, 'read xattrs of', path);
+  return result;
+}
+
+/**
+ * Whether another descriptor, a mount or a loop device has the file open, in any namespace.
+ * Null where the filesystem cannot tell, or the caller is neither root nor the file's owner.
+ */
+export function isOpenElsewhere(path: string): boolean | null {
+  const status = withDescriptor(path, 'r', (fd) => addon().probeLease(fd));
+  if (status === 0) return false;
+  return errnoName(status) === 'EAGAIN' ? true : null;
+}
+
+/** Brings everything written to the filesystem of `path` to the disk. */
+export async function syncFilesystem(path: string): Promise<void> {
+  const fd = openSync(path, 'r');
+  try {
+    checkStatus(await addon().syncFilesystem(fd), 'syncfs', path);
+  } finally {
+    closeSync(fd);
+  }
+}
+
+/** Brings one file, or the names in one directory, to the disk. */
+export function syncPath(path: string): void {
+  withDescriptor(path, 'r', fsyncSync);
+}
+
+/** Renames files, never over another. Each gets null, or its error. */
+export function moveFiles(moves: readonly [from: string, to: string][]): Promise<Outcome[]> {
+  return runBatches(inGroups(moves, BATCH), async (group) => {
+    const sources = group.map(([from]) => from);
+    const destinations = group.map(([, to]) => to);
+    return toOutcomes(await addon().moveFiles(sources, destinations), 'rename to', destinations);
+  });
+}
+
+/** Each file gets null, or its error. */
+export function removeFiles(paths: readonly string[], signal?: AbortSignal): Promise<Outcome[]> {
+  const remove = async (group: string[]): Promise<Outcome[]> =>
+    toOutcomes(await addon().removeFiles(group), 'unlink', group);
+  return runBatches(inGroups(paths, BATCH), remove, signal);
+}
+
+function toOutcomes(statuses: Status[], syscall: string, paths: string[]): Outcome[] {
+  return statuses.map((status, index) => (status < 0 ? systemError(status, syscall, paths[index]) : null));
+}
+
+export interface DiskSpace {
+  /** What an ordinary user may still write, in bytes. */
+  free: number;
+  total: number;
+}
+
+export function diskSpace(path: string): DiskSpace {
+  const { statVFS } = fsExt() as unknown as {
+    statVFS(path: string): Record<'f_frsize' | 'f_bavail' | 'f_blocks', number>;
+  };
+  const { f_frsize, f_bavail, f_blocks } = statVFS(path);
+  return { free: f_bavail * f_frsize, total: f_blocks * f_frsize };
+}

@@ -1,0 +1,130 @@
+/* Brings one commit into the transaction, whole. */
+import { CfstoreError, rethrowUnexpected, withContext } from '../errors.js';
+import { CommitTree } from '../formats/commit-tree.js';
+import type { Checksum, VerityDigest } from '../formats/ids.js';
+import { COMPOSEFS_DIGEST_KEY, promisedImageDigest } from '../formats/ostree/commit.js';
+import { storedFileSize } from '../formats/stored-object.js';
+import { buildOstreeImage, buildStoreImage } from '../image/from-commit.js';
+import { verityDigest } from '../native/hashing.js';
+import { fetchMetadata } from '../remote/source.js';
+import {
+  commitStreamDigest,
+  IMAGE_REF,
+  OBJECT_MAP_REF,
+  openCommit,
+  readCommitStream,
+  storeCommit,
+} from '../store/commits.js';
+import { hasObject, objectFault } from '../store/objects.js';
+import type { Repository } from '../store/repository.js';
+import { abbreviate } from '../text.js';
+import { gatherDirectories, gatherFiles } from './route-objects.js';
+import type { Session } from './session.js';
+
+export interface FileCount {
+  files: number;
+  /** Of their content, uncompressed. */
+  bytes: number;
+}
+
+export interface CommitOutcome {
+  image: VerityDigest;
+  fetched: FileCount;
+  reused: FileCount;
+}
+
+/** A commit whose own object is at hand, and perhaps nothing else yet. */
+export interface Candidate {
+  tree: CommitTree;
+  /** Set if the commit is stored with all its files, its image and its map. */
+  storedImage: VerityDigest | null;
+}
+
+export async function findCommit(
+  { repository, source, inventory, options }: Session,
+  id: Checksum,
+): Promise<Candidate> {
+  const stored = inspectStored(repository, id);
+  if (stored?.storedImage) return stored;
+  try {
+    const data =
+      stored?.tree.object(id).data ??
+      inventory.findMetadata(id) ??
+      (await fetchMetadata(source, id, 'commit', options.signal));
+    return {
+      tree: new CommitTree({ commit: id, objects: new Map([[id, { data, digest: null }]]) }),
+      storedImage: null,
+    };
+  } catch (error) {
+    throw withContext(error, `cannot fetch commit ${id}`);
+  }
+}
+
+/** Null if the commit is absent or unreadable; pulling it mends either. */
+function inspectStored(repository: Repository, id: Checksum): Candidate | null {
+  try {
+    if (!commitStreamDigest(repository, id)) return null;
+    const stream = readCommitStream(repository, id);
+    const tree = openCommit(id, stream);
+    const [image, map] = [stream.namedRefs.get(IMAGE_REF), stream.namedRefs.get(OBJECT_MAP_REF)];
+    const isWhole =
+      [image, map].every((digest) => digest && !objectFault(repository, digest)) &&
+      [...tree.objects.values()].every(
+        (object) => !object.digest || hasObject(repository, object.digest, storedFileSize(object)),
+      );
+    return { tree, storedImage: isWhole ? (image as VerityDigest) : null };
+  } catch (error) {
+    rethrowUnexpected(error);
+    return null;
+  }
+}
+
+export async function completeCommit(
+  session: Session,
+  { tree, storedImage }: Candidate,
+  subject: string,
+): Promise<CommitOutcome> {
+  const { repository, transaction, inventory } = session;
+  if (!storedImage) {
+    await gatherDirectories(session, tree, subject);
+    await gatherFiles(session, tree, subject);
+  }
+  const counts = countFiles(tree, inventory.takeFetched());
+  await checkPromisedImage(session, tree);
+  if (storedImage) {
+    transaction.setEntry('images', storedImage, storedImage);
+    return { image: storedImage, ...counts };
+  }
+
+  // The files go to the disk while the image is built.
+  transaction.keep([...tree.objects.values()].flatMap(({ digest }) => digest ?? []));
+  transaction.flush();
+  return { image: await storeCommit(transaction, tree, buildStoreImage(tree, repository)), ...counts };
+}
+
+function countFiles(tree: CommitTree, fetchedIds: ReadonlySet<Checksum>): Pick<CommitOutcome, 'fetched' | 'reused'> {
+  const fetched = { files: 0, bytes: 0 };
+  const reused = { files: 0, bytes: 0 };
+  for (const id of tree.files().keys()) {
+    const count = fetchedIds.has(id) ? fetched : reused;
+    count.files++;
+    count.bytes += storedFileSize(tree.object(id));
+  }
+  return { fetched, reused };
+}
+
+async function checkPromisedImage({ repository, transaction }: Session, tree: CommitTree): Promise<void> {
+  const promised = promisedImageDigest(tree.commit);
+  if (promised === undefined) return;
+  await transaction.settled();
+  const actual = verityDigest(
+    await buildOstreeImage(tree, repository, (digest) => transaction.pathOf(digest)),
+    'sha256',
+  );
+  if (actual === promised) return;
+  throw new CfstoreError(
+    'MALFORMED',
+    `commit ${abbreviate(tree.id)} has ${COMPOSEFS_DIGEST_KEY} ${abbreviate(promised)}, but its tree gives ${abbreviate(actual)}`,
+    'Its publisher must commit it again.',
+  );
+}

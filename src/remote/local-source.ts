@@ -1,0 +1,56 @@
+import { existsSync, readdirSync } from 'node:fs';
+import { join, relative } from 'node:path';
+import { CfstoreError, ifPresent } from '../errors.js';
+import type { Checksum } from '../formats/ids.js';
+import { quote } from '../text.js';
+import { archiveFiles } from './archive.js';
+import { bareFiles, isBareMode } from './bare.js';
+import { directoryTransport } from './directory-transport.js';
+import { fetchMode, fetchRefFile, isArchiveMode, notOstree, type Source, unknownRef } from './source.js';
+
+/** Enough to keep the ingest threads busy while a large file streams. */
+const CONCURRENCY = 4;
+
+/** Each ref's file, by its name: `REF` for the repository's own, `REMOTE:REF` for those it has pulled. */
+export function listLocalRefs(root: string): Map<string, string> {
+  const filesUnder = (folder: string): string[] =>
+    (ifPresent(() => readdirSync(join(root, folder), { recursive: true, withFileTypes: true })) ?? [])
+      .filter((item) => !item.isDirectory())
+      .map((item) => relative(join(root, folder), join(item.parentPath, item.name)));
+  return new Map([
+    ...filesUnder('refs/heads').map((name): [string, string] => [name, `refs/heads/${name}`]),
+    ...filesUnder('refs/remotes').map((name): [string, string] => [name.replace('/', ':'), `refs/remotes/${name}`]),
+  ]);
+}
+
+/** Refs come from their files, since a summary on disk may be out of date. */
+export async function openLocalSource(root: string, signal: AbortSignal | undefined): Promise<Source> {
+  if (!existsSync(root)) throw notOstree(root, 'it does not exist');
+  const traffic = { requests: 0, bytes: 0 };
+  const transport = directoryTransport(root, traffic);
+  const mode = await fetchMode(transport, root, signal);
+  if (!isArchiveMode(mode) && !isBareMode(mode)) {
+    const remedy = 'Copy it into an archive repository with "ostree pull-local".';
+    throw new CfstoreError('UNSUPPORTED', `${root} has the repository mode ${quote(mode)}`, remedy);
+  }
+
+  async function resolveRef(ref: string): Promise<Checksum> {
+    const refs = listLocalRefs(root);
+    const [name, ...others] = refs.has(ref)
+      ? [ref]
+      : [...refs.keys()].filter((candidate) => candidate.endsWith(`:${ref}`));
+    if (others.length > 0) {
+      throw new CfstoreError(
+        'AMBIGUOUS',
+        `several remotes of ${root} have ${quote(ref)}`,
+        `Name one, such as ${name}.`,
+      );
+    }
+    const commit = name && (await fetchRefFile(transport, refs.get(name) as string, signal));
+    if (!commit) throw unknownRef(root, ref, [...refs.keys()]);
+    return commit;
+  }
+
+  const fetchFile = isBareMode(mode) ? bareFiles(root, mode, transport) : archiveFiles(transport);
+  return { label: root, concurrency: CONCURRENCY, traffic, transport, fetchFile, resolveRef };
+}

@@ -1,0 +1,78 @@
+/* An OSTree repository to pull from, whether on a server or on a disk. */
+import { CfstoreError, malformed, withContext } from '../errors.js';
+import { type Checksum, checksumOf, isChecksum } from '../formats/ids.js';
+import { parseKeyFile } from '../formats/keyfile.js';
+import { MAX_HEADER_SIZE, MAX_METADATA_SIZE, MiB } from '../formats/limits.js';
+import { type MetadataType, ostreeObjectPath } from '../formats/ostree/names.js';
+import { checksumMismatch } from '../store/file-intake.js';
+import { quote, suggest } from '../text.js';
+import type { FileFetcher } from './archive.js';
+import { orAbsent, readAll, type Traffic, type Transport } from './transport.js';
+
+export interface Source {
+  /** For messages. It never holds credentials. */
+  label: string;
+  /** How many fetches to keep in flight. */
+  concurrency: number;
+  traffic: Traffic;
+  transport: Transport;
+  fetchFile: FileFetcher;
+  resolveRef(ref: string): Promise<Checksum>;
+}
+
+/** The bytes of a commit, dirtree or dirmeta, checked against its id. */
+export async function fetchMetadata(
+  source: Source,
+  id: Checksum,
+  type: MetadataType,
+  signal: AbortSignal | undefined,
+): Promise<Buffer> {
+  const limit = type === 'dirmeta' ? MAX_HEADER_SIZE : MAX_METADATA_SIZE;
+  const bytes = await readAll(source.transport, { path: ostreeObjectPath(id, type), signal }, limit);
+  if (checksumOf(bytes) !== id) throw checksumMismatch();
+  return bytes;
+}
+
+export function notOstree(label: string, reason: string): CfstoreError {
+  const remedy = 'Name the folder that holds "config" and "objects".';
+  return new CfstoreError('NOT_A_REPOSITORY', `${label} is not an OSTree repository: ${reason}`, remedy);
+}
+
+export function isArchiveMode(mode: string): boolean {
+  return mode === 'archive-z2' || mode === 'archive';
+}
+
+/** The mode that the repository's `config` names. */
+export async function fetchMode(transport: Transport, label: string, signal: AbortSignal | undefined): Promise<string> {
+  let core: Map<string, string> | undefined;
+  try {
+    const config = await orAbsent(readAll(transport, { path: 'config', signal }, MiB));
+    if (!config) throw notOstree(label, 'it has no "config"');
+    core = parseKeyFile(config).get('core');
+  } catch (error) {
+    if (!(error instanceof CfstoreError && ['MALFORMED', 'LIMIT'].includes(error.code))) throw error;
+  }
+  if (!core?.has('repo_version')) throw notOstree(label, 'its "config" is something else');
+  return core.get('mode') ?? 'bare';
+}
+
+/** The commit in a file under `refs/`, or null if there is no such file. */
+export async function fetchRefFile(
+  transport: Transport,
+  path: string,
+  signal: AbortSignal | undefined,
+): Promise<Checksum | null> {
+  try {
+    const id = (await orAbsent(readAll(transport, { path, signal }, 1024)))?.toString().trim();
+    if (id === undefined) return null;
+    if (isChecksum(id)) return id;
+    throw malformed('it does not hold a commit id');
+  } catch (error) {
+    throw withContext(error, `cannot read ${path}`);
+  }
+}
+
+export function unknownRef(label: string, ref: string, known: string[]): CfstoreError {
+  const listing = known.length > 0 && known.length <= 5 ? `It has ${known.map(quote).join(', ')}.` : 'Check the name.';
+  return new CfstoreError('NOT_FOUND', `${label} has no ref ${quote(ref)}`, suggest(ref, known) ?? listing);
+}

@@ -1,0 +1,141 @@
+/*
+ * Answers "is this OSTree object stored already?" without opening any commit: the Bloom filter first,
+ * then the maps from the newest, then a check of what was found. Damage only ever turns a hit into a miss.
+ */
+import { readFileSync } from 'node:fs';
+import { problemOf, rethrowUnexpected } from '../../errors.js';
+import { BloomFilter } from '../../formats/bloom-filter.js';
+import { CHECKSUM_SIZE, type Checksum, checksumOf } from '../../formats/ids.js';
+import { ObjectMap } from '../../formats/object-map.js';
+import {
+  fileChecksum,
+  isInlineSize,
+  parseStoredFile,
+  type StoredObject,
+  storedFileSize,
+} from '../../formats/stored-object.js';
+import { hasObject, MappedObject, objectPath } from '../objects.js';
+import type { Repository } from '../repository.js';
+import { MAP_KINDS, type MapKind, readManifest } from './manifest.js';
+
+/** Opening and reading one small file takes about as long as hashing this many bytes. */
+const COST_PER_CHECK = 32 * 1024;
+
+interface OpenMap {
+  object: MappedObject;
+  map: ObjectMap;
+  /** What checking single hits has cost so far, in bytes hashed. */
+  spent: number;
+}
+
+export class Cache {
+  /** The first damage that was met. The next update then rebuilds the cache. */
+  damage: string | null = null;
+  readonly #repository: Repository;
+  readonly #mapped: MappedObject[] = [];
+  readonly #maps: Record<MapKind, OpenMap[]> = { files: [], directories: [] };
+  readonly #key = Buffer.alloc(CHECKSUM_SIZE);
+  #filter: BloomFilter | null = null;
+
+  /** Maps a few files and reads none of them, so the size of the store does not matter. Never fails on damage. */
+  constructor(repository: Repository) {
+    this.#repository = repository;
+    const manifest = this.#tolerate(() => readManifest(repository));
+    if (!manifest) return;
+    const open = (digest: MappedObject['digest']): MappedObject => {
+      const object = new MappedObject(repository, digest);
+      this.#mapped.push(object);
+      return object;
+    };
+    this.#filter = this.#tolerate(() => new BloomFilter(open(manifest.filter).bytes));
+    for (const kind of MAP_KINDS) {
+      for (const digest of manifest.maps[kind]) {
+        this.#tolerate(() => {
+          const object = open(digest);
+          this.#maps[kind].push({ object, map: new ObjectMap(object.bytes, repository.algorithm), spent: 0 });
+        });
+      }
+    }
+  }
+
+  /** A file whose content is still in the repository. */
+  findFile(id: Checksum): StoredObject | null {
+    return this.#search('files', id, (source, object) => this.#isUsableFile(source, id, object));
+  }
+
+  /** The bytes of a dirtree or a dirmeta. */
+  findDirectory(id: Checksum): Buffer | null {
+    const isRight = (source: OpenMap, { data }: StoredObject): boolean => {
+      if (checksumOf(data) === id) return true;
+      source.object.verify();
+      return false;
+    };
+    return this.#search('directories', id, isRight)?.data ?? null;
+  }
+
+  close(): void {
+    for (const object of this.#mapped.splice(0)) object.close();
+    this.#filter = null;
+    for (const kind of MAP_KINDS) this.#maps[kind] = [];
+  }
+
+  #search(
+    kind: MapKind,
+    id: Checksum,
+    accept: (source: OpenMap, object: StoredObject) => boolean,
+  ): StoredObject | null {
+    this.#key.write(id, 'hex');
+    if (this.#filter && !this.#filter.mayContain(this.#key)) return null;
+    for (const source of this.#maps[kind]) {
+      try {
+        const entry = source.map.find(this.#key);
+        const object = entry < 0 ? null : source.map.objectOf(entry);
+        if (object && accept(source, object)) return object;
+      } catch (error) {
+        this.damage ??= problemOf(error);
+        this.#maps[kind] = this.#maps[kind].filter((other) => other !== source);
+      }
+    }
+    return null;
+  }
+
+  /**
+   * A hit can be trusted through its map's digest or through its own checksum. The first is paid once and
+   * the second for each hit, so hits are checked singly until that would cost more than the map, and then
+   * the map is checked. The total is never above twice the cheaper way.
+   */
+  #isUsableFile(source: OpenMap, id: Checksum, object: StoredObject): boolean {
+    const size = storedFileSize(object);
+    source.spent += size + COST_PER_CHECK;
+    const trustMap = source.object.checked || source.spent >= source.map.bytes.length;
+    if (trustMap) source.object.verify();
+
+    // Another writer may inline by another rule, and an image must not depend on who stored a file first.
+    const canonical = isInlineSize(size, this.#repository.algorithm) === (object.digest === null);
+    const present = canonical && (!object.digest || hasObject(this.#repository, object.digest, size));
+    if (present && (trustMap || this.#matchesChecksum(id, object))) return true;
+    // Either the file or the map is at fault, and only the map's fault calls for a rebuild.
+    source.object.verify();
+    return false;
+  }
+
+  #matchesChecksum(id: Checksum, object: StoredObject): boolean {
+    try {
+      const file = parseStoredFile(object);
+      const content = file.digest ? readFileSync(objectPath(this.#repository, file.digest)) : (file.inline as Buffer);
+      return fileChecksum(file, content) === id;
+    } catch (error) {
+      rethrowUnexpected(error);
+      return false;
+    }
+  }
+
+  #tolerate<T>(attempt: () => T): T | null {
+    try {
+      return attempt();
+    } catch (error) {
+      this.damage ??= problemOf(error);
+      return null;
+    }
+  }
+}

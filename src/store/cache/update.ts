@@ -1,0 +1,155 @@
+/*
+ * Keeps the cache in step with the stored commits. Updates take no lock against each other: each writes a
+ * whole new cache and swaps the ref, the last one wins, and the next indexes whatever that one missed.
+ */
+import { setImmediate } from 'node:timers/promises';
+import { CfstoreError, problemOf, rethrowUnexpected } from '../../errors.js';
+import type { Checksum, VerityDigest } from '../../formats/ids.js';
+import { type OperationOptions, warn } from '../../operation.js';
+import { commitStreamDigest, listCommits } from '../commits.js';
+import { removeLinks, streamRefPath } from '../links.js';
+import { objectFault } from '../objects.js';
+import { checkWritable, type Repository } from '../repository.js';
+import { transact } from '../transaction.js';
+import { CacheBuilder } from './builder.js';
+import { CACHE_REF, cacheObjects, MAP_KINDS, readManifest, type StoredManifest, writeManifest } from './manifest.js';
+
+export interface CacheChange {
+  /** How many commits were read to make the new cache. Zero if it needed no change. */
+  indexed: number;
+  manifest: StoredManifest | null;
+}
+
+type CommitStreams = Map<VerityDigest, Checksum>;
+
+export function listCommitStreams(repository: Repository): CommitStreams {
+  const streams: CommitStreams = new Map();
+  for (const id of listCommits(repository)) {
+    try {
+      const digest = commitStreamDigest(repository, id);
+      if (digest) streams.set(digest, id);
+    } catch (error) {
+      rethrowUnexpected(error);
+    }
+  }
+  return streams;
+}
+
+function warnOfDamage(options: OperationOptions, damage: string): void {
+  warn(options, `rebuilding the cache, which is damaged: ${damage}`);
+}
+
+/** Indexes the commits that the cache does not cover yet. A cache with known `damage` is rebuilt. */
+export async function indexNewCommits(
+  repository: Repository,
+  options: OperationOptions,
+  damage: string | null = null,
+): Promise<CacheChange> {
+  const streams = listCommitStreams(repository);
+  let manifest: StoredManifest | null = null;
+  let problem = damage;
+  try {
+    manifest = readManifest(repository);
+  } catch (error) {
+    problem ??= problemOf(error);
+  }
+  if (problem === null) {
+    const fresh = new Map(streams);
+    for (const digest of manifest?.streams ?? []) fresh.delete(digest);
+    try {
+      return fresh.size === 0 ? { indexed: 0, manifest } : await writeCache(repository, fresh, manifest, options);
+    } catch (error) {
+      if (!(error instanceof CfstoreError && ['DAMAGED', 'MALFORMED'].includes(error.code))) throw error;
+      problem = error.problem;
+    }
+  }
+  warnOfDamage(options, problem);
+  return writeCache(repository, streams, null, options);
+}
+
+/** Why the cache cannot be trusted, or null. Reads all of it. */
+export function findCacheDamage(repository: Repository): string | null {
+  try {
+    const manifest = readManifest(repository);
+    const faults = manifest ? cacheObjects(manifest).map((digest) => objectFault(repository, digest)) : [];
+    return faults.find((fault) => fault !== null) ?? null;
+  } catch (error) {
+    return problemOf(error);
+  }
+}
+
+/** Whether the cache is one map of each kind over exactly these streams. */
+export function isCompact(manifest: StoredManifest | null, streams: ReadonlyMap<VerityDigest, unknown>): boolean {
+  if (!manifest) return streams.size === 0;
+  const sameStreams =
+    manifest.streams.length === streams.size && manifest.streams.every((digest) => streams.has(digest));
+  return sameStreams && MAP_KINDS.every((kind) => manifest.maps[kind].length === 1);
+}
+
+/** One map of each kind, a fresh filter, and nothing from commits that are gone. */
+export async function compact(repository: Repository, options: OperationOptions): Promise<CacheChange> {
+  const streams = listCommitStreams(repository);
+  const damage = findCacheDamage(repository);
+  if (damage !== null) warnOfDamage(options, damage);
+  const manifest = damage === null ? readManifest(repository) : null;
+  if (damage === null && isCompact(manifest, streams)) return { indexed: 0, manifest };
+  return writeCache(repository, streams, null, options);
+}
+
+async function writeCache(
+  repository: Repository,
+  streams: CommitStreams,
+  base: StoredManifest | null,
+  options: OperationOptions,
+): Promise<CacheChange> {
+  checkWritable(repository);
+  let indexed = 0;
+  const manifest =
+    streams.size === 0
+      ? base
+      : await transact(repository, async (transaction) => {
+          const builder = new CacheBuilder(transaction);
+          try {
+            for (const [digest, id] of streams) {
+              if (await addOrSkip(builder, id, digest, options)) indexed++;
+            }
+            return builder.isEmpty ? base : await writeManifest(transaction, await builder.build(base));
+          } finally {
+            builder.close();
+          }
+        });
+  if (!manifest) removeLinks(repository, [streamRefPath(CACHE_REF)]);
+  return { indexed, manifest };
+}
+
+async function addOrSkip(
+  builder: CacheBuilder,
+  id: Checksum,
+  digest: VerityDigest,
+  options: OperationOptions,
+): Promise<boolean> {
+  // Lets signals in, and mappings that are closed go.
+  await setImmediate();
+  options.signal?.throwIfAborted();
+  try {
+    await builder.addCommit(id, digest);
+    return true;
+  } catch (error) {
+    if (!(error instanceof CfstoreError && ['DAMAGED', 'MALFORMED', 'LIMIT'].includes(error.code))) throw error;
+    warn(options, `the cache leaves out a commit: ${error.message}`);
+    return false;
+  }
+}
+
+/** For commands whose real work is done or does not need the cache: its failure must not fail them. */
+export async function tryCacheChange(
+  options: OperationOptions,
+  change: () => Promise<CacheChange>,
+): Promise<CacheChange | null> {
+  try {
+    return await change();
+  } catch (error) {
+    warn(options, `cannot update the cache, so later pulls may download more: ${problemOf(error)}`);
+    return null;
+  }
+}

@@ -1,0 +1,109 @@
+/* Commit streams: `streams/ostree-commit-<id>`. */
+import { CfstoreError, damaged, withContext } from '../errors.js';
+import { encodeCommitTable, parseCommitTable } from '../formats/commit-table.js';
+import { CommitTree } from '../formats/commit-tree.js';
+import { type Algorithm, type Checksum, checksumOf, isChecksum, type VerityDigest } from '../formats/ids.js';
+import { encodeObjectMap } from '../formats/object-map.js';
+import { encodeSplitstream, type Splitstream } from '../formats/splitstream.js';
+import type { StoredObject } from '../formats/stored-object.js';
+import { abbreviate } from '../text.js';
+import { listEntryNames, readEntry, readStream } from './links.js';
+import type { Repository } from './repository.js';
+import type { Transaction } from './transaction.js';
+
+const ENTRY_PREFIX = 'ostree-commit-';
+
+export const IMAGE_REF = 'composefs.image';
+export const OBJECT_MAP_REF = 'ostree.object-map';
+
+export function commitEntry(id: Checksum): string {
+  return ENTRY_PREFIX + id;
+}
+
+export function commitOfEntry(entry: string): Checksum | null {
+  const id = entry.slice(ENTRY_PREFIX.length);
+  return entry.startsWith(ENTRY_PREFIX) && isChecksum(id) ? id : null;
+}
+
+export function listCommits(repository: Repository): Checksum[] {
+  return listEntryNames(repository, 'streams').flatMap((entry) => commitOfEntry(entry) ?? []);
+}
+
+/** Undefined if the commit is not stored. */
+export function commitStreamDigest(repository: Repository, id: Checksum): VerityDigest | undefined {
+  return readEntry(repository, 'streams', commitEntry(id));
+}
+
+function unreadable(error: unknown, id: Checksum): unknown {
+  const isMalformed = error instanceof CfstoreError && error.code === 'MALFORMED';
+  return withContext(isMalformed ? damaged(error.problem) : error, `cannot read commit ${abbreviate(id)}`);
+}
+
+export function readCommitStream(repository: Repository, id: Checksum): Splitstream {
+  try {
+    const digest = commitStreamDigest(repository, id);
+    if (!digest) throw new CfstoreError('NOT_FOUND', 'it is not stored', 'Pull it first.');
+    return readStream(repository, digest);
+  } catch (error) {
+    throw unreadable(error, id);
+  }
+}
+
+export function openCommit(id: Checksum, stream: Splitstream): CommitTree {
+  try {
+    const tree = new CommitTree(parseCommitTable(stream));
+    if (checksumOf(tree.object(tree.id).data) !== id) throw damaged('its stream holds another commit');
+    return tree;
+  } catch (error) {
+    throw unreadable(error, id);
+  }
+}
+
+export function loadCommit(repository: Repository, id: Checksum): CommitTree {
+  return openCommit(id, readCommitStream(repository, id));
+}
+
+export function encodeFileMap(tree: CommitTree, algorithm: Algorithm): Buffer {
+  const files = new Map<Checksum, StoredObject>();
+  for (const id of tree.files().keys()) files.set(id, tree.object(id));
+  return encodeObjectMap(files, algorithm);
+}
+
+/** Stores a commit whose files are all staged or stored, with its image and its object id map. */
+export async function storeCommit(transaction: Transaction, tree: CommitTree, image: Buffer): Promise<VerityDigest> {
+  const stream = encodeCommitTable({ commit: tree.id, objects: tree.objects });
+  transaction.keep(stream.objectRefs);
+  const map = await transaction.addObject(encodeFileMap(tree, transaction.repository.algorithm));
+  const imageDigest = await addImage(transaction, image);
+  await writeCommitStream(transaction, tree.id, {
+    ...stream,
+    namedRefs: new Map([
+      [IMAGE_REF, imageDigest],
+      [OBJECT_MAP_REF, map],
+    ]),
+  });
+  return imageDigest;
+}
+
+export async function addImage(transaction: Transaction, image: Buffer): Promise<VerityDigest> {
+  const digest = await transaction.addObject(image);
+  transaction.setEntry('images', digest, digest);
+  return digest;
+}
+
+/** Gives a stored commit a named ref that it lacks, and keeps all else. Returns the new stream's digest. */
+export function attachToCommit(
+  transaction: Transaction,
+  id: Checksum,
+  stream: Splitstream,
+  name: string,
+  digest: VerityDigest,
+): Promise<VerityDigest> {
+  return writeCommitStream(transaction, id, { ...stream, namedRefs: new Map(stream.namedRefs).set(name, digest) });
+}
+
+async function writeCommitStream(transaction: Transaction, id: Checksum, stream: Splitstream): Promise<VerityDigest> {
+  const digest = await transaction.addObject(encodeSplitstream(stream, transaction.repository.algorithm));
+  transaction.setEntry('streams', commitEntry(id), digest);
+  return digest;
+}

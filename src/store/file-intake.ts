@@ -1,0 +1,40 @@
+import { malformed } from '../errors.js';
+import type { Checksum } from '../formats/ids.js';
+import { encodeArchiveHeader, encodeHashedHeader, type FileHeader } from '../formats/ostree/file.js';
+import { isInlineSize, type StoredObject } from '../formats/stored-object.js';
+import type { Receiver } from './ingest.js';
+import type { Transaction } from './transaction.js';
+
+export interface IncomingFile extends Receiver {
+  /** Rejects unless header and content match the checksum. */
+  end(): Promise<StoredObject>;
+  abort(): void;
+}
+
+export function checksumMismatch(): Error {
+  return malformed('it is corrupt: its content does not match its checksum');
+}
+
+/** Takes in one OSTree file object. Every route of a pull ends here. */
+export function receiveFile(
+  transaction: Transaction,
+  id: Checksum,
+  header: FileHeader,
+  deflated: boolean,
+): IncomingFile {
+  const inline = isInlineSize(header.size, transaction.repository.algorithm);
+  const spec = transaction.specFor(header.size, encodeHashedHeader(header), deflated, inline);
+  const sink = transaction.ingest.open(spec);
+  return {
+    write: sink.write,
+    abort: sink.abort,
+    async end(): Promise<StoredObject> {
+      const { checksum, digest, content } = await sink.end();
+      if (checksum !== id) throw checksumMismatch();
+      const data = encodeArchiveHeader(header);
+      if (content) return { data: Buffer.concat([data, content]), digest: null };
+      transaction.register(digest, spec.path as string, header.size);
+      return { data, digest };
+    },
+  };
+}

@@ -1,0 +1,108 @@
+/* Removes in the reverse of the order things are written: refs, entries, a sync, then objects. */
+import type { Checksum, VerityDigest } from '../formats/ids.js';
+import { removeFiles } from '../native/files.js';
+import type { OperationOptions } from '../operation.js';
+import { cacheEntry, cacheObjects, type StoredManifest } from './cache/manifest.js';
+import { cacheSize } from './cache/operations.js';
+import { compact, isCompact, tryCacheChange } from './cache/update.js';
+import { type GcPlan, type GcPolicy, planGc } from './gc-plan.js';
+import { removeLinks } from './links.js';
+import { withLock } from './lock.js';
+import { objectPath } from './objects.js';
+import { checkWritable, type Repository } from './repository.js';
+import { type Leftover, removeStaging } from './staging.js';
+
+export interface GcOptions extends OperationOptions, GcPolicy {
+  dryRun?: boolean | undefined;
+}
+
+export interface CacheFootprint {
+  fileMaps: number;
+  bytes: number;
+}
+
+/** After a dry run, this is what would happen. */
+export interface GcResult {
+  dryRun: boolean;
+  removedCommits: Checksum[];
+  /** These two leave out the cache that compaction replaces. */
+  removedObjects: number;
+  freedBytes: number;
+  /** What interrupted commands left. */
+  staging: { freedBytes: number; keptBytes: number };
+  cache: {
+    compacted: boolean;
+    before: CacheFootprint;
+    /** Null in a dry run. */
+    after: CacheFootprint | null;
+  };
+}
+
+/** Deletes what no ref and no mount needs, then compacts the cache. */
+export function gc(repository: Repository, options: GcOptions = {}): Promise<GcResult> {
+  const dryRun = options.dryRun ?? false;
+  return withLock(repository, dryRun ? 'shared' : 'exclusive', options, async () => {
+    if (!dryRun) checkWritable(repository);
+    const plan = planGc(repository, options);
+    const result = describe(repository, plan, dryRun);
+    if (dryRun) return result;
+
+    // Deleting comes first, so that it works on a full disk and makes room for the new cache.
+    removeLinks(repository, plan.refs);
+    removeLinks(repository, plan.entries);
+    await removeObjects(repository, plan.objects, options);
+    for (const { path } of plan.staging) await removeStaging(path);
+    const change = await tryCacheChange(options, () => compact(repository, options));
+    const cache = change ? change.manifest : plan.cache;
+    await removeReplacedCache(repository, plan, cache, options);
+
+    const compacted = cache?.digest !== plan.cache?.digest;
+    return { ...result, cache: { compacted, before: result.cache.before, after: footprint(repository, cache) } };
+  });
+}
+
+function footprint(repository: Repository, manifest: StoredManifest | null): CacheFootprint {
+  return { fileMaps: manifest?.maps.files.length ?? 0, bytes: cacheSize(repository, manifest) };
+}
+
+function describe(repository: Repository, plan: GcPlan, dryRun: boolean): GcResult {
+  const sum = (leftovers: Leftover[]): number => leftovers.reduce((total, { bytes }) => total + bytes, 0);
+  return {
+    dryRun,
+    removedCommits: plan.commits,
+    removedObjects: plan.objects.length,
+    freedBytes: plan.bytes,
+    staging: { freedBytes: sum(plan.staging), keptBytes: sum(plan.keptStaging) },
+    cache: {
+      compacted: !isCompact(plan.cache, plan.liveCommitStreams),
+      before: footprint(repository, plan.cache),
+      after: null,
+    },
+  };
+}
+
+async function removeObjects(
+  repository: Repository,
+  digests: VerityDigest[],
+  { signal }: OperationOptions,
+): Promise<void> {
+  const paths = digests.map((digest) => objectPath(repository, digest));
+  const failure = (await removeFiles(paths, signal)).find((error) => error && error.code !== 'ENOENT');
+  if (failure) throw failure;
+}
+
+async function removeReplacedCache(
+  repository: Repository,
+  { cache: old, live }: GcPlan,
+  current: StoredManifest | null,
+  options: OperationOptions,
+): Promise<void> {
+  if (!old || old.digest === current?.digest) return;
+  const kept = new Set(current && cacheObjects(current));
+  removeLinks(repository, [`streams/${cacheEntry(old.digest)}`]);
+  await removeObjects(
+    repository,
+    cacheObjects(old).filter((digest) => !kept.has(digest) && !live.has(digest)),
+    options,
+  );
+}

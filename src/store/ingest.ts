@@ -1,0 +1,204 @@
+/*
+ * The one way bytes become files. Callers push chunks; batches of them go to the thread pool, where C
+ * inflates, hashes, writes and seals in a single pass. Memory stays within a fixed budget.
+ */
+import { type Deferred, deferred } from '../concurrency.js';
+import { MiB } from '../formats/limits.js';
+import type { FileHashes } from '../native/hashing.js';
+import { discardNativeFile, type IngestSpec, type NativeFile, openNativeFile, runSteps } from '../native/ingest.js';
+import { WORK_THREADS } from '../native/threads.js';
+
+/** A deflated file up to this size is gathered whole, which lets the faster inflater have it. */
+const WHOLE_FILE_LIMIT = 16 * MiB;
+/** Room for such a file and its compressed form. Only the part that gets used is ever resident. */
+const SCRATCH_SIZE = 24 * MiB;
+/** Other files go in pieces of about this size. */
+const PIECE = MiB;
+/** With this much waiting for a thread, callers should start no new file. */
+const BACKLOG_LIMIT = 12 * MiB;
+/** With this much held in all, even small files go in pieces and their senders are made to wait. */
+const MEMORY_LIMIT = 48 * MiB;
+/** What a chunk or a file costs beyond its bytes. */
+const CHUNK_OVERHEAD = 256;
+const FILE_OVERHEAD = 4096;
+const BATCH_FILES = 128;
+const BATCH_BYTES = 2 * MiB;
+
+export interface Receiver {
+  /** The chunk must not change afterwards. Wait for the promise, if there is one, before sending more. */
+  write(chunk: Buffer): Promise<void> | undefined;
+}
+
+export interface Sink extends Receiver {
+  end(): Promise<FileHashes>;
+  /** Gives up on a file before its end, and removes it. */
+  abort(): void;
+}
+
+interface Job {
+  file: NativeFile;
+  chunks: Buffer[];
+  /** The cost of `chunks`. */
+  cost: number;
+  state: 'gathering' | 'queued' | 'running' | 'over';
+  streaming: boolean;
+  /** Set by `end`. */
+  result: Deferred<FileHashes> | null;
+  failure: Error | null;
+  /** Set while the sender waits. */
+  drained: Deferred<void> | null;
+}
+
+export class Ingest {
+  readonly #queue: Job[] = [];
+  readonly #idleScratch: Buffer[] = [];
+  readonly #running = new Set<Promise<void>>();
+  #held = 0;
+  #backlog = 0;
+  #room: Deferred<void> | null = null;
+  #scheduled = false;
+
+  open(spec: IngestSpec): Sink {
+    const job: Job = {
+      file: openNativeFile(spec),
+      chunks: [],
+      cost: 0,
+      state: 'gathering',
+      streaming: !spec.deflated || spec.size > WHOLE_FILE_LIMIT,
+      result: null,
+      failure: null,
+      drained: null,
+    };
+    return {
+      write: (chunk) => this.#write(job, chunk),
+      end: () => this.#end(job),
+      abort: () => this.#fail(job, new Error('the file was abandoned')),
+    };
+  }
+
+  /** For bytes that are already in memory. */
+  whole(spec: IngestSpec, bytes: Buffer): Promise<FileHashes> {
+    const sink = this.open(spec);
+    sink.write(bytes);
+    return sink.end();
+  }
+
+  /** Wait for the promise, if there is one, before starting another file. */
+  room(): Promise<void> | undefined {
+    if (this.#backlog < BACKLOG_LIMIT) return undefined;
+    this.#room ??= deferred();
+    return this.#room.promise;
+  }
+
+  /** Resolves when no thread is writing or about to. */
+  async idle(): Promise<void> {
+    for (this.#dispatch(); this.#running.size > 0; ) await Promise.all(this.#running);
+  }
+
+  #write(job: Job, chunk: Buffer): Promise<void> | undefined {
+    if (job.failure) throw job.failure;
+    job.chunks.push(chunk);
+    this.#charge(job, chunk.length + CHUNK_OVERHEAD);
+
+    const overBudget = this.#held > MEMORY_LIMIT;
+    if (!overBudget && !(job.streaming && job.cost >= PIECE)) return undefined;
+    job.streaming = true;
+    if (job.state === 'gathering') this.#enqueue(job);
+    if (!overBudget && job.cost < 2 * PIECE) return undefined;
+    job.drained ??= deferred();
+    return job.drained.promise;
+  }
+
+  #end(job: Job): Promise<FileHashes> {
+    if (job.failure) return Promise.reject(job.failure);
+    job.result = deferred();
+    this.#charge(job, FILE_OVERHEAD);
+    if (job.state === 'gathering') this.#enqueue(job);
+    return job.result.promise;
+  }
+
+  #charge(job: Job, cost: number): void {
+    job.cost += cost;
+    this.#held += cost;
+    if (job.state === 'queued') this.#backlog += cost;
+  }
+
+  #fail(job: Job, failure: Error): void {
+    if (job.state === 'over') return;
+    job.failure ??= failure;
+    // A thread has the file, or soon would: `#dispatch` or `#settle` comes back here.
+    if (job.state !== 'gathering') return;
+    job.state = 'over';
+    this.#held -= job.cost;
+    job.chunks = [];
+    discardNativeFile(job.file);
+    job.result?.reject(job.failure);
+    job.drained?.resolve();
+  }
+
+  #enqueue(job: Job): void {
+    job.state = 'queued';
+    this.#backlog += job.cost;
+    this.#queue.push(job);
+    if (this.#scheduled) return;
+    this.#scheduled = true;
+    // Waiting out this turn of the event loop lets a batch form.
+    setImmediate(() => {
+      this.#scheduled = false;
+      this.#dispatch();
+    });
+  }
+
+  #dispatch(): void {
+    while (this.#queue.length > 0 && this.#running.size < WORK_THREADS) {
+      let count = 0;
+      for (let bytes = 0; count < Math.min(BATCH_FILES, this.#queue.length) && bytes < BATCH_BYTES; count++) {
+        const { cost, file, streaming } = this.#queue[count] as Job;
+        bytes += streaming ? cost : file.spec.size;
+      }
+      const batch: Promise<void> = this.#run(this.#queue.splice(0, count)).then(() => {
+        this.#running.delete(batch);
+        this.#dispatch();
+      });
+      this.#running.add(batch);
+    }
+    if (this.#backlog < BACKLOG_LIMIT) {
+      this.#room?.resolve();
+      this.#room = null;
+    }
+  }
+
+  async #run(jobs: Job[]): Promise<void> {
+    let cost = 0;
+    const steps = jobs.map((job) => {
+      const step = { file: job.file, chunks: job.failure ? [] : job.chunks, last: job.result !== null };
+      cost += job.cost;
+      job.chunks = [];
+      job.cost = 0;
+      job.state = 'running';
+      return step;
+    });
+    this.#backlog -= cost;
+
+    const scratch = this.#idleScratch.pop() ?? Buffer.allocUnsafeSlow(SCRATCH_SIZE);
+    const outcomes = await runSteps(steps, scratch);
+    this.#idleScratch.push(scratch);
+    this.#held -= cost;
+    for (const [index, job] of jobs.entries()) this.#settle(job, outcomes[index] ?? null);
+  }
+
+  #settle(job: Job, outcome: FileHashes | Error | null): void {
+    job.state = 'gathering';
+    const failure = job.failure ?? (outcome instanceof Error ? outcome : null);
+    if (failure) {
+      this.#fail(job, failure);
+    } else if (outcome) {
+      job.state = 'over';
+      job.result?.resolve(outcome as FileHashes);
+    } else if (job.result || job.cost >= PIECE) {
+      this.#enqueue(job);
+    }
+    job.drained?.resolve();
+    job.drained = null;
+  }
+}

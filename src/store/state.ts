@@ -1,0 +1,44 @@
+/* `cfstore/`, the one top-level folder that is ours. composefs-rs ignores it. */
+import { randomUUID } from 'node:crypto';
+import { existsSync, fsyncSync, mkdirSync, readFileSync, renameSync, rmSync, writeFileSync } from 'node:fs';
+import { dirname, join } from 'node:path';
+import { CfstoreError, ifPresent } from '../errors.js';
+import { syncPath, withDescriptor } from '../native/files.js';
+
+const STATE_VERSION = 1;
+
+export function statePath(repositoryPath: string, ...parts: string[]): string {
+  return join(repositoryPath, 'cfstore', ...parts);
+}
+
+export function checkStateVersion(repositoryPath: string): void {
+  const version = Number(ifPresent(() => readFileSync(statePath(repositoryPath, 'version'), 'utf8')) ?? STATE_VERSION);
+  if (version > STATE_VERSION) {
+    throw new CfstoreError('UNSUPPORTED', `its cfstore folder has format version ${version}`, 'Use a newer cfstore.');
+  }
+}
+
+/** Creates a folder under `cfstore/` if need be. Staged files may be secret, so only the owner gets in. */
+export function stateDirectory(repositoryPath: string, ...parts: string[]): string {
+  const directory = statePath(repositoryPath, ...parts);
+  mkdirSync(directory, { recursive: true, mode: 0o700 });
+  const version = statePath(repositoryPath, 'version');
+  if (!existsSync(version)) replaceFile(version, `${STATE_VERSION}\n`);
+  return directory;
+}
+
+/** After any crash, `path` has all of its old content or all of the new. */
+export function replaceFile(path: string, content: Uint8Array | string): void {
+  const temporary = join(dirname(path), `.tmp-${randomUUID()}`);
+  try {
+    withDescriptor(temporary, 'wx', (fd) => {
+      writeFileSync(fd, content);
+      fsyncSync(fd);
+    });
+    renameSync(temporary, path);
+  } catch (error) {
+    rmSync(temporary, { force: true });
+    throw error;
+  }
+  syncPath(dirname(path));
+}

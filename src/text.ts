@@ -1,0 +1,66 @@
+/** Escapes whatever could move a terminal's cursor, change its colours or reorder its text. */
+export function printable(text: string): string {
+  return text.replace(/[\p{Cc}\p{Zl}\p{Zp}\p{Bidi_Control}]/gu, (character: string): string => {
+    const code = character.charCodeAt(0);
+    return code < 0x100 ? `\\x${code.toString(16).padStart(2, '0')}` : `\\u${code.toString(16).padStart(4, '0')}`;
+  });
+}
+
+/** Untrusted text in quotes, cut to a length that fits in a message. */
+export function quote(text: string): string {
+  return `"${text.length > 300 ? `${text.slice(0, 60)}…` : text}"`;
+}
+
+export function abbreviate(id: string): string {
+  return `${id.slice(0, 12)}…`;
+}
+
+/** Not `toLocaleString`, whose first call takes longer than most commands. */
+export function formatCount(count: number): string {
+  return String(count).replace(/\B(?=(\d{3})+$)/g, ',');
+}
+
+export function plural(count: number, noun: string, nouns: string = `${noun}s`): string {
+  return `${formatCount(count)} ${count === 1 ? noun : nouns}`;
+}
+
+/** Decimal units, as `ostree` prints them. */
+export function formatSize(bytes: number): string {
+  const units = ['B', 'kB', 'MB', 'GB', 'TB', 'PB'];
+  let unit = 0;
+  let value = bytes;
+  for (; value >= 999.5 && unit < units.length - 1; unit++) value /= 1000;
+  return `${value.toFixed(unit > 0 && value < 99.95 ? 1 : 0)} ${units[unit]}`;
+}
+
+/** A sentence that offers the candidates closest to `wanted`, or undefined if none is close. */
+export function suggest(wanted: string, candidates: Iterable<string>): string | undefined {
+  const target = wanted.toLowerCase();
+  const tolerance = Math.min(6, Math.max(2, Math.floor(target.length / 4)));
+  const close: { name: string; distance: number }[] = [];
+  for (const name of candidates) {
+    const candidate = name.toLowerCase();
+    const distance = editDistance(target, candidate, tolerance);
+    if (distance <= tolerance || candidate.includes(target)) close.push({ name, distance });
+  }
+  if (close.length === 0) return undefined;
+  close.sort((a, b) => a.distance - b.distance || a.name.length - b.name.length);
+  const names = close.slice(0, 3).map(({ name }) => quote(name));
+  return `Did you mean ${names.join(' or ')}?`;
+}
+
+/** Levenshtein distance, or any number above `cutoff` once it is known to exceed that. */
+function editDistance(a: string, b: string, cutoff: number): number {
+  if (Math.abs(a.length - b.length) > cutoff) return cutoff + 1;
+  let previous = Array.from({ length: b.length + 1 }, (_, index) => index);
+  for (let i = 0; i < a.length; i++) {
+    const row = [i + 1];
+    for (let j = 0; j < b.length; j++) {
+      const substitution = (previous[j] as number) + (a[i] === b[j] ? 0 : 1);
+      row.push(Math.min(substitution, (previous[j + 1] as number) + 1, (row[j] as number) + 1));
+    }
+    if (Math.min(...row) > cutoff) return cutoff + 1;
+    previous = row;
+  }
+  return previous[b.length] as number;
+}
