@@ -1,5 +1,6 @@
 #!/usr/bin/env node
 import { constants } from 'node:os';
+import { setFlagsFromString } from 'node:v8';
 import { CommanderError } from 'commander';
 import { CfstoreError, classify } from '../errors.js';
 import { printable } from '../text.js';
@@ -34,6 +35,8 @@ function describeFailure(thrown: unknown, context: Context): { status: number; c
 }
 
 async function main(): Promise<number> {
+  // Optimising undici's WebAssembly parser costs more time and memory than any pull gets back.
+  setFlagsFromString('--liftoff-only');
   const controller = new AbortController();
   // Only the first of each is caught, so a second Ctrl-C ends the process at once.
   for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP'] as const)

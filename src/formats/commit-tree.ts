@@ -26,6 +26,7 @@ export class CommitTree {
   readonly objects: Map<Checksum, StoredObject>;
   readonly #entries = new Map<Checksum, TreeEntry[]>();
   readonly #attributes = new Map<Checksum, Attributes>();
+  #files: Map<Checksum, number> | undefined;
 
   constructor({ commit, objects }: CommitTable) {
     this.id = commit;
@@ -76,14 +77,19 @@ export class CommitTree {
   }
 
   /** Each file object, with the number of names it has. */
-  files(): Map<Checksum, number> {
+  files(): ReadonlyMap<Checksum, number> {
+    this.#files ??= this.#countNames();
+    return this.#files;
+  }
+
+  #countNames(): Map<Checksum, number> {
     const appearances = new Map([[this.commit.rootTree, 1]]);
     const names = new Map<Checksum, number>();
     for (const dirtree of this.dirtrees().reverse()) {
       const times = appearances.get(dirtree) as number;
       for (const entry of this.entries(dirtree)) {
-        const [counts, id] = 'file' in entry ? [names, entry.file] : [appearances, entry.tree];
-        counts.set(id, (counts.get(id) ?? 0) + times);
+        if ('file' in entry) names.set(entry.file, (names.get(entry.file) ?? 0) + times);
+        else appearances.set(entry.tree, (appearances.get(entry.tree) ?? 0) + times);
       }
     }
     return names;

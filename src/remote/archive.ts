@@ -38,7 +38,10 @@ export function archiveFiles(transport: Transport): FileFetcher {
         write(chunk: Buffer): Promise<void> | undefined {
           if (content) return pass(content, chunk);
           head = head ? Buffer.concat([head, chunk]) : chunk;
-          if (head.length < HEADER_PREFIX_SIZE || head.length < archiveHeaderLength(head)) return undefined;
+          if (head.length < HEADER_PREFIX_SIZE || head.length < archiveHeaderLength(head)) {
+            head = Buffer.from(head);
+            return undefined;
+          }
           const header = parseArchiveHeader(head);
           allowance = maxDeflatedSize(header.size);
           content = openFile(header, true);

@@ -10,6 +10,8 @@ const TIME_SLICE = 5;
 
 /** Files under a local directory. */
 export function directoryTransport(root: string, traffic: Traffic): Transport {
+  // Receivers copy what they are given, so one buffer serves every file.
+  const chunk = Buffer.allocUnsafeSlow(MiB);
   let yieldAt = 0;
   const breathe = async (): Promise<void> => {
     await setImmediate();
@@ -29,8 +31,7 @@ export function directoryTransport(root: string, traffic: Traffic): Transport {
       for (let left = status.size; left > 0; ) {
         if (performance.now() > yieldAt) await breathe();
         signal?.throwIfAborted();
-        const chunk = Buffer.allocUnsafe(Math.min(left, MiB));
-        const length = readSync(fd, chunk);
+        const length = readSync(fd, chunk, 0, Math.min(left, chunk.length), null);
         if (length === 0) break;
         left -= length;
         traffic.bytes += length;

@@ -58,7 +58,7 @@ export async function readAll(transport: Transport, request: Omit<Request, 'open
       write(chunk: Buffer): Promise<void> | undefined {
         length += chunk.length;
         if (length > limit) throw tooLarge('it', limit);
-        chunks.push(chunk);
+        chunks.push(Buffer.from(chunk));
         if (length <= LARGE || turn) return undefined;
         const budget = largeReads.get(transport) ?? new Budget(1);
         largeReads.set(transport, budget);

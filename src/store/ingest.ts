@@ -5,27 +5,32 @@
 import { type Deferred, deferred } from '../concurrency.js';
 import { MiB } from '../formats/limits.js';
 import type { FileHashes } from '../native/hashing.js';
-import { discardNativeFile, type IngestSpec, type NativeFile, openNativeFile, runSteps } from '../native/ingest.js';
+import {
+  discardNativeFile,
+  type IngestSpec,
+  type NativeFile,
+  openNativeFile,
+  runSteps,
+  type Step,
+} from '../native/ingest.js';
 import { WORK_THREADS } from '../native/threads.js';
+import { PAGE_SIZE, PagePool } from './page-pool.js';
 
 /** A deflated file up to this size is gathered whole, which lets the faster inflater have it. */
-const WHOLE_FILE_LIMIT = 16 * MiB;
+const WHOLE_FILE_LIMIT = 8 * MiB;
 /** Room for such a file and its compressed form. Only the part that gets used is ever resident. */
-const SCRATCH_SIZE = 24 * MiB;
-/** Other files go in pieces of about this size. */
-const PIECE = MiB;
-/** With this much waiting for a thread, callers should start no new file. */
-const BACKLOG_LIMIT = 12 * MiB;
-/** With this much held in all, even small files go in pieces and their senders are made to wait. */
-const MEMORY_LIMIT = 48 * MiB;
-/** What a chunk or a file costs beyond its bytes. */
-const CHUNK_OVERHEAD = 256;
-const FILE_OVERHEAD = 4096;
+const SCRATCH_SIZE = 12 * MiB;
+/** Other files go in pieces of this many pages. */
+const PIECE = MiB / PAGE_SIZE;
+/** With this many pages waiting for a thread, callers should start no new file. */
+const BACKLOG_LIMIT = (8 * MiB) / PAGE_SIZE;
+/** With this much held in all, even small files go in pieces, and their senders are made to wait. */
+const MEMORY_LIMIT = 32 * MiB;
 const BATCH_FILES = 128;
 const BATCH_BYTES = 2 * MiB;
 
 export interface Receiver {
-  /** The chunk must not change afterwards. Wait for the promise, if there is one, before sending more. */
+  /** Copies the chunk. Wait for the promise, if there is one, before sending more. */
   write(chunk: Buffer): Promise<void> | undefined;
 }
 
@@ -37,9 +42,9 @@ export interface Sink extends Receiver {
 
 interface Job {
   file: NativeFile;
-  chunks: Buffer[];
-  /** The cost of `chunks`. */
-  cost: number;
+  /** The bytes that no thread has had yet. */
+  pages: Buffer[];
+  usedOfLastPage: number;
   state: 'gathering' | 'queued' | 'running' | 'over';
   streaming: boolean;
   /** Set by `end`. */
@@ -50,10 +55,11 @@ interface Job {
 }
 
 export class Ingest {
+  readonly #pool = new PagePool();
   readonly #queue: Job[] = [];
   readonly #idleScratch: Buffer[] = [];
   readonly #running = new Set<Promise<void>>();
-  #held = 0;
+  /** The pages in the queue, and one more for each job. */
   #backlog = 0;
   #room: Deferred<void> | null = null;
   #scheduled = false;
@@ -61,8 +67,8 @@ export class Ingest {
   open(spec: IngestSpec): Sink {
     const job: Job = {
       file: openNativeFile(spec),
-      chunks: [],
-      cost: 0,
+      pages: [],
+      usedOfLastPage: 0,
       state: 'gathering',
       streaming: !spec.deflated || spec.size > WHOLE_FILE_LIMIT,
       result: null,
@@ -77,9 +83,9 @@ export class Ingest {
   }
 
   /** For bytes that are already in memory. */
-  whole(spec: IngestSpec, bytes: Buffer): Promise<FileHashes> {
+  async whole(spec: IngestSpec, bytes: Buffer): Promise<FileHashes> {
     const sink = this.open(spec);
-    sink.write(bytes);
+    for (let at = 0; at < bytes.length; at += MiB) await sink.write(bytes.subarray(at, at + MiB));
     return sink.end();
   }
 
@@ -97,14 +103,22 @@ export class Ingest {
 
   #write(job: Job, chunk: Buffer): Promise<void> | undefined {
     if (job.failure) throw job.failure;
-    job.chunks.push(chunk);
-    this.#charge(job, chunk.length + CHUNK_OVERHEAD);
+    for (let at = 0; at < chunk.length; ) {
+      if (job.pages.length === 0 || job.usedOfLastPage === PAGE_SIZE) {
+        job.pages.push(this.#pool.take());
+        job.usedOfLastPage = 0;
+        if (job.state === 'queued') this.#backlog++;
+      }
+      const copied = chunk.copy(job.pages.at(-1) as Buffer, job.usedOfLastPage, at);
+      job.usedOfLastPage += copied;
+      at += copied;
+    }
 
-    const overBudget = this.#held > MEMORY_LIMIT;
-    if (!overBudget && !(job.streaming && job.cost >= PIECE)) return undefined;
+    const overBudget = this.#pool.bytesInUse > MEMORY_LIMIT;
+    if (!overBudget && !(job.streaming && job.pages.length >= PIECE)) return undefined;
     job.streaming = true;
     if (job.state === 'gathering') this.#enqueue(job);
-    if (!overBudget && job.cost < 2 * PIECE) return undefined;
+    if (!overBudget && job.pages.length < 2 * PIECE) return undefined;
     job.drained ??= deferred();
     return job.drained.promise;
   }
@@ -112,33 +126,24 @@ export class Ingest {
   #end(job: Job): Promise<FileHashes> {
     if (job.failure) return Promise.reject(job.failure);
     job.result = deferred();
-    this.#charge(job, FILE_OVERHEAD);
     if (job.state === 'gathering') this.#enqueue(job);
     return job.result.promise;
-  }
-
-  #charge(job: Job, cost: number): void {
-    job.cost += cost;
-    this.#held += cost;
-    if (job.state === 'queued') this.#backlog += cost;
   }
 
   #fail(job: Job, failure: Error): void {
     if (job.state === 'over') return;
     job.failure ??= failure;
-    // A thread has the file, or soon would: `#dispatch` or `#settle` comes back here.
+    // A thread has the file, or soon will, and `#settle` comes back here.
     if (job.state !== 'gathering') return;
     job.state = 'over';
-    this.#held -= job.cost;
-    job.chunks = [];
+    this.#pool.give(job.pages.splice(0));
     discardNativeFile(job.file);
     job.result?.reject(job.failure);
-    job.drained?.resolve();
   }
 
   #enqueue(job: Job): void {
     job.state = 'queued';
-    this.#backlog += job.cost;
+    this.#backlog += job.pages.length + 1;
     this.#queue.push(job);
     if (this.#scheduled) return;
     this.#scheduled = true;
@@ -153,8 +158,8 @@ export class Ingest {
     while (this.#queue.length > 0 && this.#running.size < WORK_THREADS) {
       let count = 0;
       for (let bytes = 0; count < Math.min(BATCH_FILES, this.#queue.length) && bytes < BATCH_BYTES; count++) {
-        const { cost, file, streaming } = this.#queue[count] as Job;
-        bytes += streaming ? cost : file.spec.size;
+        const { pages, file, streaming } = this.#queue[count] as Job;
+        bytes += streaming ? pages.length * PAGE_SIZE : file.spec.size;
       }
       const batch: Promise<void> = this.#run(this.#queue.splice(0, count)).then(() => {
         this.#running.delete(batch);
@@ -169,21 +174,23 @@ export class Ingest {
   }
 
   async #run(jobs: Job[]): Promise<void> {
-    let cost = 0;
-    const steps = jobs.map((job) => {
-      const step = { file: job.file, chunks: job.failure ? [] : job.chunks, last: job.result !== null };
-      cost += job.cost;
-      job.chunks = [];
-      job.cost = 0;
+    const lent: Buffer[] = [];
+    const steps: Step[] = [];
+    for (const job of jobs) {
+      const chunks = job.pages;
+      const last = chunks.at(-1);
+      lent.push(...chunks);
+      if (last) chunks[chunks.length - 1] = last.subarray(0, job.usedOfLastPage);
+      steps.push({ file: job.file, chunks, last: job.result !== null });
+      this.#backlog -= chunks.length + 1;
+      job.pages = [];
       job.state = 'running';
-      return step;
-    });
-    this.#backlog -= cost;
+    }
 
     const scratch = this.#idleScratch.pop() ?? Buffer.allocUnsafeSlow(SCRATCH_SIZE);
     const outcomes = await runSteps(steps, scratch);
     this.#idleScratch.push(scratch);
-    this.#held -= cost;
+    this.#pool.give(lent);
     for (const [index, job] of jobs.entries()) this.#settle(job, outcomes[index] ?? null);
   }
 
@@ -195,7 +202,7 @@ export class Ingest {
     } else if (outcome) {
       job.state = 'over';
       job.result?.resolve(outcome as FileHashes);
-    } else if (job.result || job.cost >= PIECE) {
+    } else if (job.result || job.pages.length >= PIECE) {
       this.#enqueue(job);
     }
     job.drained?.resolve();

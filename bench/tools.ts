@@ -1,0 +1,42 @@
+/* The same jobs, as each tool spells them. */
+import { join } from 'node:path';
+import type { Command } from './measure.js';
+import { ROOT } from './setup.js';
+
+export interface Tool {
+  name: string;
+  create(repository: string, url: string): Command[];
+  /** `target` is `REF` or `REF@COMMIT`. */
+  pull(repository: string, url: string, target: string): Command;
+}
+
+export function cfstore(): Tool {
+  const command = (repository: string, ...args: string[]): Command => [
+    process.execPath,
+    join(ROOT, 'dist/cli/main.js'),
+    '-q',
+    '--repo',
+    repository,
+    ...args,
+  ];
+  return {
+    name: 'cfstore',
+    create: (repository: string): Command[] => [command(repository, 'init')],
+    pull: (repository: string, url: string, target: string): Command =>
+      command(repository, 'pull', '--no-verify', url, target),
+  };
+}
+
+/** A `bare` repository with the default fsync, as on a deployed system. */
+export function libostree(program: string): Tool {
+  const command = (repository: string, ...args: string[]): Command => [program, `--repo=${repository}`, ...args];
+  return {
+    name: 'libostree',
+    create: (repository: string, url: string): Command[] => [
+      command(repository, 'init', '--mode=bare'),
+      command(repository, 'remote', 'add', '--no-gpg-verify', 'origin', url),
+    ],
+    pull: (repository: string, _: string, target: string): Command =>
+      command(repository, 'pull', '--disable-static-deltas', 'origin', target),
+  };
+}

@@ -1,0 +1,154 @@
+import { existsSync, readFileSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { expect, test } from 'vitest';
+import { renderBar } from '../../src/cli/reporter.js';
+import { computeVerityDigest } from '../../src/index.js';
+import { Forge, someFiles } from '../support/forge.js';
+import { objectFile, rot } from '../support/inspect.js';
+import { needs } from '../support/needs.js';
+import { cfstore, MAIN, ROOT, start, startCfstore, until } from '../support/run.js';
+import { newRepository, scratch } from '../support/scratch.js';
+import { serve } from '../support/serve.js';
+
+const files = someFiles('f', 3, 1000);
+
+async function pulled() {
+  const [forge, repository] = [new Forge(), await newRepository()];
+  const commit = forge.commit('os/base', files);
+  const result = await cfstore(repository, 'pull', forge.path, 'os/base');
+  return { forge, repository, commit, result };
+}
+
+test('pull creates the repository, reports on stdout, and keeps progress on stderr', async () => {
+  const [forge, path] = [new Forge(), join(scratch(), 'new')];
+  const commit = forge.commit('os/base', files);
+  const { status, stdout, stderr } = await startCfstore(null, ['pull', forge.path, 'os/base'], {
+    env: { CFSTORE_REPO: path },
+  }).done;
+  expect(status).toBe(0);
+  expect(stdout).toMatch(
+    new RegExp(
+      `^os/base ${commit.slice(0, 12)}… 3 files fetched \\(3\\.\\d kB\\), 0 reused \\(0 B\\), \\d+\\.\\d s\n$`,
+    ),
+  );
+  expect(stderr).toMatch(/^created a sha256 repository at .*\n(os\/base: .*\n)+$/);
+  expect(await cfstore(path, '-q', 'pull', forge.path, 'os/base')).toMatchObject({ status: 0, stdout: '', stderr: '' });
+});
+
+test('rev-parse and image print the value alone, and dump and mkimage undo each other', async () => {
+  const { repository, commit } = await pulled();
+  const [first, second] = [join(scratch(), 'first'), join(scratch(), 'second')];
+  expect((await cfstore(repository, 'rev-parse', 'os/base')).stdout).toBe(`${commit}\n`);
+  const { stdout: digest } = await cfstore(repository, 'image', 'os/base', '-o', first);
+  expect(digest).toBe(`${computeVerityDigest(readFileSync(first))}\n`);
+  const { stdout: input } = await cfstore(repository, 'dump', 'os/base');
+  const rebuilt = await startCfstore(null, ['mkimage', '--from-dump', '-', '--format-version', '1', '-o', second], {
+    input,
+  }).done;
+  expect(rebuilt.stdout).toBe(digest);
+  expect((await cfstore(null, 'dump', '--from-image', second)).stdout).toBe(input);
+});
+
+test('with --json, stdout is one document for every command', async () => {
+  const { forge, repository, commit } = await pulled();
+  for (const [args, expected] of [
+    [['init'], { algorithm: 'sha256', created: false }],
+    [['pull', forge.path, 'os/base'], { changed: false, targets: [{ ref: 'os/base', commit }] }],
+    [['tag', 'os/base', 'x'], { name: 'x', commit }],
+    [['untag', 'x'], { name: 'x' }],
+    [['refs'], { refs: [{ name: 'os/base', commit }] }],
+    [['rev-parse', 'os/base'], { commit }],
+    [['image', 'os/base', '--layout', 'ostree'], { commit, layout: 'ostree' }],
+    [['dump', 'os/base'], { lines: { length: 4 } }],
+    [['cache', 'stats'], { commits: { indexed: 1 } }],
+    [['cache', 'lookup', forge.file(files.f0)], { found: true, size: 1000 }],
+    [['cache', 'update'], { indexed: 0 }],
+    [['cache', 'compact'], { indexed: 0 }],
+    [['gc', '--dry-run'], { dryRun: true, removedObjects: 0 }],
+    [['fsck'], { problems: [] }],
+    [['rev-parse', 'nope'], { error: { code: 'NOT_FOUND' } }],
+    [['pull'], { error: { code: 'USAGE' } }],
+  ]) {
+    expect(JSON.parse((await cfstore(repository, '--json', ...args)).stdout), args.join(' ')).toMatchObject(expected);
+  }
+});
+
+test('failures are one line with status 1, and wrong usage has status 2', async () => {
+  const { forge, repository } = await pulled();
+  const [dump, image] = [join(scratch(), 'bad.dump'), join(scratch(), 'image')];
+  writeFileSync(dump, 'nonsense\n');
+  for (const [args, status, message] of [
+    [['pull', forge.path, 'os/bsae'], 1, /Did you mean "os\/base"/],
+    [['mkimage', '--from-dump', dump, '-o', image], 1, /bad\.dump: line 1/],
+    [['--repo', '/nonexistent', 'refs'], 1, /no repository at \/nonexistent/],
+    [['pull', (await serve(forge.path)).url, 'os/base'], 2, /--no-verify/],
+    [['pull', forge.path, 'a', 'b', '--as', 'c'], 2, /--as names one ref/],
+    [['pull', forge.path, 'a', '--depth', 'many'], 2, /whole number/],
+    [['pul'], 2, /Did you mean pull/],
+    [['--repo', '', 'gc'], 2, /must not be empty/],
+  ]) {
+    const result = await cfstore(repository, ...args);
+    expect(result, args.join(' ')).toMatchObject({ status, stdout: '', stderr: expect.stringMatching(message) });
+    expect(result.stderr).toMatch(/^cfstore: .*\n$/);
+  }
+  expect(existsSync(image)).toBe(false);
+  expect((await cfstore(repository, '-v', 'rev-parse', 'nope')).stderr).toMatch(/\n +at /);
+});
+
+test('fsck names the damaged path, with status 1', async () => {
+  const { repository } = await pulled();
+  rot(objectFile(repository, computeVerityDigest(files.f1)));
+  expect(await cfstore(repository, 'fsck')).toMatchObject({
+    status: 1,
+    stdout: expect.stringMatching(/affects os\/base: \/f1\n.*1 problem\n$/),
+  });
+});
+
+test.each([
+  ['SIGINT', 130],
+  ['SIGTERM', 143],
+])('%s stops a pull with status %i, and says how to resume', async (signal, status) => {
+  const [forge, repository] = [new Forge(), await newRepository()];
+  forge.commit('os', files);
+  const server = await serve(forge.path);
+  server.intercept = (path) => path.endsWith('.filez');
+  const { child, done } = startCfstore(repository, ['pull', '--no-verify', server.url, 'os']);
+  await until(() => server.log.some((path) => path.endsWith('.filez')));
+  child.kill(signal);
+  expect(await done).toMatchObject({ status, stderr: expect.stringMatching(/Run the same pull again to resume/) });
+  expect((await cfstore(repository, 'refs')).stdout).toBe('');
+});
+
+test('a closed pipe ends the command quietly', async () => {
+  const [forge, repository] = [new Forge(), await newRepository()];
+  const file = forge.file('x');
+  forge.commit('os', forge.dirtree(Array.from({ length: 9000 }, (_, index) => [`${index}`, file])));
+  await cfstore(repository, 'pull', forge.path, 'os');
+  const result = await start('sh', ['-c', 'node "$0" --repo "$1" dump os | head -c 1', MAIN, repository.path]).done;
+  expect(result).toMatchObject({ stdout: '/', stderr: '' });
+});
+
+test('a terminal gets a bar, which is erased before the result', async (context) => {
+  needs(context, 'script');
+  const [forge, repository] = [new Forge(), await newRepository()];
+  forge.commit('os', files);
+  const command = `node '${MAIN}' --repo '${repository.path}' pull '${forge.path}' os`;
+  const { stdout } = await start('script', ['-qec', command, '/dev/null'], { env: { ...process.env, TERM: 'xterm' } })
+    .done;
+  const frames = stdout.split('\r\x1b[K');
+  expect(frames.at(-2)).toMatch(/^os \[#+\] 3\/3 files/);
+  expect(frames.at(-1)).toMatch(/^os \w+… 3 files fetched/);
+});
+
+test('the bar fits any width', () => {
+  const event = { subject: 'fedora/42/x86_64/silverblue', unit: 'files', done: 5000, total: 20_000, bytes: 123e6 };
+  for (let columns = 1; columns < 130; columns++) expect(renderBar(event, columns).length).toBeLessThan(columns);
+  expect(renderBar(event, 80)).toBe('fedora/42/x86_64/silverblue [######----------------] 5,000/20,000 files, 123 MB');
+});
+
+test('the demo runs, and shows what the cache saved', async () => {
+  const { status, stdout, stderr } = await start(`${ROOT}node_modules/.bin/tsx`, ['docs/demo.ts'], { cwd: ROOT }).done;
+  expect(status, stderr).toBe(0);
+  expect(stdout).toMatch(/demo\/devel \w+… 4 files fetched \(.*\), 13 reused/);
+  expect(stdout).toMatch(/removed 1 commit/);
+});

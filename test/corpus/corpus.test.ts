@@ -1,0 +1,73 @@
+/* Real Debian images from real nginx. `npm run test:corpus` builds them first, which takes ten minutes once. */
+import { rmSync } from 'node:fs';
+import { join } from 'node:path';
+import { afterAll, beforeAll, expect, test } from 'vitest';
+import { setUp } from '../../bench/setup.js';
+import { libostree } from '../../bench/tools.js';
+import { cacheStats, dumpImage, fsck, gc, getImage, pull, untag } from '../../src/index.js';
+import { objectFile, objectNames, snapshot } from '../support/inspect.js';
+import { mounted } from '../support/mounts.js';
+import { startNginx } from '../support/nginx.js';
+import { run } from '../support/run.js';
+import { newRepository, scratch } from '../support/scratch.js';
+
+const bench = setUp();
+const peer = libostree(bench.ostree);
+let nginx = null;
+
+beforeAll(async () => {
+  nginx = await startNginx(bench.corpus);
+});
+afterAll(() => nginx.close());
+
+/** What nginx was asked for by the last of these pulls by libostree. */
+function peerLog(...pulls) {
+  const path = join(scratch(), 'peer');
+  for (const command of [
+    ...peer.create(path, nginx.url),
+    ...pulls.map((args) => peer.pull(path, nginx.url, ...args)),
+  ]) {
+    nginx.takeLog();
+    run(...command);
+  }
+  return nginx.takeLog();
+}
+
+async function fetch(repository, target, options) {
+  const [result] = (await pull(repository, nginx.url, [target], { verify: false, ...options })).targets;
+  return { ...result, log: nginx.takeLog() };
+}
+
+test('pull, mount, pull an overlapping image, and collect it again', { timeout: 600_000 }, async () => {
+  const [repository, checkout] = [await newRepository(), join(scratch(), 'checkout')];
+  run('ostree', `--repo=${bench.corpus}`, 'checkout', '--fsync=no', 'os/base', checkout);
+  const expected = snapshot(checkout);
+  const base = await fetch(repository, 'os/base');
+  const baseObjects = objectNames(repository);
+  expect(snapshot(await mounted(repository, 'os/base'))).toEqual(expected);
+  expect(run('sh', '-c', 'fsck.erofs "$0" 2>&1', objectFile(repository, base.image))).toBe('');
+
+  const devel = await fetch(repository, 'os/devel');
+  const peerRequests = peerLog(['os/base'], ['os/devel']).length;
+  console.log(`os/devel after os/base: ${devel.log.length} requests; libostree makes ${peerRequests}`);
+  const basePaths = new Set(base.log.map(({ path }) => path));
+  expect(devel.log.filter(({ path }) => path.startsWith('objects/') && basePaths.has(path))).toEqual([]);
+  expect(devel.log.length).toBeLessThanOrEqual(peerRequests + 3);
+
+  await untag(repository, 'os/devel');
+  await gc(repository);
+  expect(objectNames(repository)).toEqual(baseObjects);
+  expect((await cacheStats(repository)).maps.map(({ kind }) => kind)).toEqual(['files', 'directories']);
+  expect(snapshot(await mounted(repository, 'os/base'))).toEqual(expected);
+
+  const git = [...dumpImage((await getImage(repository, 'os/base')).bytes)].find((line) =>
+    line.startsWith('/usr/bin/git '),
+  );
+  rmSync(join(repository.path, 'objects', git.split(' ')[8]));
+  rmSync(join(repository.path, 'streams/refs/caches'), { recursive: true });
+  expect(await fetch(repository, 'os/devel')).toMatchObject({
+    image: devel.image,
+    fetched: { files: devel.fetched.files + 1 },
+  });
+  expect((await fsck(repository)).problems).toEqual([]);
+});

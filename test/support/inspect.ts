@@ -1,0 +1,48 @@
+/* What is on disk, read without the code under test. */
+import { hash } from 'node:crypto';
+import { lstatSync, readdirSync, readFileSync, readlinkSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { run } from './run.js';
+
+/** Every name under a directory with its type, mode, owner and content, and then all xattrs. */
+export function snapshot(root) {
+  const lines = [];
+  const visit = (path) => {
+    const status = lstatSync(root + path);
+    const content = status.isFile()
+      ? hash('sha256', readFileSync(root + path))
+      : status.isSymbolicLink()
+        ? readlinkSync(root + path)
+        : '';
+    lines.push(`${JSON.stringify(path)} ${status.mode.toString(8)} ${status.uid}:${status.gid} ${content}`);
+    if (status.isDirectory()) for (const name of readdirSync(root + path).sort()) visit(`${path}/${name}`);
+  };
+  visit('');
+  const xattrs = run('sh', '-c', 'cd "$0" && getfattr -R -P -h -d -m - -e hex .', root);
+  return [...lines, ...xattrs.split('\n\n').sort()];
+}
+
+/** The digests in `objects/`. */
+export function objectNames(repository) {
+  const paths = readdirSync(join(repository.path, 'objects'), { recursive: true });
+  return paths
+    .filter((path) => path.includes('/'))
+    .map((path) => path.replace('/', ''))
+    .sort();
+}
+
+export function objectFile(repository, digest) {
+  return join(repository.path, 'objects', digest.slice(0, 2), digest.slice(2));
+}
+
+/** Flips one bit, and keeps the size. */
+export function rot(path, at = -1) {
+  const bytes = readFileSync(path);
+  bytes[at < 0 ? bytes.length + at : at] ^= 1;
+  writeFileSync(path, bytes);
+}
+
+/** Every path in a directory, with the target of each link. */
+export function listing(root) {
+  return run('find', root, '-printf', '%P %l\n').split('\n').sort();
+}

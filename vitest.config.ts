@@ -1,0 +1,22 @@
+import { defineConfig } from 'vitest/config';
+
+const timeouts = { testTimeout: 120_000, hookTimeout: 120_000 };
+
+export default defineConfig({
+  test: {
+    reporters: ['default', './test/support/count-reporter.ts'],
+    maxWorkers: 2,
+    projects: [
+      {
+        test: {
+          ...timeouts,
+          name: 'default',
+          include: ['test/**/*.test.ts'],
+          exclude: ['test/corpus/**'],
+          setupFiles: ['test/support/setup.ts'],
+        },
+      },
+      { test: { ...timeouts, name: 'corpus', include: ['test/corpus/*.test.ts'], fileParallelism: false } },
+    ],
+  },
+});
