@@ -23,7 +23,7 @@ export function cfstore(): Tool {
     name: 'cfstore',
     create: (repository: string): Command[] => [command(repository, 'init')],
     pull: (repository: string, url: string, target: string): Command =>
-      command(repository, 'pull', '--no-verify', url, target),
+      command(repository, 'pull', '--no-verify', '--no-deltas', url, target),
   };
 }
 

@@ -6,6 +6,7 @@
 #include "ingest.h"
 #include "mapping.h"
 #include "mount.h"
+#include "xz.h"
 
 static const struct {
   const char *name;
@@ -28,9 +29,11 @@ static const struct {
     {"readXattrs", js_read_xattrs},
     {"removeFiles", js_remove_files},
     {"syncFilesystem", js_sync_filesystem},
+    {"trimMapping", js_trim_mapping},
     {"unmapFile", js_unmap_file},
     {"unmount", js_unmount},
     {"verityDigest", js_verity_digest},
+    {"xzDecode", js_xz_decode},
     {"zstdCompress", js_zstd_compress},
     {"zstdDecompress", js_zstd_decompress},
 };

@@ -11,7 +11,8 @@
         "hasher.c",
         "ingest.c",
         "mapping.c",
-        "mount.c"
+        "mount.c",
+        "xz.c"
       ],
       "defines": ["_GNU_SOURCE", "NAPI_VERSION=8"],
       "cflags": ["-std=gnu11", "-O2", "-Wall", "-Wextra", "-Wunused-parameter", "-fvisibility=hidden"],

@@ -5,8 +5,6 @@
 #include <pthread.h>
 #include <stdlib.h>
 
-#define BIND(library, field, symbol) ((*(void **)&(field) = dlsym(library, symbol)) != NULL)
-
 static struct {
   bool loaded;
   void *(*create)(void);

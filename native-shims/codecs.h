@@ -3,6 +3,8 @@
 
 #include "bridge.h"
 
+#define BIND(library, field, symbol) ((*(void **)&(field) = dlsym(library, symbol)) != NULL)
+
 /* True if `input` is exactly one raw deflate stream that fills `output`. False for anything else,
  * and where libdeflate is not installed; zlib then takes over. */
 bool inflate_whole(span input, span output);

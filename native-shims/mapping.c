@@ -103,14 +103,21 @@ JS_FUNCTION(js_map_file) {
   return buffer;
 }
 
-/* (ArrayBuffer): every view of it becomes empty. */
-JS_FUNCTION(js_unmap_file) {
+/* (ArrayBuffer): gives back the pages that were read. They come in again on demand. */
+JS_FUNCTION(js_trim_mapping) {
   ARGUMENTS(1);
   void *start = NULL;
   size_t length = 0;
   napi_get_arraybuffer_info(env, args[0], &start, &length);
-  /* `forget` waits for the event loop; the pages can go now. */
   if (length > page_size) madvise((uint8_t *)start + page_size, length - page_size, MADV_DONTNEED);
+  return NULL;
+}
+
+/* (ArrayBuffer): every view of it becomes empty. */
+JS_FUNCTION(js_unmap_file) {
+  ARGUMENTS(1);
+  /* `forget` waits for the event loop; the pages can go now. */
+  js_trim_mapping(env, info);
   napi_detach_arraybuffer(env, args[0]);
   return NULL;
 }

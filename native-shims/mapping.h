@@ -4,4 +4,5 @@
 #include "bridge.h"
 
 JS_FUNCTION(js_map_file);
+JS_FUNCTION(js_trim_mapping);
 JS_FUNCTION(js_unmap_file);

@@ -16,6 +16,16 @@ export type ErrorCode =
   | 'DAMAGED'
   | 'LOCKED'
   | 'NETWORK'
+  /** A signature was required, and there is none. */
+  | 'UNSIGNED'
+  | 'UNKNOWN_KEY'
+  | 'EXPIRED_KEY'
+  | 'REVOKED_KEY'
+  | 'BAD_SIGNATURE'
+  /** The commit is meant for another ref or collection. */
+  | 'BINDING'
+  /** The commit is older than the one the ref has. */
+  | 'DOWNGRADE'
   | 'NO_SPACE'
   | 'PERMISSION'
   /** Any other failed system call. */
@@ -23,7 +33,7 @@ export type ErrorCode =
 
 /** Every expected failure. The message is one line that is safe to print: what failed, then what to do. */
 export class CfstoreError extends Error {
-  override readonly name = 'CfstoreError';
+  override readonly name: string = 'CfstoreError';
   readonly code: ErrorCode;
   readonly problem: string;
   readonly remedy: string | undefined;
@@ -41,7 +51,11 @@ export function malformed(problem: string): CfstoreError {
 }
 
 export function damaged(problem: string): CfstoreError {
-  return new CfstoreError('DAMAGED', problem, 'Run "cfstore fsck" to see what is affected.');
+  return new CfstoreError('DAMAGED', problem, 'Run "cfstore fsck --repair".');
+}
+
+export function hasCode(error: unknown, ...codes: ErrorCode[]): error is CfstoreError {
+  return error instanceof CfstoreError && codes.includes(error.code);
 }
 
 export function isSystemError(error: unknown, ...codes: string[]): error is NodeJS.ErrnoException {
@@ -54,7 +68,7 @@ export function rethrowUnexpected(error: unknown): void {
   if (!(error instanceof CfstoreError || isSystemError(error))) throw error;
 }
 
-const FREE_SPACE = 'Free some space, for example with "cfstore gc", and try again.';
+export const FREE_SPACE = 'Free some space and try again; "cfstore gc --keep 0 --staging-hours 0" frees all it can.';
 const GET_ACCESS = 'Check the permissions, or run as a user who has them.';
 const SYSTEM_ERRORS: Record<string, [ErrorCode, string] | undefined> = {
   ENOSPC: ['NO_SPACE', FREE_SPACE],

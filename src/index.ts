@@ -1,11 +1,38 @@
 export { CfstoreError, type ErrorCode } from './errors.js';
+export type { DeltaName } from './formats/delta/names.js';
 export type { Algorithm, Checksum, VerityDigest } from './formats/ids.js';
+export type { Engine, Signer } from './formats/ostree/signatures.js';
 export { computeVerityDigest } from './formats/verity.js';
 export { type DumpOptions, dumpImage, imageFromDump } from './image/dumps.js';
 export { type CommitImage, getImage, type Image, type ImageOptions, type Layout } from './image/images.js';
 export { type MountOptions, type MountResult, mount, unmount } from './image/mount.js';
 export type { MessageEvent, OperationEvent, OperationOptions, ProgressEvent } from './operation.js';
-export { type PulledCommit, type PulledTarget, type PullOptions, type PullResult, pull } from './pull/pull.js';
+export { type ApplyDeltaOptions, applyDelta } from './pull/apply-delta.js';
+export { type DeltaInfo, type InspectOptions, listDeltas, showDelta } from './pull/delta/inspect.js';
+export type { PlannedDelta, PullPlan } from './pull/plan.js';
+export {
+  type PlannedCommit,
+  type PulledCommit,
+  type PullOptions,
+  type PullReport,
+  type PullResult,
+  planPull,
+  pull,
+  type TargetReport,
+} from './pull/pull.js';
+export { type RepairOptions, type RepairResult, repair } from './pull/repair.js';
+export {
+  type AddRemoteOptions,
+  addRemote,
+  importRemoteKeys,
+  listRemoteRefs,
+  listRemotes,
+  type RemoteInfo,
+  removeRemote,
+  showRemote,
+} from './remote/config/operations.js';
+export type { KeyOptions, RemoteOptions, TrustOptions } from './remote/config/options.js';
+export type { NetworkOptions } from './remote/network.js';
 export {
   type CacheHit,
   type CacheStats,
@@ -18,7 +45,10 @@ export {
 export type { Affected, Problem } from './store/fsck/findings.js';
 export { type FsckResult, fsck } from './store/fsck/fsck.js';
 export { type GcOptions, type GcResult, gc } from './store/gc.js';
+export { type History, type HistoryEntry, history, type Rollback, rollback } from './store/history.js';
 export { type InitOptions, type InitResult, initRepository } from './store/init.js';
 export { listRefs, type Ref, tag, untag } from './store/refs.js';
 export { defaultRepositoryPath, openRepository, type Repository } from './store/repository.js';
 export { revParse } from './store/revisions.js';
+export { type CommitInfo, showCommit } from './store/show.js';
+export { type DiskUsage, diskUsage, type ObjectUse, type RefUsage, why } from './store/usage.js';

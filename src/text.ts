@@ -64,3 +64,27 @@ function editDistance(a: string, b: string, cutoff: number): number {
   }
   return previous[b.length] as number;
 }
+
+/** Unix seconds as UTC, such as `2026-01-31 12:00:00 UTC`. */
+export function formatTime(seconds: number): string {
+  const date = new Date(seconds * 1000);
+  return Number.isNaN(date.getTime())
+    ? `${seconds} s after 1970`
+    : date
+        .toISOString()
+        .replace('T', ' ')
+        .replace(/\.\d+Z$/, ' UTC');
+}
+
+export function sum<T>(items: Iterable<T>, amountOf: (item: T) => number): number {
+  let total = 0;
+  for (const item of items) total += amountOf(item);
+  return total;
+}
+
+/** Bytes from text such as `500`, `64k`, `1.5MB` or `2GiB`, or undefined. Units without the `i` are decimal. */
+export function parseSize(text: string): number | undefined {
+  const [, amount, prefix = '', binary] = /^(\d+(?:\.\d+)?) ?(?:([kmgt])(i?))?b?$/i.exec(text.trim()) ?? [];
+  const power = prefix ? 'kmgt'.indexOf(prefix.toLowerCase()) + 1 : 0;
+  return amount === undefined ? undefined : Math.round(Number(amount) * (binary ? 1024 : 1000) ** power);
+}

@@ -3,10 +3,9 @@
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
-npm ci --include=dev
-bash test/support/install-peers.sh attr busybox-static cpio e2fsprogs erofs-utils fsverity kmod libdeflate0 \
-  nginx ostree qemu-system-x86 xz-utils zstd
+CFLAGS=-Werror bash native-shims/setup.sh --fresh
+bash test/support/install-peers.sh attr busybox-static cpio e2fsprogs erofs-utils flatpak fsverity gnupg kmod \
+  libdeflate0 nginx openssl ostree qemu-system-x86 strace tinyproxy-bin xz-utils zstd
 npm run --silent lint
 npm run --silent typecheck
-CFLAGS=-Werror npm run --silent install
 npm test

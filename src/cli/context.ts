@@ -39,6 +39,12 @@ export class Context {
     return openRepository(this.globals.repo);
   }
 
+  /** For commands that only look, and so have no business creating one. */
+  async repositoryIfAny(): Promise<Repository> {
+    const { absentRepository, findRepository } = await import('../store/repository.js');
+    return findRepository(this.globals.repo) ?? absentRepository(this.globals.repo);
+  }
+
   async openOrCreateRepository(): Promise<Repository> {
     const { initRepository } = await import('../store/init.js');
     const { repository, created } = await initRepository(this.globals.repo);

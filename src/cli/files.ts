@@ -1,28 +1,44 @@
 /* Files that the command line names. */
 import { createReadStream, realpathSync, statSync, writeFileSync } from 'node:fs';
-import { ifPresent, withContext } from '../errors.js';
+import { addAbortSignal } from 'node:stream';
+import { CfstoreError, ifPresent, withContext } from '../errors.js';
 import { tooLarge } from '../formats/limits.js';
 import { replaceFile } from '../store/state.js';
 
 /** `-` is standard input. */
-export async function readInput(path: string, limit: number): Promise<Buffer> {
+export async function readInput(path: string, limit: number, signal: AbortSignal | undefined): Promise<Buffer> {
   if (path !== '-' && statSync(path).size > limit) throw tooLarge('it', limit);
+  const stream = path === '-' ? process.stdin : createReadStream(path, { highWaterMark: 2 ** 20 });
   const chunks: Buffer[] = [];
   let length = 0;
-  for await (const chunk of path === '-' ? process.stdin : createReadStream(path, { highWaterMark: 2 ** 20 })) {
-    length += chunk.length;
-    if (length > limit) throw tooLarge('it', limit);
-    chunks.push(chunk);
+  try {
+    for await (const chunk of signal ? addAbortSignal(signal, stream) : stream) {
+      length += chunk.length;
+      if (length > limit) throw tooLarge('it', limit);
+      chunks.push(chunk);
+    }
+  } catch (error) {
+    signal?.throwIfAborted();
+    throw error;
   }
   return Buffer.concat(chunks);
 }
 
-/** A regular file is replaced whole or not at all, which also leaves a mounted older image alone. */
-export function writeOutput(path: string, bytes: Buffer): void {
+/**
+ * A regular file is replaced whole or not at all, which also leaves a mounted older image alone.
+ * Returns false if the bytes went to standard output, where nothing else may then go.
+ */
+export function writeOutput(path: string, bytes: Buffer): boolean {
+  if (path === '-' || path === '/dev/stdout') {
+    if (process.stdout.isTTY) throw new CfstoreError('USAGE', 'an image is not for a terminal', 'Redirect the output.');
+    process.stdout.write(bytes);
+    return false;
+  }
   try {
     const existing = ifPresent(() => statSync(path));
     if (existing && !existing.isFile()) writeFileSync(path, bytes);
-    else replaceFile(existing ? realpathSync(path) : path, bytes);
+    else replaceFile(existing ? realpathSync(path) : path, bytes, existing && existing.mode & 0o777);
+    return true;
   } catch (error) {
     throw withContext(error, `cannot write ${path}`);
   }

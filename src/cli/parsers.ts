@@ -1,5 +1,6 @@
 /* Values of options. */
 import { InvalidArgumentError } from 'commander';
+import { parseSize } from '../text.js';
 
 export function integerFrom(minimum: number): (text: string) => number {
   return (text) => {
@@ -17,4 +18,15 @@ export function nonNegativeNumber(text: string): number {
 export function nonEmpty(text: string): string {
   if (text !== '') return text;
   throw new InvalidArgumentError('It must not be empty.');
+}
+
+export function byteCount(text: string): number {
+  const bytes = parseSize(text);
+  if (bytes) return bytes;
+  throw new InvalidArgumentError('It must be a size above zero, such as 500k or 2MiB.');
+}
+
+/** For an option that may be repeated. */
+export function collect(text: string, earlier: string[] = []): string[] {
+  return [...earlier, text];
 }

@@ -1,19 +1,27 @@
 import { Command, Option } from 'commander';
 import { packageVersion } from '../version.js';
+import { applyDeltaCommand } from './commands/apply-delta.js';
 import { cacheCommand } from './commands/cache.js';
+import { deltaCommand } from './commands/delta.js';
+import { duCommand } from './commands/du.js';
 import { dumpCommand } from './commands/dump.js';
 import { fsckCommand } from './commands/fsck.js';
 import { gcCommand } from './commands/gc.js';
+import { historyCommand } from './commands/history.js';
 import { imageCommand } from './commands/image.js';
 import { initCommand } from './commands/init.js';
 import { mkimageCommand } from './commands/mkimage.js';
 import { mountCommand } from './commands/mount.js';
 import { pullCommand } from './commands/pull.js';
 import { refsCommand } from './commands/refs.js';
+import { remoteCommand } from './commands/remote.js';
 import { revParseCommand } from './commands/rev-parse.js';
+import { rollbackCommand } from './commands/rollback.js';
+import { showCommand } from './commands/show.js';
 import { tagCommand } from './commands/tag.js';
 import { umountCommand } from './commands/umount.js';
 import { untagCommand } from './commands/untag.js';
+import { whyCommand } from './commands/why.js';
 import type { Context } from './context.js';
 import { nonEmpty, nonNegativeNumber } from './parsers.js';
 
@@ -21,15 +29,23 @@ import { nonEmpty, nonNegativeNumber } from './parsers.js';
 const COMMANDS = [
   initCommand,
   pullCommand,
+  applyDeltaCommand,
+  remoteCommand,
+  deltaCommand,
   refsCommand,
   revParseCommand,
   tagCommand,
   untagCommand,
+  showCommand,
+  historyCommand,
+  rollbackCommand,
   imageCommand,
   mkimageCommand,
   dumpCommand,
   mountCommand,
   umountCommand,
+  duCommand,
+  whyCommand,
   gcCommand,
   fsckCommand,
   cacheCommand,

@@ -54,6 +54,29 @@ export function writeUint64(bytes: Buffer, at: number, value: number): void {
   bytes.writeUInt32LE(Math.floor(value / 2 ** 32), at + 4);
 }
 
+/** Reads unsigned LEB128 numbers, one after another. */
+export class VarintReader {
+  readonly #bytes: Buffer;
+  position: number;
+
+  constructor(bytes: Buffer, position = 0) {
+    this.#bytes = bytes;
+    this.position = position;
+  }
+
+  next(): number {
+    let value = 0;
+    for (let scale = 1; scale < 2 ** 70; scale *= 128) {
+      const byte = this.#bytes[this.position++];
+      if (byte === undefined) throw malformed('a number is cut short');
+      value += (byte & 0x7f) * scale;
+      if (value > Number.MAX_SAFE_INTEGER) break;
+      if (byte < 0x80) return value;
+    }
+    throw malformed('a number is too large');
+  }
+}
+
 /** Like `subarray`, but refuses a range that is not wholly inside. */
 export function sliceExactly(bytes: Buffer, start: number, end: number, what: string): Buffer {
   if (!(start >= 0 && start <= end && end <= bytes.length)) throw malformed(`${what} is out of bounds`);

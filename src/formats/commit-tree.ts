@@ -95,29 +95,33 @@ export class CommitTree {
     return names;
   }
 
-  /**
-   * The paths at which each wanted object appears, for messages. A shared subtree is searched at its
-   * first path only, and a directory that is absent or invalid is passed over.
-   */
-  locate(wanted: ReadonlySet<Checksum>): Map<Checksum, string[]> {
-    const found = new Map<Checksum, string[]>();
-    const note = (id: Checksum, path: string): void => {
-      if (!wanted.has(id)) return;
-      const paths = found.get(id) ?? [];
-      found.set(id, paths);
-      paths.push(decodeUtf8(path));
-    };
-    note(this.commit.rootTree, '/');
-    note(this.commit.rootMeta, '/');
-    const directories = new Map([[this.commit.rootTree, '']]);
-    for (const [dirtree, parent] of directories) {
+  /** Up to `limit` paths of each wanted object. A directory that is absent or invalid is passed over. */
+  locate(wanted: ReadonlySet<Checksum>, limit: number): Map<Checksum, string[]> {
+    const { rootTree, rootMeta } = this.commit;
+    const holders = new Map<Checksum, { dirtree: Checksum; name: string }[]>();
+    const dirtrees = new Set([rootTree]);
+    for (const dirtree of dirtrees) {
       for (const entry of this.#entriesIfValid(dirtree)) {
-        const path = `${parent}/${entry.name}`;
-        for (const id of 'file' in entry ? [entry.file] : [entry.tree, entry.meta]) note(id, path);
-        if ('tree' in entry && !directories.has(entry.tree)) directories.set(entry.tree, path);
+        if ('tree' in entry) dirtrees.add(entry.tree);
+        for (const id of 'file' in entry ? [entry.file] : [entry.tree, entry.meta]) {
+          if (!wanted.has(id) && !dirtrees.has(id)) continue;
+          if (!holders.has(id)) holders.set(id, []);
+          holders.get(id)?.push({ dirtree, name: entry.name });
+        }
       }
     }
-    return found;
+
+    const pathsOf = (id: Checksum): string[] => {
+      const paths = id === rootMeta ? ['/'] : [];
+      const climbing = [{ from: id, below: '' }];
+      for (let step = climbing.pop(); step && paths.length < limit; step = climbing.pop()) {
+        if (step.from === rootTree) paths.push(decodeUtf8(step.below) || '/');
+        const above = (holders.get(step.from) ?? []).slice(0, limit).reverse();
+        for (const { dirtree, name } of above) climbing.push({ from: dirtree, below: `/${name}${step.below}` });
+      }
+      return paths.sort();
+    };
+    return new Map([...wanted].map((id) => [id, pathsOf(id)]));
   }
 
   #entriesIfValid(dirtree: Checksum): TreeEntry[] {

@@ -30,3 +30,23 @@ export function parseKeyFile(bytes: Buffer): Map<string, KeyGroup> {
   }
   return groups;
 }
+
+export function formatKeyFile(name: string, group: KeyGroup): string {
+  const escapeValue = (value: string): string =>
+    value.replace(
+      /[\\\n\t\r]|^ | $/g,
+      (character) => `\\${Object.keys(ESCAPES).find((letter) => ESCAPES[letter] === character)}`,
+    );
+  return `[${name}]\n${[...group].map(([key, value]) => `${key}=${escapeValue(value)}\n`).join('')}`;
+}
+
+export function keyBoolean(group: KeyGroup, key: string): boolean | undefined {
+  const value = group.get(key);
+  if (value === undefined) return undefined;
+  if (/^(true|1|false|0)$/i.test(value)) return /^(true|1)$/i.test(value);
+  throw malformed(`${key} is ${quote(value)}, and must be true or false`);
+}
+
+export function keyList(group: KeyGroup, key: string, separator: RegExp = /;/): string[] {
+  return (group.get(key) ?? '').split(separator).flatMap((item) => item.trim() || []);
+}

@@ -15,6 +15,10 @@ export const MAX_IMAGE_SIZE: number = 1024 * MiB;
 export const MAX_DEPTH = 2048;
 /** Names in a commit, counting a shared subtree each time it appears. */
 export const MAX_ENTRIES = 10_000_000;
+/** One part of a static delta, packed or unpacked. Objects are never split, so this is also its largest file. */
+export const MAX_PART_SIZE: number = 4000 * MiB;
+/** What xz may use to decode a part. libostree allows the same, and writes parts that need 33 MiB. */
+export const MAX_XZ_MEMORY: number = 100 * MiB;
 
 export function tooLarge(what: string, limit: number): CfstoreError {
   const size = limit % MiB === 0 ? `${limit / MiB} MiB` : `${limit} bytes`;

@@ -9,16 +9,14 @@ import { unmountFilesystem } from '../native/mount.js';
 import { type OperationOptions, warn } from '../operation.js';
 import { addImage, attachToCommit, IMAGE_REF, readCommitStream } from '../store/commits.js';
 import { withLock } from '../store/lock.js';
-import { mismatchedObject, objectPath, objectsPath } from '../store/objects.js';
-import { pinImage } from '../store/pins.js';
+import { mismatchedObject, objectPath, objectSize, objectsPath } from '../store/objects.js';
+import { mountSource, pinImage } from '../store/pins.js';
 import type { Repository } from '../store/repository.js';
 import { resolveRevision } from '../store/revisions.js';
 import { transact } from '../store/transaction.js';
-import { quote } from '../text.js';
+import { plural, quote } from '../text.js';
 import { type Image, storeImageOf } from './images.js';
 import { type MountMethod, mountComposefs } from './kernel-mount.js';
-
-const SOURCE_PREFIX = 'composefs';
 
 export interface MountOptions extends OperationOptions {
   /** With both of these the mount is writable, and changes go to `upperdir`. */
@@ -56,7 +54,8 @@ export async function mount(
           ? { upperdir: existingDirectory(upperdir), workdir: existingDirectory(workdir) }
           : undefined;
       const { digest, bytes } = await ensureImage(repository, commit);
-      await pin(repository, digest, commit, options);
+      await pin(repository, digest, commit);
+      warnOfMissingFiles(repository, commit, options);
 
       const verity = repository.sealed && options.requireVerity !== false;
       const path = objectPath(repository, digest);
@@ -64,7 +63,7 @@ export async function mount(
         // The kernel checks files against the image, but the image against nothing.
         if (repository.sealed && measureVerity(imageFd, path) !== digest) throw mismatchedObject(digest);
         const { hasAcl } = parseImageHeader(bytes);
-        const source = `${SOURCE_PREFIX}:${digest}`;
+        const source = mountSource(digest);
         return mountComposefs({
           imageFd,
           hasAcl,
@@ -85,8 +84,8 @@ export async function mount(
 /** Refuses anything but a composefs mount. Returns the directory's real path. */
 export function unmount(directory: string): string {
   try {
-    const target = existingDirectory(directory);
-    if (!topMountSource(target)?.startsWith(SOURCE_PREFIX)) {
+    const target = realpathSync(directory);
+    if (!topMountSource(target)?.startsWith('composefs')) {
       throw new CfstoreError(
         'NOT_FOUND',
         'no composefs image is mounted there',
@@ -132,20 +131,23 @@ async function ensureImage(repository: Repository, commit: Checksum): Promise<Im
   return image;
 }
 
-/** A machine must still boot from a repository that is read-only or full. */
-async function pin(
-  repository: Repository,
-  image: VerityDigest,
-  commit: Checksum,
-  options: OperationOptions,
-): Promise<void> {
+/** A machine must still boot from a repository that is read-only or full. Only `cfsctl gc` needs the pin. */
+async function pin(repository: Repository, image: VerityDigest, commit: Checksum): Promise<void> {
   if (repository.unknownFeatures.length > 0) return;
   try {
     await pinImage(repository, image, commit);
   } catch (error) {
     if (!isSystemError(error, 'EROFS', 'ENOSPC', 'EDQUOT')) throw error;
-    if (error.code !== 'EROFS') warn(options, 'the disk is full, so this mount is not protected from gc; keep its ref');
   }
+}
+
+/** The kernel would mount it without a word, and fail only when such a file is opened. */
+function warnOfMissingFiles(repository: Repository, commit: Checksum, options: OperationOptions): void {
+  const missing = readCommitStream(repository, commit).objectRefs.filter(
+    (digest) => objectSize(repository, digest) === null,
+  );
+  if (missing.length > 0)
+    warn(options, `the content of ${plural(missing.length, 'file')} is missing; run "cfstore fsck --repair"`);
 }
 
 function topMountSource(target: string): string | undefined {

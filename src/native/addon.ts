@@ -35,9 +35,19 @@ interface Addon {
   readXattrs(path: string): [name: Buffer, value: Buffer][] | Status;
   removeFiles(paths: string[]): Promise<Status[]>;
   syncFilesystem(fd: number): Promise<Status>;
+  trimMapping(region: ArrayBuffer): void;
   unmapFile(region: ArrayBuffer): void;
   unmount(target: string, lazy: boolean): Status;
   verityDigest(bytes: Uint8Array, algorithm: number): string;
+  xzDecode(job: {
+    inputFd: number;
+    offset: number;
+    buffer: Buffer | null;
+    outputFd: number;
+    size: number;
+    memoryLimit: number;
+    cancelled: Uint8Array;
+  }): Promise<Status>;
   zstdCompress(bytes: Uint8Array, level: number): Buffer | Status;
   zstdDecompress(bytes: Uint8Array, limit: number): Buffer | Status;
 }

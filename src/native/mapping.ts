@@ -1,5 +1,11 @@
 import { fstatSync } from 'node:fs';
+import { CfstoreError } from '../errors.js';
+import { formatSize } from '../text.js';
 import { addon, systemError } from './addon.js';
+import { withDescriptor } from './files.js';
+
+/** One Buffer must hold it. */
+const MAX_SIZE = 2 ** 32 - 2 ** 20;
 
 /** A file mapped into memory, read-only. Writing to `bytes` ends the process. */
 export class MappedFile {
@@ -7,9 +13,15 @@ export class MappedFile {
   readonly bytes: Buffer;
   readonly #region: Uint8Array<ArrayBuffer>;
 
+  static open(path: string): MappedFile {
+    return withDescriptor(path, 'r', (fd) => new MappedFile(fd, path));
+  }
+
   /** The descriptor may be closed afterwards. */
   constructor(fd: number, path: string) {
     const { size } = fstatSync(fd);
+    if (size > MAX_SIZE)
+      throw new CfstoreError('LIMIT', `${path} is larger than the ${formatSize(MAX_SIZE)} that can be mapped`);
     const region = addon().mapFile(fd, size);
     if (typeof region === 'number') throw systemError(region, 'mmap', path);
     this.#region = new Uint8Array(region);
@@ -22,6 +34,11 @@ export class MappedFile {
    */
   get faulted(): boolean {
     return this.#region[0] !== 0;
+  }
+
+  /** Lets go of the pages read so far, so that a pass over a large file does not hold all of it. */
+  trim(): void {
+    if (this.#region.length > 0) addon().trimMapping(this.#region.buffer);
   }
 
   close(): void {

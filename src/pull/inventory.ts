@@ -1,34 +1,51 @@
+import { rethrowUnexpected } from '../errors.js';
 import { checkTableSize, tableCost } from '../formats/commit-table.js';
-import type { Checksum } from '../formats/ids.js';
+import { type Checksum, checksumOf } from '../formats/ids.js';
 import type { StoredObject } from '../formats/stored-object.js';
 import type { Cache } from '../store/cache/lookup.js';
+import { loadCommit } from '../store/commits.js';
+import { isReusable } from '../store/objects.js';
+import type { Repository } from '../store/repository.js';
 import type { Journal, Salvage } from './journal.js';
 
 /** The objects that a pull need not fetch: what the cache has, and what this run or an interrupted one got. */
 export class Inventory {
+  readonly #repository: Repository;
   readonly #cache: Cache;
   readonly #journal: Journal | null;
   readonly #metadata: Map<Checksum, Buffer>;
   readonly #files: Map<Checksum, StoredObject>;
+  readonly #distrusted = new Set<Checksum>();
+  /** Stored commits to look in when the cache misses, each loaded when first needed. */
+  readonly #fallbacks = new Map<Checksum, Map<Checksum, StoredObject> | null>();
   /** Files that came in since `takeFetched`. */
   #fetched = new Set<Checksum>();
   #fetchedCost = 0;
 
-  constructor(cache: Cache, journal: Journal | null, salvage?: Salvage) {
+  constructor(repository: Repository, cache: Cache, journal: Journal | null, { metadata, files }: Salvage) {
+    this.#repository = repository;
     this.#cache = cache;
     this.#journal = journal;
-    this.#metadata = salvage?.metadata ?? new Map();
-    this.#files = salvage?.files ?? new Map();
+    this.#metadata = metadata;
+    this.#files = files;
   }
 
   findMetadata(id: Checksum): Buffer | null {
-    const bytes = this.#metadata.get(id) ?? this.#cache.findDirectory(id);
+    const bytes =
+      this.#metadata.get(id) ??
+      this.#cache.findDirectory(id) ??
+      this.#inFallbacks(id, ({ data }) => checksumOf(data) === id)?.data;
     if (bytes) this.#metadata.set(id, bytes);
-    return bytes;
+    return bytes ?? null;
   }
 
   findFile(id: Checksum): StoredObject | null {
-    const object = this.#files.get(id) ?? this.#cache.findFile(id);
+    const known = this.#files.get(id);
+    if (known || this.#distrusted.has(id)) return known ?? null;
+    // A stream records no types, but only metadata hashes to its id.
+    const isUsable = (found: StoredObject): boolean =>
+      checksumOf(found.data) !== id && isReusable(this.#repository, found);
+    const object = this.#cache.findFile(id) ?? this.#inFallbacks(id, isUsable);
     if (object) this.#files.set(id, object);
     return object;
   }
@@ -47,12 +64,42 @@ export class Inventory {
     this.#journal?.recordFile(id, object);
   }
 
+  /** The stored copy of this file is known to be wrong. */
+  distrust(id: Checksum): void {
+    this.#distrusted.add(id);
+    this.#files.delete(id);
+  }
+
+  /** For a commit whose objects must be found even if the cache has lost them. */
+  fallBackOn(commit: Checksum): void {
+    if (!this.#fallbacks.has(commit)) this.#fallbacks.set(commit, null);
+  }
+
   /** Ends one commit's account. */
   takeFetched(): Set<Checksum> {
     const fetched = this.#fetched;
     this.#fetched = new Set();
     this.#fetchedCost = 0;
     return fetched;
+  }
+
+  #inFallbacks(id: Checksum, accept: (object: StoredObject) => boolean): StoredObject | null {
+    for (const [commit, loaded] of this.#fallbacks) {
+      const object = (loaded ?? this.#load(commit)).get(id);
+      if (object && accept(object)) return object;
+    }
+    return null;
+  }
+
+  #load(commit: Checksum): Map<Checksum, StoredObject> {
+    let objects = new Map<Checksum, StoredObject>();
+    try {
+      objects = loadCommit(this.#repository, commit).objects;
+    } catch (error) {
+      rethrowUnexpected(error);
+    }
+    this.#fallbacks.set(commit, objects);
+    return objects;
   }
 
   /** Stops a commit whose metadata could never be stored before it fills the memory. */

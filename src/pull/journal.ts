@@ -6,23 +6,29 @@
  *
  * It is never synced and never believed: every object is hashed again before it is used.
  */
-import { appendFileSync, readFileSync } from 'node:fs';
+
+import { appendFileSync, existsSync, readFileSync } from 'node:fs';
 import { basename, join } from 'node:path';
 import { ifPresent, rethrowUnexpected } from '../errors.js';
+import { EMPTY } from '../formats/bytes.js';
 import { type Checksum, checksumOf, isChecksum, isDigest, type VerityDigest } from '../formats/ids.js';
 import { encodeHashedHeader } from '../formats/ostree/file.js';
 import { fileChecksum, parseStoredFile, type StoredObject } from '../formats/stored-object.js';
 import { regularFileSize } from '../native/files.js';
 import { type HashRequest, hashFiles } from '../native/hashing.js';
 import { isSealedAs, objectPath } from '../store/objects.js';
+import type { Repository } from '../store/repository.js';
 import type { Transaction } from '../store/transaction.js';
 
 /** A kill loses the lines of at most this many milliseconds. */
 const FLUSH_INTERVAL = 200;
+const JOURNAL = 'journal';
 
 export interface Salvage {
   metadata: Map<Checksum, Buffer>;
   files: Map<Checksum, StoredObject>;
+  /** Those of the files that are still in the folder. */
+  staged: { digest: VerityDigest; path: string; size: number }[];
 }
 
 interface Candidate extends HashRequest {
@@ -36,16 +42,15 @@ export class Journal {
   readonly #path: string;
   #lines = '';
   #timer: NodeJS.Timeout | undefined;
-  #used = false;
 
   constructor(transaction: Transaction) {
     this.#transaction = transaction;
-    this.#path = join(transaction.staging.path, 'journal');
+    this.#path = join(transaction.staging.path, JOURNAL);
   }
 
   /** Whether a later run would find anything here. */
   get hasProgress(): boolean {
-    return this.#used;
+    return this.#lines !== '' || existsSync(this.#path);
   }
 
   recordMetadata(id: Checksum, bytes: Buffer): void {
@@ -70,58 +75,55 @@ export class Journal {
   }
 
   #append(line: string): void {
-    this.#used = true;
     this.#lines += line;
     if (this.#lines.length > 2 ** 20) this.flush();
     else this.#timer ??= setTimeout(() => this.flush(), FLUSH_INTERVAL);
   }
+}
 
-  /** The objects of earlier runs that still match their checksums. Their files join the transaction. */
-  async salvage(signal: AbortSignal | undefined): Promise<Salvage> {
-    const salvage: Salvage = { metadata: new Map(), files: new Map() };
-    const candidates: Candidate[] = [];
-    const bytes = ifPresent(() => readFileSync(this.#path));
-    for (let start = 0; bytes && start < bytes.length; ) {
-      const end = bytes.indexOf(0x0a, start);
-      if (end < 0) break;
-      this.#used = true;
-      try {
-        this.#readLine(bytes.toString('latin1', start, end), salvage, candidates);
-      } catch (error) {
-        rethrowUnexpected(error);
-      }
-      start = end + 1;
-    }
+/** The objects that earlier runs left in a staging folder, and that still match their checksums. */
+export async function salvage(
+  repository: Repository,
+  folder: string,
+  signal: AbortSignal | undefined,
+): Promise<Salvage> {
+  const found: Salvage = { metadata: new Map(), files: new Map(), staged: [] };
+  const candidates = new Map<string, Candidate>();
 
-    const { repository } = this.#transaction;
-    const results = await hashFiles(candidates, repository.algorithm, signal);
-    candidates.forEach(({ id, object, path, size }, index) => {
-      const result = results[index];
-      if (!result || result instanceof Error) return;
-      if (result.checksum !== id || result.digest !== object.digest || result.size !== size) return;
-      if (repository.sealed && !isSealedAs(path, object.digest)) return;
-      if (path !== objectPath(repository, object.digest)) this.#transaction.register(object.digest, path, size);
-      salvage.files.set(id, object);
-    });
-    return salvage;
-  }
-
-  #readLine(line: string, salvage: Salvage, candidates: Candidate[]): void {
-    const { repository, staging } = this.#transaction;
+  const readLine = (line: string): void => {
     const [kind, id = '', encoded = '', digest, name = ''] = line.split(' ');
     if (!isChecksum(id)) return;
     const data = Buffer.from(encoded, 'base64');
     if (kind === 'm') {
-      if (checksumOf(data) === id) salvage.metadata.set(id, data);
+      if (checksumOf(data) === id) found.metadata.set(id, data);
     } else if (digest === undefined) {
       const file = parseStoredFile({ data, digest: null });
-      if (fileChecksum(file, file.inline as Buffer) === id) salvage.files.set(id, { data, digest: null });
+      if (fileChecksum(file, file.inline as Buffer) === id) found.files.set(id, { data, digest: null });
     } else if (isDigest(digest, repository.algorithm)) {
       const file = parseStoredFile({ data, digest });
-      const staged = join(staging.path, basename(name));
+      const staged = join(folder, basename(name));
       // A run that was killed near its end has already moved its files.
       const path = regularFileSize(staged) === null ? objectPath(repository, digest) : staged;
-      candidates.push({ id, object: { data, digest }, size: file.size, path, header: encodeHashedHeader(file) });
+      candidates.set(id, { id, object: { data, digest }, size: file.size, path, header: encodeHashedHeader(file) });
+    }
+  };
+  const bytes = ifPresent(() => readFileSync(join(folder, JOURNAL))) ?? EMPTY;
+  for (let start = 0, end = bytes.indexOf(0x0a); end >= 0; start = end + 1, end = bytes.indexOf(0x0a, start)) {
+    try {
+      readLine(bytes.toString('latin1', start, end));
+    } catch (error) {
+      rethrowUnexpected(error);
     }
   }
+
+  const results = await hashFiles([...candidates.values()], repository.algorithm, signal);
+  [...candidates.values()].forEach(({ id, object, path, size }, index) => {
+    const result = results[index];
+    if (!result || result instanceof Error) return;
+    if (result.checksum !== id || result.digest !== object.digest || result.size !== size) return;
+    if (repository.sealed && !isSealedAs(path, object.digest)) return;
+    if (path !== objectPath(repository, object.digest)) found.staged.push({ digest: object.digest, path, size });
+    found.files.set(id, object);
+  });
+  return found;
 }

@@ -1,5 +1,5 @@
 /* Brings one commit into the transaction, whole. */
-import { CfstoreError, rethrowUnexpected, withContext } from '../errors.js';
+import { CfstoreError, hasCode, rethrowUnexpected, withContext } from '../errors.js';
 import { CommitTree } from '../formats/commit-tree.js';
 import type { Checksum, VerityDigest } from '../formats/ids.js';
 import { COMPOSEFS_DIGEST_KEY, promisedImageDigest } from '../formats/ostree/commit.js';
@@ -10,16 +10,17 @@ import { fetchMetadata } from '../remote/source.js';
 import {
   commitStreamDigest,
   IMAGE_REF,
+  missingFiles,
   OBJECT_MAP_REF,
   openCommit,
   readCommitStream,
   storeCommit,
 } from '../store/commits.js';
-import { hasObject, objectFault } from '../store/objects.js';
+import { objectFault } from '../store/objects.js';
 import type { Repository } from '../store/repository.js';
 import { abbreviate } from '../text.js';
 import { gatherDirectories, gatherFiles } from './route-objects.js';
-import type { Session } from './session.js';
+import type { Session, Survey } from './session.js';
 
 export interface FileCount {
   files: number;
@@ -40,28 +41,23 @@ export interface Candidate {
   storedImage: VerityDigest | null;
 }
 
-export async function findCommit(
-  { repository, source, inventory, options }: Session,
-  id: Checksum,
-): Promise<Candidate> {
-  const stored = inspectStored(repository, id);
-  if (stored?.storedImage) return stored;
+export function candidateFrom(id: Checksum, data: Buffer): Candidate {
+  return { tree: new CommitTree({ commit: id, objects: new Map([[id, { data, digest: null }]]) }), storedImage: null };
+}
+
+export async function findCommit({ repository, source, inventory, options }: Survey, id: Checksum): Promise<Candidate> {
+  const stored = findStoredCommit(repository, id);
+  if (stored) return stored;
   try {
-    const data =
-      stored?.tree.object(id).data ??
-      inventory.findMetadata(id) ??
-      (await fetchMetadata(source, id, 'commit', options.signal));
-    return {
-      tree: new CommitTree({ commit: id, objects: new Map([[id, { data, digest: null }]]) }),
-      storedImage: null,
-    };
+    return candidateFrom(id, inventory.findMetadata(id) ?? (await fetchMetadata(source, id, 'commit', options.signal)));
   } catch (error) {
+    if (hasCode(error, 'NOT_FOUND', 'MALFORMED')) await source.confirm();
     throw withContext(error, `cannot fetch commit ${id}`);
   }
 }
 
 /** Null if the commit is absent or unreadable; pulling it mends either. */
-function inspectStored(repository: Repository, id: Checksum): Candidate | null {
+export function findStoredCommit(repository: Repository, id: Checksum): Candidate | null {
   try {
     if (!commitStreamDigest(repository, id)) return null;
     const stream = readCommitStream(repository, id);
@@ -69,37 +65,39 @@ function inspectStored(repository: Repository, id: Checksum): Candidate | null {
     const [image, map] = [stream.namedRefs.get(IMAGE_REF), stream.namedRefs.get(OBJECT_MAP_REF)];
     const isWhole =
       [image, map].every((digest) => digest && !objectFault(repository, digest)) &&
-      [...tree.objects.values()].every(
-        (object) => !object.digest || hasObject(repository, object.digest, storedFileSize(object)),
-      );
-    return { tree, storedImage: isWhole ? (image as VerityDigest) : null };
+      missingFiles(repository, tree) === 0;
+    return isWhole ? { tree, storedImage: image as VerityDigest } : candidateFrom(id, tree.object(id).data);
   } catch (error) {
     rethrowUnexpected(error);
     return null;
   }
 }
 
+/**
+ * Fetches singly whatever the commit still lacks, which after a delta should be nothing, and stores it.
+ * `isCurrent` says that a ref has it already, so its promised digest has been checked.
+ */
 export async function completeCommit(
   session: Session,
   { tree, storedImage }: Candidate,
   subject: string,
+  isCurrent = false,
 ): Promise<CommitOutcome> {
   const { repository, transaction, inventory } = session;
-  if (!storedImage) {
-    await gatherDirectories(session, tree, subject);
-    await gatherFiles(session, tree, subject);
-  }
-  const counts = countFiles(tree, inventory.takeFetched());
-  await checkPromisedImage(session, tree);
   if (storedImage) {
+    if (!isCurrent) await checkPromisedImage(session, tree);
     transaction.setEntry('images', storedImage, storedImage);
-    return { image: storedImage, ...counts };
+    return { image: storedImage, ...countFiles(tree, inventory.takeFetched()) };
   }
+  await gatherDirectories(session, tree, subject);
+  await gatherFiles(session, tree, subject);
+  await checkPromisedImage(session, tree);
 
   // The files go to the disk while the image is built.
   transaction.keep([...tree.objects.values()].flatMap(({ digest }) => digest ?? []));
   transaction.flush();
-  return { image: await storeCommit(transaction, tree, buildStoreImage(tree, repository)), ...counts };
+  const image = await storeCommit(transaction, tree, buildStoreImage(tree, repository));
+  return { image, ...countFiles(tree, inventory.takeFetched()) };
 }
 
 function countFiles(tree: CommitTree, fetchedIds: ReadonlySet<Checksum>): Pick<CommitOutcome, 'fetched' | 'reused'> {

@@ -1,122 +1,328 @@
-import { CfstoreError, rethrowUnexpected, withContext } from '../errors.js';
+import { CfstoreError, hasCode, withContext } from '../errors.js';
 import type { Checksum } from '../formats/ids.js';
-import { notify, type OperationOptions } from '../operation.js';
-import { openSource, type SourceOptions } from '../remote/open-source.js';
-import { orAbsent, type Traffic } from '../remote/transport.js';
-import { commitRef, readRefCommit } from '../store/ref-names.js';
-import { moveRef } from '../store/refs.js';
+import type { Signer } from '../formats/ostree/signatures.js';
+import { notify } from '../operation.js';
+import { locateRemote, mainLocation, type Remote } from '../remote/config/locate.js';
+import type { RemoteOptions } from '../remote/config/options.js';
+import { displayLocation } from '../remote/http/urls.js';
+import type { NetworkOptions } from '../remote/network.js';
+import { withSource } from '../remote/open-source.js';
+import type { Source } from '../remote/source.js';
+import type { Traffic } from '../remote/transport.js';
+import { Verifier } from '../remote/trust/verifier.js';
+import { type Origin, readRefRecord } from '../store/records.js';
+import { currentCommit } from '../store/ref-names.js';
+import { moveRefs, type RefMove } from '../store/refs.js';
 import type { Repository } from '../store/repository.js';
 import { abbreviate } from '../text.js';
+import { checkBindings, checkSignatures, downgradeCheck, type Evidence, recordEvidence } from './admission.js';
+import { ALLOW_OBJECTS, type DeltaOptions } from './delta/offers.js';
+import { chooseRoute, type PullPlan, type Route } from './plan.js';
 import { type Candidate, type CommitOutcome, completeCommit, findCommit } from './pull-commit.js';
-import { type Session, withSession } from './session.js';
+import { applyChain } from './route-delta.js';
+import { withoutObjects } from './route-objects.js';
+import { type Session, type SessionOptions, type Survey, withSession, withSurvey } from './session.js';
 import { parseTargets, type Target } from './targets.js';
 
-export interface PullOptions extends OperationOptions, SourceOptions {
+export interface PullOptions extends SessionOptions, RemoteOptions, NetworkOptions, DeltaOptions {
   /** How many parents to pull too, or -1 for all that the source has. No ref keeps them from gc. */
   depth?: number | undefined;
   /** Stores the one ref or commit under this name. */
   as?: string | undefined;
+  /** Lets a ref move to an older commit. */
+  allowDowngrade?: boolean | undefined;
 }
 
-export interface PulledCommit extends CommitOutcome {
+export interface PlannedCommit {
   commit: Checksum;
+  plan: PullPlan;
+  /** Empty if no signature was required. */
+  signers: Signer[];
+}
+
+export interface PulledCommit extends PlannedCommit, CommitOutcome {
   downloadedBytes: number;
 }
 
-export interface PulledTarget extends PulledCommit {
+export type TargetReport<Commit> = Commit & {
   /** Null for a commit that was pulled by its id alone. */
   ref: string | null;
   /** What the ref pointed at before. */
   previous: Checksum | null;
-  /** Whether the ref moved; without a ref, whether the commit was new. */
+  /** Whether the ref moves; without a ref, whether the commit is new. */
   changed: boolean;
+  /** The source's commit, if it was passed over because it had been rolled back. */
+  skipped: Checksum | null;
   /** Newest first. */
-  parents: PulledCommit[];
-}
+  parents: Commit[];
+};
 
-export interface PullResult {
+export interface PullReport<Commit> {
   source: string;
-  targets: PulledTarget[];
+  targets: TargetReport<Commit>[];
   changed: boolean;
   traffic: Traffic;
   seconds: number;
 }
 
+export type PullResult = PullReport<PulledCommit>;
+
+/** A commit that has passed its checks. */
+interface Admitted {
+  candidate: Candidate;
+  evidence: Evidence;
+  subject: string;
+  ref: string | null;
+  previous: Checksum | null;
+}
+
+interface Head extends Admitted {
+  target: Target;
+  skipped: Checksum | null;
+  move: RefMove | null;
+}
+
+/** What does not change during one pull. */
+interface Job {
+  origin: Origin;
+  verifier: Verifier;
+  collection: string | undefined;
+  options: PullOptions;
+}
+
 /**
- * Pulls each `REF`, `REF@COMMIT` or `COMMIT` from a URL or a local OSTree repository. Refs move only
- * after all have arrived whole.
+ * Pulls each `REF`, `REF@COMMIT` or `COMMIT` from a named remote, a URL or a local OSTree repository.
+ * With none, it updates all that was pulled from a named remote. Refs move only after all have arrived whole.
  */
-export async function pull(
+export function pull(
+  repository: Repository,
+  location: string,
+  wanted: readonly string[] = [],
+  options: PullOptions = {},
+): Promise<PullResult> {
+  return withJob(repository, location, wanted, options, false, (job, source, targets) =>
+    withSession(repository, source, targets.map(subjectKey), options, async (session) => {
+      const heads = await admitAll(session, job, targets);
+      const reports = await visitAll(session, job, heads, (commit) => bring(session, job, commit));
+      options.signal?.throwIfAborted();
+      await moveRefs(
+        session.transaction,
+        heads.flatMap(({ move }) => move ?? []),
+        options,
+      );
+      for (const { target, candidate } of heads) {
+        if (!target.name)
+          notify(options, `no ref keeps ${abbreviate(candidate.tree.id)} from gc; use --as, or "cfstore tag"`);
+      }
+      return reports;
+    }),
+  );
+}
+
+/** What `pull` would do, after the same checks. It changes nothing, and plans each commit as if it were alone. */
+export function planPull(
+  repository: Repository,
+  location: string,
+  wanted: readonly string[] = [],
+  options: PullOptions = {},
+): Promise<PullReport<PlannedCommit>> {
+  return withJob(repository, location, wanted, options, true, (job, source, targets) =>
+    withSurvey(repository, source, targets.map(subjectKey), options, async (survey) =>
+      visitAll(survey, job, await admitAll(survey, job, targets), async (commit) => {
+        const { plan } = await routeOf(survey, job, commit, true);
+        return { commit: commit.candidate.tree.id, plan, signers: commit.evidence.signers };
+      }),
+    ),
+  );
+}
+
+function subjectKey({ name, commit }: Target): string {
+  return name ?? (commit as string);
+}
+
+function originOf({ name, config }: Remote): Origin {
+  return { remote: name, location: displayLocation(mainLocation(config)) };
+}
+
+async function withJob<Commit>(
   repository: Repository,
   location: string,
   wanted: readonly string[],
-  options: PullOptions = {},
-): Promise<PullResult> {
+  options: PullOptions,
+  readOnly: boolean,
+  work: (job: Job, source: Source, targets: Target[]) => Promise<TargetReport<Commit>[]>,
+): Promise<PullReport<Commit>> {
   const started = performance.now();
   const { depth = 0 } = options;
   if (!Number.isInteger(depth) || depth < -1)
     throw new CfstoreError('USAGE', 'the depth must be a whole number, or -1 for all');
-  const targets = parseTargets(wanted, options.as);
-  const source = await openSource(location, options);
-  try {
-    const heads: Checksum[] = [];
-    for (const { ref, commit } of targets) heads.push(commit ?? (await source.resolveRef(ref as string)));
-    const subjects = targets.map(({ name, commit }) => name ?? (commit as string));
-    const pulled = await withSession(repository, source, subjects, options, async (session) => {
-      const results: PulledTarget[] = [];
-      for (const [index, target] of targets.entries())
-        results.push(await pullTarget(session, target, heads[index] as Checksum, depth));
-      return results;
-    });
-    const changed = pulled.some((target) => target.changed);
+  if (options.deltas === false && options.requireDeltas)
+    throw new CfstoreError('USAGE', '--no-deltas cannot go with --require-deltas');
+  const remote = locateRemote(repository, location, options);
+  const targets = parseTargets(repository, remote, wanted, options.as);
+  const job = {
+    origin: originOf(remote),
+    verifier: Verifier.for(remote.config, 'commit'),
+    collection: remote.config.get('collection-id'),
+    options,
+  };
+
+  return withSource(remote, { repository, readOnly }, options, async (source) => {
+    const reports = await work(job, source, targets);
+    const changed = reports.some((report) => report.changed);
     return {
       source: source.label,
-      targets: pulled,
+      targets: reports,
       changed,
       traffic: source.traffic,
       seconds: (performance.now() - started) / 1000,
     };
-  } finally {
-    await source.transport.close();
-  }
+  });
 }
 
-async function pullTarget(session: Session, { name }: Target, commit: Checksum, depth: number): Promise<PulledTarget> {
-  const head = await findCommit(session, commit);
-  const previous = name ? currentCommit(session.repository, name) : null;
-  const pulled = await pullCommit(session, head, name ?? abbreviate(commit));
-
-  const parents: PulledCommit[] = [];
-  for (let { parent } = head.tree.commit; parent && parents.length !== depth; ) {
-    // Servers prune their history, so it may end anywhere.
-    const candidate = await orAbsent(findCommit(session, parent));
-    if (!candidate) break;
-    parents.push(await pullCommit(session, candidate, abbreviate(parent)));
-    parent = candidate.tree.commit.parent;
-  }
-
-  if (name) moveRef(session.transaction, name, commit);
-  else notify(session.options, `no ref keeps ${abbreviate(commit)} from gc; use --as, or "cfstore tag"`);
-  return { ref: name, previous, changed: name ? previous !== commit : !head.storedImage, ...pulled, parents };
+/** Every target is checked before any content is fetched for one of them. */
+async function admitAll(survey: Survey, job: Job, targets: Target[]): Promise<Head[]> {
+  const heads: Head[] = [];
+  for (const target of targets) heads.push(await admitHead(survey, job, target));
+  return heads;
 }
 
-async function pullCommit(session: Session, candidate: Candidate, subject: string): Promise<PulledCommit> {
-  const { traffic } = session.source;
-  const before = traffic.bytes;
+async function admitHead(survey: Survey, job: Job, target: Target): Promise<Head> {
+  const { repository, source } = survey;
+  const { name, ref } = target;
+  const commit = target.commit ?? (await source.resolveRef(ref as string));
+  const previous = name ? currentCommit(repository, name) : null;
+  const subject = name ?? abbreviate(commit);
+  const wasRolledBack =
+    name &&
+    previous &&
+    previous !== commit &&
+    !target.commit &&
+    readRefRecord(repository, name).rolledBack.includes(commit);
+  if (wasRolledBack) {
+    notify(
+      job.options,
+      `${name}: skipping ${abbreviate(commit)}, which was rolled back; name it as ${ref}@${commit} to take it`,
+    );
+    const evidence = { commitMeta: null, signers: [] };
+    return {
+      target,
+      candidate: await findCommit(survey, previous),
+      evidence,
+      subject,
+      ref,
+      previous,
+      skipped: commit,
+      move: null,
+    };
+  }
+
+  const candidate = await findCommit(survey, commit);
   try {
-    const outcome = await completeCommit(session, candidate, subject);
-    return { commit: candidate.tree.id, ...outcome, downloadedBytes: traffic.bytes - before };
+    const evidence = await admit(survey, job, candidate, ref);
+    const check = name ? downgradeCheck(repository, name, candidate.tree, job.options.allowDowngrade) : null;
+    check?.(previous);
+    const move = name && check ? { name, commit, check, origin: ref ? { ...job.origin, ref } : null } : null;
+    return { target, candidate, evidence, subject, ref, previous, skipped: null, move };
   } catch (error) {
     throw withContext(error, subject);
   }
 }
 
-/** A pull may replace a damaged ref. */
-function currentCommit(repository: Repository, name: string): Checksum | null {
-  try {
-    return readRefCommit(repository, commitRef(name)) ?? null;
-  } catch (error) {
-    rethrowUnexpected(error);
-    return null;
+async function admit(
+  survey: Survey,
+  { verifier, collection }: Job,
+  { tree }: Candidate,
+  ref: string | null,
+): Promise<Evidence> {
+  const evidence = await checkSignatures(survey, verifier, tree);
+  checkBindings(tree, ref, collection);
+  return evidence;
+}
+
+/** Hands each head to `visit`, and then as many of its parents as were asked for. */
+async function visitAll<Commit>(
+  survey: Survey,
+  job: Job,
+  heads: Head[],
+  visit: (commit: Admitted) => Promise<Commit>,
+): Promise<TargetReport<Commit>[]> {
+  const named = (commit: Admitted): Promise<Commit> =>
+    visit(commit).catch((error) => Promise.reject(withContext(error, commit.subject)));
+  const reports: TargetReport<Commit>[] = [];
+  for (const head of heads) {
+    const { target, candidate, previous, skipped } = head;
+    const visited = await named(head);
+    const parents: Commit[] = [];
+    for (let child = candidate; parents.length !== (job.options.depth ?? 0); ) {
+      const parent = await findParent(survey, child);
+      if (!parent) break;
+      const evidence = await admit(survey, job, parent, null);
+      parents.push(
+        await named({
+          candidate: parent,
+          evidence,
+          subject: abbreviate(parent.tree.id),
+          ref: head.ref,
+          previous: null,
+        }),
+      );
+      child = parent;
+    }
+    const changed = target.name ? previous !== candidate.tree.id : !candidate.storedImage;
+    reports.push({ ref: target.name, previous, changed, skipped, ...visited, parents });
   }
+  return reports;
+}
+
+/** Servers prune their history, so it may end anywhere. */
+async function findParent(survey: Survey, { tree }: Candidate): Promise<Candidate | null> {
+  try {
+    return tree.commit.parent && (await findCommit(survey, tree.commit.parent));
+  } catch (error) {
+    if (hasCode(error, 'NOT_FOUND')) return null;
+    throw error;
+  }
+}
+
+function routeOf(
+  survey: Survey,
+  { options }: Job,
+  { candidate, subject, ref, previous }: Admitted,
+  measure: boolean,
+): Promise<Route> {
+  return chooseRoute(survey, candidate, {
+    subject,
+    ref,
+    previous,
+    measure,
+    deltas: options.deltas,
+    requireDeltas: options.requireDeltas,
+  });
+}
+
+async function bring(session: Session, job: Job, admitted: Admitted): Promise<PulledCommit> {
+  const { candidate, evidence, subject, previous } = admitted;
+  const { source, transaction } = session;
+  const { requireDeltas } = job.options;
+  const before = source.traffic.bytes;
+
+  const { plan, chain } = await routeOf(session, job, admitted, false);
+  transaction.space.require(plan.diskBytes ?? 0);
+  if (chain) await applyChain(session, chain, { subject, requireDeltas });
+  const rest = requireDeltas ? withoutObjects(source, 'the delta does not provide it', ALLOW_OBJECTS) : source;
+  const outcome = await completeCommit(
+    { ...session, source: rest },
+    candidate,
+    subject,
+    previous === candidate.tree.id,
+  );
+  recordEvidence(transaction, candidate.tree, job.origin, evidence);
+  return {
+    commit: candidate.tree.id,
+    ...outcome,
+    downloadedBytes: source.traffic.bytes - before,
+    plan,
+    signers: evidence.signers,
+  };
 }

@@ -1,18 +1,20 @@
 /* The route that always works: one request for each object that is missing. */
 import { forEachConcurrently } from '../concurrency.js';
-import { CfstoreError, malformed, withContext } from '../errors.js';
+import { CfstoreError, hasCode, malformed, withContext } from '../errors.js';
 import { type CommitTree, checkTreeSize } from '../formats/commit-tree.js';
 import type { Checksum } from '../formats/ids.js';
 import type { StoredObject } from '../formats/stored-object.js';
 import { progressReporter } from '../operation.js';
-import { fetchMetadata } from '../remote/source.js';
+import { archiveFiles, type OpenFile } from '../remote/archive.js';
+import { fetchMetadata, type Source } from '../remote/source.js';
 import { type IncomingFile, receiveFile } from '../store/file-intake.js';
 import { abbreviate } from '../text.js';
-import type { Session } from './session.js';
+import { type ArrivalObserver, Arrivals } from './arrivals.js';
+import type { Session, Survey } from './session.js';
 
 /** Names the object by its path, which is only worked out now that it matters. */
 function explain(error: unknown, tree: CommitTree, id: Checksum): unknown {
-  const [path] = tree.locate(new Set([id])).get(id) ?? [];
+  const [path] = tree.locate(new Set([id]), 1).get(id) ?? [];
   const shown = path && path.length > 300 ? `${path.slice(0, 100)}…${path.slice(-100)}` : path;
   const code = error instanceof CfstoreError ? error.code : undefined;
   const remedy =
@@ -30,9 +32,16 @@ interface Directory {
   depth: number;
 }
 
-/** Puts every dirtree and dirmeta into `tree`, and refuses a tree past the limits before any file is fetched. */
-export async function gatherDirectories(session: Session, tree: CommitTree, subject: string): Promise<void> {
-  const { source, inventory, options } = session;
+/**
+ * Puts every dirtree and dirmeta into `tree`, and refuses a tree past the limits before any file is fetched.
+ * Returns false if it stopped because more than `maxFetches` are missing.
+ */
+export async function gatherDirectories(
+  { source, inventory, options }: Survey,
+  tree: CommitTree,
+  subject: string,
+  maxFetches: number = Number.POSITIVE_INFINITY,
+): Promise<boolean> {
   const progress = progressReporter(options, subject, 'directories');
   const seen = { dirtree: new Set<Checksum>(), dirmeta: new Set<Checksum>() };
   const missing: Directory[] = [];
@@ -68,6 +77,7 @@ export async function gatherDirectories(session: Session, tree: CommitTree, subj
     return both.filter(({ id, type }) => !seen[type].has(id) && seen[type].add(id));
   };
   const fetchOne = async (directory: Directory, signal: AbortSignal): Promise<void> => {
+    if (missing.length > maxFetches) return;
     try {
       inventory.addMetadata(directory.id, await fetchMetadata(source, directory.id, directory.type, signal));
     } catch (error) {
@@ -79,80 +89,79 @@ export async function gatherDirectories(session: Session, tree: CommitTree, subj
 
   discover(unseen(tree.commit.rootTree, tree.commit.rootMeta, 0));
   await forEachConcurrently(missing, source.concurrency, fetchOne, options.signal);
+  return done === missing.length;
 }
 
-/** Puts every file into `tree`, whose directories are all there. Each is looked for, even in a known directory. */
+/** The files that are nowhere to be found. Each is looked for, even under a directory that was known. */
+export function absentFiles({ inventory }: Survey, tree: CommitTree): Checksum[] {
+  return [...tree.files().keys()].filter((id) => !inventory.findFile(id));
+}
+
+/** Puts every file into `tree`, whose directories are all there. */
 export async function gatherFiles(session: Session, tree: CommitTree, subject: string): Promise<void> {
   const { inventory, source, options } = session;
-  const files = [...tree.files().keys()];
-  const confused = files.find((id) => tree.objects.has(id));
+  const confused = [...tree.files().keys()].find((id) => tree.objects.has(id));
   if (confused) throw explain(malformed('it is listed both as a file and as a directory'), tree, confused);
 
-  const missing = files.filter((id) => !inventory.findFile(id));
+  const missing = absentFiles(session, tree);
   const progress = progressReporter(options, subject, 'files');
   let done = 0;
   await fetchFiles(session, missing, {
-    onFetched: () => progress(++done, missing.length, source.traffic.bytes),
+    onArrived: () => progress(++done, missing.length, source.traffic.bytes),
     onFailed(error: unknown, id: Checksum): void {
       throw explain(error, tree, id);
     },
   });
-  for (const id of files) tree.objects.set(id, inventory.findFile(id) as StoredObject);
+  for (const id of tree.files().keys()) tree.objects.set(id, inventory.findFile(id) as StoredObject);
 }
 
-export interface FetchObserver {
-  onFetched(id: Checksum): void;
-  /** Throws to stop the rest. */
-  onFailed(error: unknown, id: Checksum): void;
-}
+/** With more bad files than this, the source is at fault, and not one cache, mirror or resumed download. */
+const MAX_SECOND_TRIES = 64;
 
-/** Fetches file objects into the inventory. A request's place is free as soon as its bytes are in. */
-export async function fetchFiles(session: Session, ids: readonly Checksum[], observer: FetchObserver): Promise<void> {
-  const { source, transaction, inventory, options } = session;
-  const stop = new AbortController();
-
-  const finish = async (id: Checksum, file: IncomingFile): Promise<void> => {
-    try {
-      inventory.addFile(id, await file.end());
-      observer.onFetched(id);
-    } catch (error) {
-      observer.onFailed(error, id);
-    }
+/** Fetches file objects into the inventory. One that arrives damaged is asked for once more, past caches. */
+export async function fetchFiles(session: Session, ids: readonly Checksum[], observer: ArrivalObserver): Promise<void> {
+  const suspects: Checksum[] = [];
+  const onFailed = (error: unknown, id: Checksum): void => {
+    const mayRetry = hasCode(error, 'MALFORMED') && !session.source.isLocal && suspects.length < MAX_SECOND_TRIES;
+    if (mayRetry) suspects.push(id);
+    else observer.onFailed(error, id);
   };
-  const finishing = new Set<Promise<void>>();
+  await fetchEach(session, ids, false, { ...observer, onFailed });
+  await fetchEach(session, suspects, true, observer);
+}
+
+function fetchEach(
+  session: Session,
+  ids: readonly Checksum[],
+  fresh: boolean,
+  observer: ArrivalObserver,
+): Promise<void> {
+  const { source, transaction, inventory, options } = session;
+  const arrivals = new Arrivals(inventory, options.signal);
+  const spool = source.isLocal ? null : session.spool;
+
   const fetchOne = async (id: Checksum, signal: AbortSignal): Promise<void> => {
     await transaction.ingest.room();
     let file: IncomingFile | undefined;
+    const open: OpenFile = (header, deflated) => {
+      file?.abort();
+      file = receiveFile(transaction, id, header, deflated);
+      return file;
+    };
     try {
-      await source.fetchFile(
-        id,
-        (header, deflated) => {
-          file?.abort();
-          file = receiveFile(transaction, id, header, deflated);
-          return file;
-        },
-        signal,
-      );
+      await source.files.fetch(id, open, { signal, fresh, spool });
     } catch (error) {
       file?.abort();
       signal.throwIfAborted();
       return observer.onFailed(error, id);
     }
-    const finished: Promise<void> = finish(id, file as IncomingFile)
-      .catch((error) => stop.abort(error))
-      .then(() => void finishing.delete(finished));
-    finishing.add(finished);
+    arrivals.add(id, file as IncomingFile, observer);
   };
+  return arrivals.during(() => forEachConcurrently(ids, source.concurrency, fetchOne, arrivals.signal));
+}
 
-  try {
-    await forEachConcurrently(
-      ids,
-      source.concurrency,
-      fetchOne,
-      AbortSignal.any([stop.signal, options.signal ?? stop.signal]),
-    );
-  } finally {
-    await Promise.all(finishing);
-  }
-  stop.signal.throwIfAborted();
+/** The same source, except that asking it for a single object fails with this. */
+export function withoutObjects(source: Source, problem: string, remedy: string): Source {
+  const content = { get: (): Promise<void> => Promise.reject(new CfstoreError('NOT_FOUND', problem, remedy)) };
+  return { ...source, isLocal: true, content, files: archiveFiles(content) };
 }

@@ -1,66 +1,104 @@
 /* What all the steps of one pull share. */
+import { existsSync } from 'node:fs';
+import { classify } from '../errors.js';
 import { checksumOf } from '../formats/ids.js';
 import { notify, type OperationOptions } from '../operation.js';
 import type { Source } from '../remote/source.js';
+import { Spool } from '../remote/spool.js';
 import { Cache } from '../store/cache/lookup.js';
-import { indexNewCommits, tryCacheChange } from '../store/cache/update.js';
+import { indexNewCommits, tryCacheChange, unindexedCommits } from '../store/cache/update.js';
 import { withLock } from '../store/lock.js';
 import { checkWritable, type Repository } from '../store/repository.js';
+import { defaultReserve, type Reserve } from '../store/space.js';
+import { stagingPath } from '../store/staging.js';
 import { Transaction } from '../store/transaction.js';
 import { plural } from '../text.js';
 import { Inventory } from './inventory.js';
-import { Journal } from './journal.js';
+import { Journal, salvage } from './journal.js';
 
-export interface Session {
+export interface SessionOptions extends OperationOptions {
+  /** Free space to leave alone: bytes, or text such as `500MB` or `3%`. The default is `$CFSTORE_RESERVE`, else 3%. */
+  reserve?: Reserve | undefined;
+}
+
+/** Enough to look and to plan. */
+export interface Survey {
   repository: Repository;
   source: Source;
   inventory: Inventory;
-  transaction: Transaction;
   options: OperationOptions;
 }
 
+/** Enough to write too. */
+export interface Session extends Survey {
+  transaction: Transaction;
+  spool: Spool;
+}
+
+/** The source is not part of it: objects are the same from anywhere, so a pull can resume from another. */
+function resumeKey(subjects: string[]): string {
+  return `pull-${checksumOf(Buffer.from(subjects.toSorted().join('\0'))).slice(0, 32)}`;
+}
+
+/** Sees what a session would, and changes nothing. The repository need not exist. */
+export function withSurvey<T>(
+  repository: Repository,
+  source: Source,
+  subjects: string[],
+  options: OperationOptions,
+  work: (survey: Survey) => Promise<T>,
+): Promise<T> {
+  const survey = async (): Promise<T> => {
+    const cache = new Cache(repository);
+    try {
+      const earlier = await salvage(repository, stagingPath(repository, resumeKey(subjects)), options.signal);
+      const inventory = new Inventory(repository, cache, null, earlier);
+      for (const commit of unindexedCommits(repository)) inventory.fallBackOn(commit);
+      return await work({ repository, source, inventory, options });
+    } catch (error) {
+      throw classify(error);
+    } finally {
+      cache.close();
+    }
+  };
+  return existsSync(repository.path) ? withLock(repository, 'shared', options, survey) : survey();
+}
+
 /**
- * Commits what `work` adds, and brings the cache up to date before and after. If it fails, no ref moves,
- * and what it fetched waits for the next run with the same `subjects`.
+ * Commits what `work` adds, and brings the cache up to date before and after. If it fails, what it fetched
+ * waits for the next run with the same `subjects`.
  */
 export function withSession<T>(
   repository: Repository,
   source: Source,
   subjects: string[],
-  options: OperationOptions,
+  options: SessionOptions,
   work: (session: Session) => Promise<T>,
 ): Promise<T> {
   return withLock(repository, 'shared', options, async () => {
     checkWritable(repository);
     await tryCacheChange(options, () => indexNewCommits(repository, options));
 
-    const transaction = new Transaction(
-      repository,
-      `pull-${checksumOf(Buffer.from(subjects.toSorted().join('\0'))).slice(0, 32)}`,
-    );
+    const transaction = new Transaction(repository, resumeKey(subjects), options.reserve ?? defaultReserve());
     const journal = new Journal(transaction);
+    const spool = new Spool(transaction.staging.path);
     const cache = new Cache(repository);
     let result: T;
     let committed = false;
     try {
-      const salvage = await journal.salvage(options.signal);
-      if (salvage.files.size > 0)
-        notify(options, `resuming with ${plural(salvage.files.size, 'file')} from an interrupted pull`);
-      result = await work({
-        repository,
-        source,
-        inventory: new Inventory(cache, journal, salvage),
-        transaction,
-        options,
-      });
-      options.signal?.throwIfAborted();
+      const earlier = await salvage(repository, transaction.staging.path, options.signal);
+      for (const { digest, path, size } of earlier.staged) transaction.register(digest, path, size);
+      if (earlier.files.size > 0)
+        notify(options, `resuming with ${plural(earlier.files.size, 'file')} from an interrupted pull`);
+      const inventory = new Inventory(repository, cache, journal, earlier);
+      result = await work({ repository, source, inventory, transaction, spool, options });
       await transaction.commit();
       committed = true;
     } finally {
       cache.close();
       await transaction.ingest.idle();
       journal.flush();
-      await transaction.close({ keepStaging: !committed && journal.hasProgress });
+      await transaction.close({ keepStaging: !committed && (journal.hasProgress || !spool.isEmpty) });
     }
 
     // The refs have moved, so an abort from here on must not make the pull look failed.

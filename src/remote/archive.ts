@@ -1,5 +1,7 @@
 import { malformed } from '../errors.js';
+import { EMPTY } from '../formats/bytes.js';
 import type { Checksum } from '../formats/ids.js';
+import type { ObjectSize } from '../formats/ostree/commit.js';
 import {
   archiveHeaderLength,
   type FileHeader,
@@ -8,13 +10,30 @@ import {
   truncatedHeader,
 } from '../formats/ostree/file.js';
 import { ostreeObjectPath } from '../formats/ostree/names.js';
+import { storedFileSize } from '../formats/stored-object.js';
 import type { Receiver } from '../store/ingest.js';
-import type { Transport } from './transport.js';
+import type { Spool } from './spool.js';
+import type { Head, Transport } from './transport.js';
 
 /** Called once a file's header is known, and again if the file has to start over. */
 export type OpenFile = (header: FileHeader, deflated: boolean) => Receiver;
 
-export type FileFetcher = (id: Checksum, open: OpenFile, signal: AbortSignal | undefined) => Promise<void>;
+export interface FileRequest {
+  signal: AbortSignal | undefined;
+  /** The last copy was wrong. */
+  fresh: boolean;
+  /** Where to keep a large download, in case the pull is killed. */
+  spool: Spool | null;
+}
+
+export interface FileSource {
+  fetch(id: Checksum, open: OpenFile, request: FileRequest): Promise<void>;
+  /** Its sizes, at the cost of a few bytes. */
+  measure(id: Checksum, signal: AbortSignal | undefined): Promise<ObjectSize>;
+}
+
+/** The size is the first field of the header. */
+const SIZE_FIELD_END = HEADER_PREFIX_SIZE + 8;
 
 /** No encoder needs more, but an endless run of empty blocks would be valid deflate. */
 function maxDeflatedSize(size: number): number {
@@ -22,8 +41,22 @@ function maxDeflatedSize(size: number): number {
 }
 
 /** Reads `.filez` objects: a header, then deflated content. */
-export function archiveFiles(transport: Transport): FileFetcher {
-  return async (id, openFile, signal) => {
+export function archiveFiles(transport: Transport): FileSource {
+  async function measure(id: Checksum, signal: AbortSignal | undefined): Promise<ObjectSize> {
+    let [download, start] = [0, EMPTY];
+    const open = ({ size = 0 }: Head): Receiver => {
+      [download, start] = [size, EMPTY];
+      return {
+        write(chunk: Buffer): undefined {
+          start = Buffer.concat([start, chunk.subarray(0, SIZE_FIELD_END)]);
+        },
+      };
+    };
+    await transport.get({ path: ostreeObjectPath(id, 'filez'), signal, prefix: SIZE_FIELD_END, open });
+    return { download, disk: storedFileSize({ data: start, digest: null }) };
+  }
+
+  async function fetch(id: Checksum, openFile: OpenFile, { signal, fresh, spool }: FileRequest): Promise<void> {
     let content: Receiver | undefined;
     const open = (): Receiver => {
       let head: Buffer | undefined;
@@ -49,7 +82,9 @@ export function archiveFiles(transport: Transport): FileFetcher {
         },
       };
     };
-    await transport.get({ path: ostreeObjectPath(id, 'filez'), signal, open });
+    const request = { path: ostreeObjectPath(id, 'filez'), signal, fresh, open };
+    await (spool ? spool.stream(transport, request) : transport.get(request));
     if (!content) throw truncatedHeader();
-  };
+  }
+  return { fetch, measure };
 }

@@ -4,12 +4,14 @@ import { join } from 'node:path';
 import { CfstoreError, ifPresent, malformed } from '../errors.js';
 import { type ByteString, byName, byteString } from '../formats/bytes.js';
 import { decode } from '../formats/gvariant.js';
+import type { Checksum } from '../formats/ids.js';
 import { type Attributes, fileType, MAX_TARGET, S_IFLNK } from '../formats/inode.js';
+import type { ObjectSize } from '../formats/ostree/commit.js';
 import { attributesCodec } from '../formats/ostree/directory.js';
 import { checkFileHeader } from '../formats/ostree/file.js';
 import { ostreeObjectPath } from '../formats/ostree/names.js';
 import { readXattrs } from '../native/files.js';
-import type { FileFetcher } from './archive.js';
+import type { FileRequest, FileSource, OpenFile } from './archive.js';
 import { readAll, type Transport } from './transport.js';
 
 export type BareMode = 'bare' | 'bare-user' | 'bare-user-only';
@@ -35,8 +37,13 @@ export function isBareMode(mode: string): mode is BareMode {
   return Object.hasOwn(ATTRIBUTE_READERS, mode);
 }
 
-export function bareFiles(root: string, mode: BareMode, transport: Transport): FileFetcher {
-  return async (id, openFile, signal) => {
+export function bareFiles(root: string, mode: BareMode, transport: Transport): FileSource {
+  async function measure(id: Checksum): Promise<ObjectSize> {
+    const { size } = lstatSync(join(root, ostreeObjectPath(id, 'file')));
+    return { download: size, disk: size };
+  }
+
+  async function fetch(id: Checksum, openFile: OpenFile, { signal }: FileRequest): Promise<void> {
     const path = ostreeObjectPath(id, 'file');
     const location = join(root, path);
     const status = ifPresent(() => lstatSync(location));
@@ -53,5 +60,6 @@ export function bareFiles(root: string, mode: BareMode, transport: Transport): F
       ? (await readAll(transport, { path, signal }, MAX_TARGET + 1)).subarray(0, -1)
       : readlinkSync(location, 'buffer');
     openFile(checkFileHeader({ ...attributes, size: 0, target: byteString(target) }), false);
-  };
+  }
+  return { fetch, measure };
 }

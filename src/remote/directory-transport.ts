@@ -18,7 +18,7 @@ export function directoryTransport(root: string, traffic: Traffic): Transport {
     yieldAt = performance.now() + TIME_SLICE;
   };
 
-  async function get({ path, signal, open }: Request): Promise<void> {
+  async function get({ path, signal, prefix, open }: Request): Promise<void> {
     const location = join(root, path);
     // Without O_NONBLOCK, a FIFO in the repository would hang the pull.
     const fd = ifPresent(() => openSync(location, constants.O_RDONLY | constants.O_NONBLOCK));
@@ -27,8 +27,8 @@ export function directoryTransport(root: string, traffic: Traffic): Transport {
       const status = fstatSync(fd);
       if (status.isDirectory()) throw new CfstoreError('NOT_FOUND', `${location} is a directory`);
       if (!status.isFile()) throw malformed(`${location} is not a regular file`);
-      const receiver = open({ size: status.size });
-      for (let left = status.size; left > 0; ) {
+      const receiver = open({ offset: 0, size: status.size });
+      for (let left = Math.min(status.size, prefix ?? status.size); left > 0; ) {
         if (performance.now() > yieldAt) await breathe();
         signal?.throwIfAborted();
         const length = readSync(fd, chunk, 0, Math.min(left, chunk.length), null);
@@ -41,5 +41,5 @@ export function directoryTransport(root: string, traffic: Traffic): Transport {
       closeSync(fd);
     }
   }
-  return { get, close: async () => {} };
+  return { get };
 }

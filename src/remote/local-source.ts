@@ -1,18 +1,28 @@
 import { existsSync, readdirSync } from 'node:fs';
 import { join, relative } from 'node:path';
 import { CfstoreError, ifPresent } from '../errors.js';
+import { type DeltaName, parseDeltaDirectory } from '../formats/delta/names.js';
 import type { Checksum } from '../formats/ids.js';
 import { quote } from '../text.js';
 import { archiveFiles } from './archive.js';
 import { bareFiles, isBareMode } from './bare.js';
 import { directoryTransport } from './directory-transport.js';
-import { fetchMode, fetchRefFile, isArchiveMode, notOstree, type Source, unknownRef } from './source.js';
+import {
+  type DeltaCatalog,
+  fetchMode,
+  fetchRefFile,
+  isArchiveMode,
+  notOstree,
+  type Source,
+  unknownRef,
+} from './source.js';
+import type { Traffic, Transport } from './transport.js';
 
 /** Enough to keep the ingest threads busy while a large file streams. */
 const CONCURRENCY = 4;
 
 /** Each ref's file, by its name: `REF` for the repository's own, `REMOTE:REF` for those it has pulled. */
-export function listLocalRefs(root: string): Map<string, string> {
+function listLocalRefs(root: string): Map<string, string> {
   const filesUnder = (folder: string): string[] =>
     (ifPresent(() => readdirSync(join(root, folder), { recursive: true, withFileTypes: true })) ?? [])
       .filter((item) => !item.isDirectory())
@@ -51,6 +61,42 @@ export async function openLocalSource(root: string, signal: AbortSignal | undefi
     return commit;
   }
 
-  const fetchFile = isBareMode(mode) ? bareFiles(root, mode, transport) : archiveFiles(transport);
-  return { label: root, concurrency: CONCURRENCY, traffic, transport, fetchFile, resolveRef };
+  async function listRefs(): Promise<{ name: string; commit: Checksum }[]> {
+    const refs: { name: string; commit: Checksum }[] = [];
+    for (const [name, path] of [...listLocalRefs(root)].sort()) {
+      const commit = await fetchRefFile(transport, path, signal);
+      if (commit) refs.push({ name, commit });
+    }
+    return refs;
+  }
+
+  return {
+    ...directorySource(root, transport, traffic),
+    files: isBareMode(mode) ? bareFiles(root, mode, transport) : archiveFiles(transport),
+    resolveRef,
+    listRefs,
+    deltaCatalog: async (): Promise<DeltaCatalog> => ({ listed: listLocalDeltas(root), indexed: false }),
+  };
+}
+
+/** A directory with no refs, such as one that holds a single delta. */
+export function directorySource(root: string, transport: Transport, traffic: Traffic): Source {
+  return {
+    label: root,
+    isLocal: true,
+    concurrency: CONCURRENCY,
+    traffic,
+    main: transport,
+    content: transport,
+    files: archiveFiles(transport),
+    confirm: async (): Promise<void> => {},
+    resolveRef: (ref: string): Promise<Checksum> => Promise.reject(unknownRef(root, ref, [])),
+    listRefs: async (): Promise<[]> => [],
+    deltaCatalog: async (): Promise<DeltaCatalog> => ({ listed: [], indexed: false }),
+  };
+}
+
+function listLocalDeltas(root: string): DeltaName[] {
+  const list = (...parts: string[]): string[] => ifPresent(() => readdirSync(join(root, 'deltas', ...parts))) ?? [];
+  return list().flatMap((prefix) => list(prefix).flatMap((rest) => parseDeltaDirectory(prefix + rest) ?? []));
 }

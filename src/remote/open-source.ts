@@ -1,24 +1,36 @@
-import { resolve } from 'node:path';
-import { fileURLToPath } from 'node:url';
-import { CfstoreError } from '../errors.js';
+import { CfstoreError, classify } from '../errors.js';
+import type { OperationOptions } from '../operation.js';
+import { mainLocation, parseAddress, type Remote } from './config/locate.js';
+import { connectionSettings } from './config/options.js';
 import { openLocalSource } from './local-source.js';
+import { type NetworkOptions, openNetwork } from './network.js';
 import { openServerSource } from './server-source.js';
 import type { Source } from './source.js';
+import type { CachePlace } from './summary-cache.js';
 
-export interface SourceOptions {
-  /** False accepts unsigned commits from a URL. */
-  verify?: boolean | undefined;
-  signal?: AbortSignal | undefined;
-}
-
-/** `location` is a URL or the path of a local repository. */
-export async function openSource(location: string, { verify, signal }: SourceOptions): Promise<Source> {
-  if (!/^[a-z][a-z0-9+.-]*:\/\//i.test(location)) return openLocalSource(resolve(location), signal);
-  const url = URL.parse(location);
-  if (url?.protocol === 'file:') return openLocalSource(fileURLToPath(url), signal);
-  if (!url || !/^https?:$/.test(url.protocol))
-    throw new CfstoreError('USAGE', 'the source is not a valid http, https or file URL');
-  if (verify !== false)
-    throw new CfstoreError('USAGE', 'signatures cannot be checked', 'Pass --no-verify to pull from a URL.');
-  return openServerSource(url, signal);
+/** Lends `use` the source, and closes its connections afterwards. */
+export async function withSource<T>(
+  remote: Remote,
+  place: CachePlace,
+  options: NetworkOptions & OperationOptions,
+  use: (source: Source) => Promise<T>,
+): Promise<T> {
+  const { config } = remote;
+  for (const field of ['unconfigured-state', 'custom-backend']) {
+    if (config.has(field))
+      throw new CfstoreError(
+        'UNSUPPORTED',
+        `the remote ${remote.name} cannot be pulled from: ${field} is ${config.get(field)}`,
+      );
+  }
+  const address = parseAddress(mainLocation(config));
+  const network = address.kind === 'local' ? null : await openNetwork(connectionSettings(config), options);
+  try {
+    if (network) return await use(await openServerSource(remote, network, place, options.signal));
+    return await use(await openLocalSource((address as { path: string }).path, options.signal));
+  } catch (error) {
+    throw classify(error);
+  } finally {
+    await network?.client.close();
+  }
 }

@@ -1,23 +1,44 @@
 /* An OSTree repository to pull from, whether on a server or on a disk. */
-import { CfstoreError, malformed, withContext } from '../errors.js';
+import { CfstoreError, hasCode, malformed, withContext } from '../errors.js';
+import type { DeltaName } from '../formats/delta/names.js';
 import { type Checksum, checksumOf, isChecksum } from '../formats/ids.js';
 import { parseKeyFile } from '../formats/keyfile.js';
 import { MAX_HEADER_SIZE, MAX_METADATA_SIZE, MiB } from '../formats/limits.js';
 import { type MetadataType, ostreeObjectPath } from '../formats/ostree/names.js';
 import { checksumMismatch } from '../store/file-intake.js';
 import { quote, suggest } from '../text.js';
-import type { FileFetcher } from './archive.js';
+import type { FileSource } from './archive.js';
 import { orAbsent, readAll, type Traffic, type Transport } from './transport.js';
+
+/** What a source says about its static deltas. Undefined is for what it does not say. */
+export interface DeltaCatalog {
+  listed: DeltaOffer[] | undefined;
+  /** Whether it has an index for each commit that deltas lead to. */
+  indexed: boolean | undefined;
+}
+
+export interface DeltaOffer extends DeltaName {
+  /** The SHA-256 of the superblock, where a list gives it. */
+  digest?: Checksum;
+}
 
 export interface Source {
   /** For messages. It never holds credentials. */
   label: string;
+  isLocal: boolean;
   /** How many fetches to keep in flight. */
   concurrency: number;
   traffic: Traffic;
-  transport: Transport;
-  fetchFile: FileFetcher;
+  /** Serves what can change: refs, summaries and detached metadata. */
+  main: Transport;
+  /** Serves objects and deltas. */
+  content: Transport;
+  files: FileSource;
+  /** Throws unless this is an OSTree repository that can be read. It may cost a request, so wait until it matters. */
+  confirm(): Promise<void>;
   resolveRef(ref: string): Promise<Checksum>;
+  listRefs(): Promise<{ name: string; commit: Checksum }[]>;
+  deltaCatalog(ref: string | null): Promise<DeltaCatalog>;
 }
 
 /** The bytes of a commit, dirtree or dirmeta, checked against its id. */
@@ -28,9 +49,12 @@ export async function fetchMetadata(
   signal: AbortSignal | undefined,
 ): Promise<Buffer> {
   const limit = type === 'dirmeta' ? MAX_HEADER_SIZE : MAX_METADATA_SIZE;
-  const bytes = await readAll(source.transport, { path: ostreeObjectPath(id, type), signal }, limit);
-  if (checksumOf(bytes) !== id) throw checksumMismatch();
-  return bytes;
+  // One cache or mirror may have a bad copy.
+  for (const fresh of source.isLocal ? [false] : [false, true]) {
+    const bytes = await readAll(source.content, { path: ostreeObjectPath(id, type), signal, fresh }, limit);
+    if (checksumOf(bytes) === id) return bytes;
+  }
+  throw checksumMismatch();
 }
 
 export function notOstree(label: string, reason: string): CfstoreError {
@@ -50,7 +74,7 @@ export async function fetchMode(transport: Transport, label: string, signal: Abo
     if (!config) throw notOstree(label, 'it has no "config"');
     core = parseKeyFile(config).get('core');
   } catch (error) {
-    if (!(error instanceof CfstoreError && ['MALFORMED', 'LIMIT'].includes(error.code))) throw error;
+    if (!hasCode(error, 'MALFORMED', 'LIMIT')) throw error;
   }
   if (!core?.has('repo_version')) throw notOstree(label, 'its "config" is something else');
   return core.get('mode') ?? 'bare';

@@ -1,26 +1,43 @@
-/* The one interface between a pull and wherever bytes come from. Retries and the like wrap it. */
+/* The one interface between a pull and wherever bytes come from. Retries, mirrors and limits each wrap it. */
 import { Budget } from '../concurrency.js';
-import { CfstoreError } from '../errors.js';
+import { CfstoreError, hasCode } from '../errors.js';
 import { MiB, tooLarge } from '../formats/limits.js';
 import type { Receiver } from '../store/ingest.js';
 
+/** What tells one version of a file from another. */
+export interface Validators {
+  etag?: string | undefined;
+  lastModified?: string | undefined;
+}
+
+export interface Head extends Validators {
+  /** Where the body starts: at the offset that was asked for, or else at zero. */
+  offset: number;
+  /** Of the whole file, if known. */
+  size: number | undefined;
+}
+
 export interface Request {
-  /** From the root of the OSTree repository. */
+  /** From the root of the OSTree repository, already fit for a URL. */
   path: string;
   signal: AbortSignal | undefined;
   /** Called when a body starts, and again each time it has to start over. */
   open(head: Head): Receiver;
-}
-
-export interface Head {
-  /** Of the whole file, if known. */
-  size: number | undefined;
+  /** The caller has the start of this version already. */
+  resume?: Head | undefined;
+  /** Only this many bytes are wanted. A server may send more. */
+  prefix?: number | undefined;
+  /** The caller has this version whole. If it is current, `open` is not called. */
+  cached?: Validators | undefined;
+  /** What came before was wrong, so go past caches, and start at another mirror. */
+  fresh?: boolean | undefined;
+  /** The file is often absent, so one mirror's word for that is enough. */
+  optional?: boolean | undefined;
 }
 
 export interface Transport {
   /** Resolves when the whole body has been written. An absent file is a NOT_FOUND error. */
   get(request: Request): Promise<void>;
-  close(): Promise<void>;
 }
 
 export interface Traffic {
@@ -29,15 +46,32 @@ export interface Traffic {
   bytes: number;
 }
 
-export function isNotFound(error: unknown): boolean {
-  return error instanceof CfstoreError && error.code === 'NOT_FOUND';
+/** A failure that waiting may cure. */
+export class TransientError extends CfstoreError {
+  /** Whether fewer requests at once might help. */
+  readonly overload: boolean;
+  /** The milliseconds that the server asked us to wait. */
+  readonly retryAfter: number;
+
+  constructor(
+    problem: string,
+    {
+      overload = false,
+      retryAfter = 0,
+      remedy = '',
+    }: { overload?: boolean; retryAfter?: number; remedy?: string } = {},
+  ) {
+    super('NETWORK', problem, remedy || 'Run the pull again to resume when the server can be reached.');
+    this.overload = overload;
+    this.retryAfter = retryAfter;
+  }
 }
 
 export async function orAbsent<T>(fetching: Promise<T>): Promise<T | null> {
   try {
     return await fetching;
   } catch (error) {
-    if (isNotFound(error)) return null;
+    if (hasCode(error, 'NOT_FOUND')) return null;
     throw error;
   }
 }
@@ -46,14 +80,22 @@ export async function orAbsent<T>(fetching: Promise<T>): Promise<T | null> {
 const LARGE = 2 * MiB;
 const largeReads = new WeakMap<Transport, Budget>();
 
-/** A whole file in memory. */
-export async function readAll(transport: Transport, request: Omit<Request, 'open'>, limit: number): Promise<Buffer> {
+export type WholeRequest = Omit<Request, 'open' | 'resume' | 'prefix'>;
+
+/** A whole file in memory. `head` is null if the cached version is current. */
+export async function readWithHead(
+  transport: Transport,
+  request: WholeRequest,
+  limit: number,
+): Promise<{ bytes: Buffer; head: Head | null }> {
   let chunks: Buffer[] = [];
+  let head: Head | null = null;
   let turn: Promise<() => void> | undefined;
-  const open = ({ size = 0 }: Head): Receiver => {
-    if (size > limit) throw tooLarge('it', limit);
+  const open = (opened: Head): Receiver => {
+    if ((opened.size ?? 0) > limit) throw tooLarge('it', limit);
     let length = 0;
     chunks = [];
+    head = opened;
     return {
       write(chunk: Buffer): Promise<void> | undefined {
         length += chunk.length;
@@ -69,8 +111,12 @@ export async function readAll(transport: Transport, request: Omit<Request, 'open
   };
   try {
     await transport.get({ ...request, open });
-    return Buffer.concat(chunks);
+    return { bytes: chunks.length === 1 ? (chunks[0] as Buffer) : Buffer.concat(chunks), head };
   } finally {
     turn?.then((release) => release());
   }
+}
+
+export async function readAll(transport: Transport, request: WholeRequest, limit: number): Promise<Buffer> {
+  return (await readWithHead(transport, request, limit)).bytes;
 }

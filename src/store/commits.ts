@@ -1,13 +1,14 @@
 /* Commit streams: `streams/ostree-commit-<id>`. */
-import { CfstoreError, damaged, withContext } from '../errors.js';
+import { CfstoreError, damaged, hasCode, withContext } from '../errors.js';
 import { encodeCommitTable, parseCommitTable } from '../formats/commit-table.js';
 import { CommitTree } from '../formats/commit-tree.js';
 import { type Algorithm, type Checksum, checksumOf, isChecksum, type VerityDigest } from '../formats/ids.js';
 import { encodeObjectMap } from '../formats/object-map.js';
 import { encodeSplitstream, type Splitstream } from '../formats/splitstream.js';
-import type { StoredObject } from '../formats/stored-object.js';
+import { type StoredObject, storedFileSize } from '../formats/stored-object.js';
 import { abbreviate } from '../text.js';
 import { listEntryNames, readEntry, readStream } from './links.js';
+import { hasObject } from './objects.js';
 import type { Repository } from './repository.js';
 import type { Transaction } from './transaction.js';
 
@@ -35,8 +36,10 @@ export function commitStreamDigest(repository: Repository, id: Checksum): Verity
 }
 
 function unreadable(error: unknown, id: Checksum): unknown {
-  const isMalformed = error instanceof CfstoreError && error.code === 'MALFORMED';
-  return withContext(isMalformed ? damaged(error.problem) : error, `cannot read commit ${abbreviate(id)}`);
+  return withContext(
+    hasCode(error, 'MALFORMED') ? damaged(error.problem) : error,
+    `cannot read commit ${abbreviate(id)}`,
+  );
 }
 
 export function readCommitStream(repository: Repository, id: Checksum): Splitstream {
@@ -106,4 +109,13 @@ async function writeCommitStream(transaction: Transaction, id: Checksum, stream:
   const digest = await transaction.addObject(encodeSplitstream(stream, transaction.repository.algorithm));
   transaction.setEntry('streams', commitEntry(id), digest);
   return digest;
+}
+
+/** How many of a commit's files are absent or of the wrong size. It reads none of them. */
+export function missingFiles(repository: Repository, tree: CommitTree): number {
+  let missing = 0;
+  for (const object of tree.objects.values()) {
+    if (object.digest && !hasObject(repository, object.digest, storedFileSize(object))) missing++;
+  }
+  return missing;
 }

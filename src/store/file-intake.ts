@@ -1,3 +1,4 @@
+import { rmSync } from 'node:fs';
 import { malformed } from '../errors.js';
 import type { Checksum } from '../formats/ids.js';
 import { encodeArchiveHeader, encodeHashedHeader, type FileHeader } from '../formats/ostree/file.js';
@@ -23,14 +24,21 @@ export function receiveFile(
   deflated: boolean,
 ): IncomingFile {
   const inline = isInlineSize(header.size, transaction.repository.algorithm);
+  if (!inline) transaction.space.claim(header.size);
   const spec = transaction.specFor(header.size, encodeHashedHeader(header), deflated, inline);
   const sink = transaction.ingest.open(spec);
   return {
     write: sink.write,
-    abort: sink.abort,
+    abort(): void {
+      sink.abort();
+      if (!inline) transaction.space.release(header.size);
+    },
     async end(): Promise<StoredObject> {
       const { checksum, digest, content } = await sink.end();
-      if (checksum !== id) throw checksumMismatch();
+      if (checksum !== id) {
+        if (spec.path) rmSync(spec.path);
+        throw checksumMismatch();
+      }
       const data = encodeArchiveHeader(header);
       if (content) return { data: Buffer.concat([data, content]), digest: null };
       transaction.register(digest, spec.path as string, header.size);

@@ -10,17 +10,21 @@ import {
   type StoredManifest,
 } from './cache/manifest.js';
 import { commitOfEntry } from './commits.js';
+import { expiredGenerations } from './generations.js';
 import { listEntryNames, streamRefPath } from './links.js';
 import { listObjects, objectSize } from './objects.js';
-import { releasedPins } from './pins.js';
+import { mountDetector, releasedPins } from './pins.js';
 import { listEntries, listRoots, Reachability } from './reachability.js';
 import type { Repository } from './repository.js';
 import { type Leftover, listStaging } from './staging.js';
 
 /** How long an interrupted pull's downloads wait for it to be run again. */
-export const DEFAULT_STAGING_HOURS = 24;
+const DEFAULT_STAGING_HOURS = 24;
+const DEFAULT_GENERATIONS = 1;
 
 export interface GcPolicy {
+  /** How many earlier generations of each ref to keep. The default is 1. */
+  keep?: number | undefined;
   /** Hours to keep what an interrupted pull downloaded. The default is 24. */
   stagingHours?: number | undefined;
 }
@@ -41,7 +45,12 @@ export interface GcPlan {
   cache: StoredManifest | null;
 }
 
-export function planGc(repository: Repository, { stagingHours = DEFAULT_STAGING_HOURS }: GcPolicy): GcPlan {
+export function planGc(
+  repository: Repository,
+  { keep = DEFAULT_GENERATIONS, stagingHours = DEFAULT_STAGING_HOURS }: GcPolicy,
+): GcPlan {
+  if (!(Number.isInteger(keep) && keep >= 0 && stagingHours >= 0))
+    throw new CfstoreError('USAGE', 'what to keep must be a number, 0 or more');
   const plan: GcPlan = {
     refs: [],
     entries: [],
@@ -55,11 +64,11 @@ export function planGc(repository: Repository, { stagingHours = DEFAULT_STAGING_
     cache: null,
   };
   try {
-    planLinks(repository, plan);
+    planLinks(repository, plan, keep);
   } catch (error) {
     const problem = `gc deleted nothing: ${problemOf(error)}`;
     const code = (classify(error) as CfstoreError).code;
-    const remedy = 'Run "cfstore fsck", then pull the damaged ref again or remove it.';
+    const remedy = 'Run "cfstore fsck --repair", or remove that ref.';
     throw new CfstoreError(code === 'MALFORMED' ? 'DAMAGED' : code, problem, remedy, { cause: error });
   }
   planCache(repository, plan);
@@ -72,16 +81,17 @@ export function planGc(repository: Repository, { stagingHours = DEFAULT_STAGING_
   return plan;
 }
 
-function planLinks(repository: Repository, plan: GcPlan): void {
-  const expired = new Set(releasedPins(repository));
+function planLinks(repository: Repository, plan: GcPlan, keep: number): void {
+  const isMounted = mountDetector(repository);
+  const expired = new Set([...releasedPins(repository, isMounted), ...expiredGenerations(repository, keep)]);
   plan.refs.push(...[...expired].map(streamRefPath));
 
   const entries = listEntries(repository, (name) => !isCacheEntry(name));
-  const streams = entries.filter(({ kind }) => kind === 'streams').map(({ digest }) => digest);
-  const reachability = new Reachability(repository, streams);
+  const reachability = new Reachability(repository, entries);
   for (const root of listRoots(repository)) {
     if (root.kind === 'images' || !(root.ref === CACHE_REF || expired.has(root.ref))) reachability.addRoot(root);
   }
+  reachability.addMounted(entries, isMounted);
   plan.live = reachability.live;
 
   for (const { kind, name, digest } of entries) {

@@ -1,7 +1,9 @@
 /* Removes in the reverse of the order things are written: refs, entries, a sync, then objects. */
+import { rmSync } from 'node:fs';
 import type { Checksum, VerityDigest } from '../formats/ids.js';
 import { removeFiles } from '../native/files.js';
 import type { OperationOptions } from '../operation.js';
+import { sum } from '../text.js';
 import { cacheEntry, cacheObjects, type StoredManifest } from './cache/manifest.js';
 import { cacheSize } from './cache/operations.js';
 import { compact, isCompact, tryCacheChange } from './cache/update.js';
@@ -11,6 +13,7 @@ import { withLock } from './lock.js';
 import { objectPath } from './objects.js';
 import { checkWritable, type Repository } from './repository.js';
 import { type Leftover, removeStaging } from './staging.js';
+import { sweepState } from './state-sweep.js';
 
 export interface GcOptions extends OperationOptions, GcPolicy {
   dryRun?: boolean | undefined;
@@ -52,6 +55,7 @@ export function gc(repository: Repository, options: GcOptions = {}): Promise<GcR
     removeLinks(repository, plan.entries);
     await removeObjects(repository, plan.objects, options);
     for (const { path } of plan.staging) await removeStaging(path);
+    sweepState(repository);
     const change = await tryCacheChange(options, () => compact(repository, options));
     const cache = change ? change.manifest : plan.cache;
     await removeReplacedCache(repository, plan, cache, options);
@@ -66,13 +70,13 @@ function footprint(repository: Repository, manifest: StoredManifest | null): Cac
 }
 
 function describe(repository: Repository, plan: GcPlan, dryRun: boolean): GcResult {
-  const sum = (leftovers: Leftover[]): number => leftovers.reduce((total, { bytes }) => total + bytes, 0);
+  const sizeOf = (leftovers: Leftover[]): number => sum(leftovers, ({ bytes }) => bytes);
   return {
     dryRun,
     removedCommits: plan.commits,
     removedObjects: plan.objects.length,
     freedBytes: plan.bytes,
-    staging: { freedBytes: sum(plan.staging), keptBytes: sum(plan.keptStaging) },
+    staging: { freedBytes: sizeOf(plan.staging), keptBytes: sizeOf(plan.keptStaging) },
     cache: {
       compacted: !isCompact(plan.cache, plan.liveCommitStreams),
       before: footprint(repository, plan.cache),
@@ -81,14 +85,16 @@ function describe(repository: Repository, plan: GcPlan, dryRun: boolean): GcResu
   };
 }
 
-async function removeObjects(
+export async function removeObjects(
   repository: Repository,
   digests: VerityDigest[],
   { signal }: OperationOptions,
 ): Promise<void> {
   const paths = digests.map((digest) => objectPath(repository, digest));
-  const failure = (await removeFiles(paths, signal)).find((error) => error && error.code !== 'ENOENT');
-  if (failure) throw failure;
+  for (const error of await removeFiles(paths, signal)) {
+    if (error?.code === 'EISDIR') rmSync(error.path as string, { recursive: true });
+    else if (error && error.code !== 'ENOENT') throw error;
+  }
 }
 
 async function removeReplacedCache(

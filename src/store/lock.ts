@@ -1,54 +1,85 @@
-import { closeSync, openSync } from 'node:fs';
+import { closeSync, existsSync, openSync } from 'node:fs';
 import { sleep } from '../concurrency.js';
-import { CfstoreError, classify } from '../errors.js';
+import { CfstoreError, classify, isSystemError } from '../errors.js';
 import { tryLock } from '../native/files.js';
 import { notify, type OperationOptions } from '../operation.js';
-import type { Repository } from './repository.js';
+import { checkWritable, type Repository } from './repository.js';
+import { stateDirectory, statePath } from './state.js';
 
 /** A blocking `flock` could be neither aborted nor timed out, and would hold a pool thread. */
 const POLL_INTERVAL = 25;
+/** The state lock is held for moments, so a wait this short is not worth a message. */
+const QUIET_WAIT = 2000;
+
+type LockMode = 'shared' | 'exclusive';
 
 /**
  * Runs `work` under the `flock` on the repository's directory, which `cfsctl` takes too. Everything
  * shares it but gc. Each call has a descriptor of its own, so calls in one process exclude each other
  * just as processes do; for that reason, `work` must not take the lock again.
  */
-export async function withLock<T>(
+export function withLock<T>(
   repository: Repository,
-  mode: 'shared' | 'exclusive',
+  mode: LockMode,
   options: OperationOptions,
   work: () => T | Promise<T>,
+): Promise<T> {
+  return holding(repository.path, mode, options, work, mode === 'shared' ? 'a gc' : 'another command');
+}
+
+/**
+ * Serialises the short steps that read a ref or a remote's configuration and then replace it.
+ * The caller holds the repository's lock.
+ */
+export async function withStateLock<T>(
+  repository: Repository,
+  options: OperationOptions,
+  work: () => T | Promise<T>,
+): Promise<T> {
+  checkWritable(repository);
+  // With no folder for it on a full disk, there is also nobody who could be holding it.
+  const folder = existsSync(statePath(repository.path)) ? statePath(repository.path) : tryToCreateState(repository);
+  return folder ? holding(folder, 'exclusive', options, work, 'another command', QUIET_WAIT) : work();
+}
+
+function tryToCreateState({ path }: Repository): string | null {
+  try {
+    return stateDirectory(path);
+  } catch (error) {
+    if (isSystemError(error, 'ENOSPC', 'EDQUOT')) return null;
+    throw error;
+  }
+}
+
+async function holding<T>(
+  path: string,
+  mode: LockMode,
+  options: OperationOptions,
+  work: () => T | Promise<T>,
+  holder: string,
+  quietFor = 0,
 ): Promise<T> {
   let fd: number | undefined;
   try {
     options.signal?.throwIfAborted();
-    fd = openSync(repository.path, 'r');
-    if (!tryLock(fd, mode)) await waitForLock(fd, repository, mode, options);
+    fd = openSync(path, 'r');
+    const since = performance.now() + quietFor;
+    for (let announced = false; !tryLock(fd, mode); await sleep(POLL_INTERVAL, options.signal)) {
+      const waited = performance.now() - since;
+      if (waited >= 0 && !announced) notify(options, `waiting for the lock on ${path}, which ${holder} holds`);
+      announced ||= waited >= 0;
+      if (waited >= 1000 * (options.lockTimeout ?? Number.POSITIVE_INFINITY)) {
+        throw new CfstoreError(
+          'LOCKED',
+          `${holder} still holds the lock on ${path}`,
+          'Try again later, or raise --lock-timeout.',
+        );
+      }
+    }
     return await work();
   } catch (error) {
     throw classify(error);
   } finally {
     if (fd !== undefined) closeSync(fd);
   }
-}
-
-async function waitForLock(
-  fd: number,
-  { path }: Repository,
-  mode: 'shared' | 'exclusive',
-  options: OperationOptions,
-): Promise<void> {
-  const holder = mode === 'shared' ? 'a gc' : 'another command';
-  const deadline = performance.now() + 1000 * (options.lockTimeout ?? Number.POSITIVE_INFINITY);
-  notify(options, `waiting for the lock on ${path}, which ${holder} holds`);
-  do {
-    if (performance.now() >= deadline) {
-      throw new CfstoreError(
-        'LOCKED',
-        `${holder} still holds the lock on ${path}`,
-        'Try again later, or raise --lock-timeout.',
-      );
-    }
-    await sleep(POLL_INTERVAL, options.signal);
-  } while (!tryLock(fd, mode));
 }

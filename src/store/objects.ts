@@ -1,7 +1,9 @@
 /* Reading `objects/`. A Transaction is the only writer. */
+
 import { constants, readdirSync, readFileSync } from 'node:fs';
 import { damaged, ifPresent, problemOf, rethrowUnexpected } from '../errors.js';
 import { fanOut, isDigest, type VerityDigest } from '../formats/ids.js';
+import { isInlineSize, type StoredObject, storedFileSize } from '../formats/stored-object.js';
 import { regularFileSize, withDescriptor } from '../native/files.js';
 import { measureVerity, verityDigest } from '../native/hashing.js';
 import { MappedFile } from '../native/mapping.js';
@@ -36,6 +38,14 @@ export function isSealedAs(path: string, digest: VerityDigest): boolean {
 export function hasObject(repository: Repository, digest: VerityDigest, size: number): boolean {
   const path = objectPath(repository, digest);
   return regularFileSize(path) === size && (!repository.sealed || isSealedAs(path, digest));
+}
+
+/** Whether a new commit can take a file as another has stored it. */
+export function isReusable(repository: Repository, file: StoredObject): boolean {
+  const size = storedFileSize(file);
+  // Another writer may inline by another rule, and an image must not depend on who stored a file first.
+  if (isInlineSize(size, repository.algorithm) !== (file.digest === null)) return false;
+  return !file.digest || hasObject(repository, file.digest, size);
 }
 
 function openObject<T>(repository: Repository, digest: VerityDigest, use: (fd: number, sealed: boolean) => T): T {

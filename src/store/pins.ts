@@ -1,28 +1,54 @@
 /* A mounted image keeps its commit alive through a ref, so that `cfsctl gc` spares it too. */
-import { ifPresent } from '../errors.js';
+
+import { readdirSync, readFileSync } from 'node:fs';
+import { ifPresent, rethrowUnexpected } from '../errors.js';
 import { type Checksum, isDigest, type VerityDigest } from '../formats/ids.js';
 import { isOpenElsewhere } from '../native/files.js';
 import { commitEntry } from './commits.js';
 import { listRefNames } from './links.js';
 import { objectPath } from './objects.js';
+import { PIN_FOLDER } from './ref-names.js';
 import type { Repository } from './repository.js';
 import { transact } from './transaction.js';
 
-const FOLDER = 'cfstore/mounts';
-
 export function pinImage(repository: Repository, image: VerityDigest, commit: Checksum): Promise<void> {
-  return transact(repository, (transaction) => transaction.setRef(`${FOLDER}/${image}`, commitEntry(commit)));
+  return transact(repository, (transaction) => transaction.setRef(`${PIN_FOLDER}/${image}`, commitEntry(commit)));
+}
+
+/** The source that /proc/mounts shows for an image's mount. */
+export function mountSource(image: VerityDigest): string {
+  return `composefs:${image}`;
 }
 
 /**
- * The pins of images that are no longer mounted. The kernel holds a mounted image open, so asking about
- * the file covers every mount namespace, and lazy unmounts too. Where it cannot say, the pin stays.
+ * Tells whether an image is mounted anywhere. The kernel holds a mounted image open, so a lease on the file
+ * finds any namespace, and lazy unmounts too. The mount tables of all processes cover an image whose file
+ * has been replaced since, and filesystems with no leases.
  */
-export function releasedPins(repository: Repository): string[] {
-  return listRefNames(repository, 'streams', FOLDER).filter((pin) => {
-    const image = pin.slice(FOLDER.length + 1);
-    return (
-      isDigest(image, repository.algorithm) && ifPresent(() => isOpenElsewhere(objectPath(repository, image))) === false
-    );
+export function mountDetector(repository: Repository): (image: VerityDigest) => boolean {
+  let tables: string | undefined;
+  return (image) => {
+    if (ifPresent(() => isOpenElsewhere(objectPath(repository, image)))) return true;
+    tables ??= readMountTables();
+    return tables.includes(`${mountSource(image)} `);
+  };
+}
+
+function readMountTables(): string {
+  const tables = new Set<string>();
+  for (const pid of readdirSync('/proc').filter((name) => /^\d+$/.test(name))) {
+    try {
+      tables.add(readFileSync(`/proc/${pid}/mounts`, 'latin1'));
+    } catch (error) {
+      rethrowUnexpected(error);
+    }
+  }
+  return [...tables].join('');
+}
+
+export function releasedPins(repository: Repository, isMounted: (image: VerityDigest) => boolean): string[] {
+  return listRefNames(repository, 'streams', PIN_FOLDER).filter((pin) => {
+    const image = pin.slice(PIN_FOLDER.length + 1);
+    return isDigest(image, repository.algorithm) && !isMounted(image);
   });
 }

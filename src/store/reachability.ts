@@ -1,7 +1,8 @@
 /* What refs keep alive, by the rules of composefs-rs, so that either program's gc is safe for the other's data. */
-import { damaged, withContext } from '../errors.js';
+import { damaged, rethrowUnexpected, withContext } from '../errors.js';
 import { imageObjects } from '../formats/erofs/reader.js';
 import type { VerityDigest } from '../formats/ids.js';
+import { commitOfEntry, IMAGE_REF } from './commits.js';
 import { LINK_KINDS, type LinkKind, listEntryNames, listRefNames, readEntry, readRef, readStream } from './links.js';
 import { readObject } from './objects.js';
 import type { Repository } from './repository.js';
@@ -22,9 +23,9 @@ export class Reachability {
   readonly #streams: Set<VerityDigest>;
   readonly #walked: Record<LinkKind, Set<VerityDigest>> = { streams: new Set(), images: new Set() };
 
-  constructor(repository: Repository, streams: Iterable<VerityDigest>) {
+  constructor(repository: Repository, entries: readonly Entry[]) {
     this.#repository = repository;
-    this.#streams = new Set(streams);
+    this.#streams = new Set(entries.filter(({ kind }) => kind === 'streams').map(({ digest }) => digest));
   }
 
   /** Throws, naming the ref, if anything that has to be read cannot be. */
@@ -38,6 +39,29 @@ export class Reachability {
       else this.#walkImage(digest);
     } catch (error) {
       throw withContext(error, `cannot read ${kind}/refs/${ref}`);
+    }
+  }
+
+  /** Call last. A mount made through a read-only view, on a full disk or by another program has no pin. */
+  addMounted(entries: readonly Entry[], isMounted: (image: VerityDigest) => boolean): void {
+    const dead = entries.filter(({ digest }) => !this.live.has(digest));
+    const mounted = new Set(
+      dead.filter(({ kind, digest }) => kind === 'images' && isMounted(digest)).map(({ digest }) => digest),
+    );
+    for (const { name, digest } of mounted.size > 0 ? dead : []) {
+      try {
+        const image = commitOfEntry(name) && readStream(this.#repository, digest).namedRefs.get(IMAGE_REF);
+        if (image && mounted.has(image)) this.#walkStream(digest);
+      } catch (error) {
+        rethrowUnexpected(error);
+      }
+    }
+    for (const image of mounted) {
+      try {
+        if (!this.live.has(image)) this.#walkImage(image);
+      } catch (error) {
+        throw withContext(error, `cannot read the mounted image ${image}`);
+      }
     }
   }
 

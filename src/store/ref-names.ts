@@ -1,5 +1,5 @@
 /* The refs of commits: `streams/refs/ostree/<name>`, with the name flattened as `cfsctl` does. */
-import { CfstoreError, damaged } from '../errors.js';
+import { CfstoreError, damaged, rethrowUnexpected } from '../errors.js';
 import type { Checksum } from '../formats/ids.js';
 import { MAX_NAME } from '../formats/inode.js';
 import { isRefspec } from '../formats/ostree/names.js';
@@ -9,6 +9,8 @@ import { listRefNames, readRef } from './links.js';
 import type { Repository } from './repository.js';
 
 const FOLDER = 'ostree';
+export const HISTORY_FOLDER = 'cfstore/history';
+export const PIN_FOLDER = 'cfstore/mounts';
 
 export function flattenName(name: string): string {
   return name.replaceAll('%', '%25').replaceAll('/', '%2F');
@@ -51,5 +53,22 @@ export function readRefCommit(repository: Repository, ref: string): Checksum | u
 
 /** A commit's ref by the name that users know, and any other by its path under `refs/`. */
 export function displayRef(ref: string): string {
-  return ref.startsWith(`${FOLDER}/`) ? unflattenName(ref.slice(FOLDER.length + 1)) : ref;
+  if (ref.startsWith(`${FOLDER}/`)) return unflattenName(ref.slice(FOLDER.length + 1));
+  if (ref.startsWith(`${HISTORY_FOLDER}/`)) return `${generationOwner(ref)} (earlier)`;
+  return ref.startsWith(`${PIN_FOLDER}/`) ? '(mounted)' : ref;
+}
+
+/** The name of the ref that a link under the history folder is a generation of. */
+export function generationOwner(ref: string): string {
+  return unflattenName(ref.slice(HISTORY_FOLDER.length + 1).split('/')[0] as string);
+}
+
+/** The commit of a ref, or null if it has none or is damaged. */
+export function currentCommit(repository: Repository, name: string): Checksum | null {
+  try {
+    return readRefCommit(repository, commitRef(name)) ?? null;
+  } catch (error) {
+    rethrowUnexpected(error);
+    return null;
+  }
 }

@@ -35,7 +35,12 @@ export function openRepository(location: string = defaultRepositoryPath()): Repo
   );
 }
 
-export function findRepository(location: string): Repository | undefined {
+/** Stands in for a repository that a dry run must not create. */
+export function absentRepository(location: string = defaultRepositoryPath()): Repository {
+  return { path: resolve(location), algorithm: 'sha256', imageVersion: 1, unknownFeatures: [], sealed: false };
+}
+
+export function findRepository(location: string = defaultRepositoryPath()): Repository | undefined {
   const path = resolve(location);
   const metaPath = join(path, META_FILE);
   const read = (fd: number): Repository => {

@@ -8,6 +8,10 @@ import { stateDirectory, statePath } from './state.js';
 
 const STAGING = 'staging';
 
+export function stagingPath(repository: Repository, name = ''): string {
+  return statePath(repository.path, STAGING, name);
+}
+
 export interface StagingFolder {
   path: string;
   /** Whether a later run will look here. */
@@ -48,7 +52,7 @@ export interface Leftover {
 
 /** Under the exclusive lock, every folder is one that a failed or killed command left. */
 export function listStaging(repository: Repository): Leftover[] {
-  const root = statePath(repository.path, STAGING);
+  const root = stagingPath(repository);
   return (ifPresent(() => readdirSync(root)) ?? []).flatMap((name) => {
     const path = join(root, name);
     const describe = (): Leftover => ({

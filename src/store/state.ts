@@ -1,11 +1,17 @@
 /* `cfstore/`, the one top-level folder that is ours. composefs-rs ignores it. */
 import { randomUUID } from 'node:crypto';
-import { existsSync, fsyncSync, mkdirSync, readFileSync, renameSync, rmSync, writeFileSync } from 'node:fs';
+import { existsSync, mkdirSync, readFileSync, renameSync, rmSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { CfstoreError, ifPresent } from '../errors.js';
-import { syncPath, withDescriptor } from '../native/files.js';
+import { syncPath } from '../native/files.js';
 
 const STATE_VERSION = 1;
+
+/** A file for each ref, and some for each commit. */
+export const REF_RECORDS = 'refs';
+export const COMMIT_RECORDS = 'commits';
+/** Cached summaries, which may be deleted at any time. */
+export const SUMMARIES = 'summaries';
 
 export function statePath(repositoryPath: string, ...parts: string[]): string {
   return join(repositoryPath, 'cfstore', ...parts);
@@ -28,13 +34,10 @@ export function stateDirectory(repositoryPath: string, ...parts: string[]): stri
 }
 
 /** After any crash, `path` has all of its old content or all of the new. */
-export function replaceFile(path: string, content: Uint8Array | string): void {
+export function replaceFile(path: string, content: Uint8Array | string, mode = 0o666): void {
   const temporary = join(dirname(path), `.tmp-${randomUUID()}`);
   try {
-    withDescriptor(temporary, 'wx', (fd) => {
-      writeFileSync(fd, content);
-      fsyncSync(fd);
-    });
+    writeFileSync(temporary, content, { flag: 'wx', flush: true, mode });
     renameSync(temporary, path);
   } catch (error) {
     rmSync(temporary, { force: true });

@@ -6,8 +6,9 @@
  * So a name in objects/ always has its content, an entry its objects, and a ref its entry.
  * The caller holds the repository's lock throughout.
  */
-import { mkdirSync, renameSync, rmSync, symlinkSync } from 'node:fs';
+import { mkdirSync, readFileSync, renameSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
+import { ifPresent } from '../errors.js';
 import type { VerityDigest } from '../formats/ids.js';
 import { MiB } from '../formats/limits.js';
 import { moveFiles, syncFilesystem, syncPath } from '../native/files.js';
@@ -17,7 +18,9 @@ import { Ingest } from './ingest.js';
 import { entryLink, isCurrent, type Link, type LinkKind, streamRefLink } from './links.js';
 import { isSealedAs, objectPath, objectsPath } from './objects.js';
 import { checkWritable, type Repository } from './repository.js';
+import { type Reserve, SpaceGuard } from './space.js';
 import { claimStaging, removeStaging, type StagingFolder } from './staging.js';
+import { stateDirectory } from './state.js';
 
 /** Syncing in the background this often lets the disk work while the network does. */
 const WRITEBACK_INTERVAL = 32 * MiB;
@@ -25,11 +28,13 @@ const WRITEBACK_INTERVAL = 32 * MiB;
 export class Transaction {
   readonly repository: Repository;
   readonly staging: StagingFolder;
+  readonly space: SpaceGuard;
   readonly ingest: Ingest = new Ingest();
   readonly #staged = new Map<VerityDigest, string>();
   readonly #wanted = new Set<VerityDigest>();
   readonly #entries: Link[] = [];
   readonly #refs: Link[] = [];
+  readonly #files = new Map<string, Buffer>();
   /** Keeps this run's file names apart from those an earlier run left. */
   readonly #prefix = Math.random().toString(36).slice(2, 10);
   #serial = 0;
@@ -38,25 +43,28 @@ export class Transaction {
   #busy = false;
   #renamed = false;
 
-  constructor(repository: Repository, resumeKey?: string) {
+  constructor(repository: Repository, resumeKey?: string, reserve: Reserve = 0) {
     checkWritable(repository);
+    this.space = new SpaceGuard(repository.path, reserve);
     this.repository = repository;
     this.staging = claimStaging(repository, resumeKey);
   }
 
-  #newPath(): string {
+  /** A name in the staging folder that nothing has. */
+  newPath(): string {
     return `${this.staging.path}/${this.#prefix}-${this.#serial++}`;
   }
 
   /** How to ingest a file into this transaction. Pass the result to `register` once it is known to be good. */
   specFor(size: number, header: Uint8Array | null, deflated: boolean, inline = false): IngestSpec {
     const { algorithm, sealed } = this.repository;
-    return { path: inline ? null : this.#newPath(), header, size, deflated, algorithm, seal: sealed };
+    return { path: inline ? null : this.newPath(), header, size, deflated, algorithm, seal: sealed };
   }
 
   /** Records a staged file. It reaches `objects/` only if `keep` names it. */
   register(digest: VerityDigest, path: string, size: number): void {
-    this.#staged.set(digest, path);
+    // The first copy stays, since a sync may already have vouched for it.
+    if (!this.#staged.has(digest)) this.#staged.set(digest, path);
     this.#unsynced += size;
     if (this.#unsynced >= WRITEBACK_INTERVAL && !this.#busy) this.#inBackground(() => this.#sync());
   }
@@ -83,6 +91,12 @@ export class Transaction {
     this.#entries.push(entryLink(kind, name, digest));
   }
 
+  /** Replaces a file under `cfstore/`, before any ref moves. */
+  setFile(folder: string, name: string, content: Buffer): void {
+    const path = join(stateDirectory(this.repository.path, folder), name);
+    if (!ifPresent(() => readFileSync(path))?.equals(content)) this.#files.set(path, content);
+  }
+
   /** Refs are swapped in the order they were set. */
   setRef(name: string, entry: string): void {
     this.#refs.push(streamRefLink(name, entry));
@@ -105,8 +119,12 @@ export class Transaction {
     await this.#background;
     const entries = this.#entries.splice(0).filter((link) => !isCurrent(this.repository, link));
     const refs = this.#refs.splice(0).filter((link) => !isCurrent(this.repository, link));
-    // All symlinks are made before any is placed, so that a full disk cannot stop the swaps halfway.
-    const prepared = [entries, refs].map((links) => links.map((link) => this.#prepareLink(link)));
+    // All are made before any is placed, so that a full disk cannot stop the swaps halfway.
+    const prepared = [
+      [...this.#files].map(([path, content]) => this.#prepareFile(path, content)),
+      ...[entries, refs].map((links) => links.map((link) => this.#prepareLink(link))),
+    ];
+    this.#files.clear();
     if (this.#renamed || entries.length > 0) await this.#sync();
     // The ref may name an entry that another process has made and not yet synced.
     else if (refs.length > 0)
@@ -130,8 +148,14 @@ export class Transaction {
     }
   }
 
+  #prepareFile(to: string, content: Buffer): [from: string, to: string] {
+    const from = this.newPath();
+    writeFileSync(from, content, { flush: true });
+    return [from, to];
+  }
+
   #prepareLink({ path, target }: Link): [from: string, to: string] {
-    const [from, to] = [this.#newPath(), join(this.repository.path, path)];
+    const [from, to] = [this.newPath(), join(this.repository.path, path)];
     mkdirSync(dirname(to), { recursive: true });
     symlinkSync(target, from);
     return [from, to];

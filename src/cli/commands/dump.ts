@@ -27,7 +27,7 @@ export function dumpCommand(program: Command, context: Context): void {
         import('../../formats/limits.js'),
       ]);
       try {
-        await printDump(context, await readInput(fromImage as string, MAX_IMAGE_SIZE));
+        await printDump(context, await readInput(fromImage as string, MAX_IMAGE_SIZE, context.operation.signal));
       } catch (error) {
         throw withContext(error, `cannot dump ${fromImage}`);
       }

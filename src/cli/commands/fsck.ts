@@ -1,18 +1,27 @@
 import type { Command } from 'commander';
-import type { Affected } from '../../store/fsck/findings.js';
+import { CfstoreError } from '../../errors.js';
+import type { RepairOptions, RepairResult } from '../../pull/repair.js';
+import type { Affected, Problem } from '../../store/fsck/findings.js';
 import type { FsckResult } from '../../store/fsck/fsck.js';
 import { abbreviate, formatSize, plural, printable } from '../../text.js';
 import type { Context } from '../context.js';
 import { examples } from '../help.js';
+import { addNetworkOptions, addReserveOption } from '../option-groups.js';
 
 export function fsckCommand(program: Command, context: Context): void {
-  program
+  const command = program
     .command('fsck')
     .description('check every object, commit, image and ref')
-    .addHelpText('after', examples('fsck'))
-    .action(async () => {
-      const { fsck } = await import('../../store/fsck/fsck.js');
-      const result = await fsck(await context.openRepository(), context.operation);
+    .option('--repair', 'rebuild what is derived, and fetch what is damaged again')
+    .option('--from <source>', 'with --repair, fetch from here in place of where each commit came from');
+  addNetworkOptions(addReserveOption(command))
+    .addHelpText('after', examples('fsck', 'fsck --repair'))
+    .action(async ({ repair, ...options }: RepairOptions & { repair?: boolean }) => {
+      if (options.from !== undefined && !repair) throw new CfstoreError('USAGE', '--from goes with --repair');
+      const run = repair
+        ? (await import('../../pull/repair.js')).repair
+        : (await import('../../store/fsck/fsck.js')).fsck;
+      const result = await run(await context.openRepository(), { ...options, ...context.operation });
       context.failed = result.problems.length > 0;
       context[context.failed ? 'print' : 'report'](result, () => describe(result));
     });
@@ -23,13 +32,21 @@ function describeAffected({ entry, commit, refs, paths }: Affected): string[] {
   return paths.length > 0 ? paths.map((path) => `  affects ${owner}: ${path}`) : [`  affects ${owner}`];
 }
 
-function describe({ objects, bytes, commits, problems }: FsckResult): string[] {
-  const verdict = problems.length === 0 ? 'no problems' : plural(problems.length, 'problem');
+function describeProblem(prefix: string, { subject, message, affected }: Problem): string[] {
+  return [`${prefix}${subject}: ${message}`, ...affected.flatMap(describeAffected)];
+}
+
+function describe(result: FsckResult | RepairResult): string[] {
+  const { objects, bytes, commits, problems } = result;
+  const repairs = 'repaired' in result ? result : null;
+  const found = problems.length === 0 ? 'no problems' : plural(problems.length, 'problem');
+  const done = repairs?.repaired.length
+    ? ` left, ${repairs.repaired.length} repaired, ${plural(repairs.fetchedFiles, 'file')} fetched`
+    : '';
+  const advice = problems.length > 0 && !repairs ? '; run "cfstore fsck --repair"' : '';
   return [
-    ...problems.flatMap(({ subject, message, affected }) => [
-      `${subject}: ${message}`,
-      ...affected.flatMap(describeAffected),
-    ]),
-    `checked ${plural(commits, 'commit')} and ${plural(objects, 'object')} (${formatSize(bytes)}): ${verdict}`,
+    ...(repairs?.repaired ?? []).flatMap((problem) => describeProblem('repaired ', problem)),
+    ...problems.flatMap((problem) => describeProblem('', problem)),
+    `checked ${plural(commits, 'commit')} and ${plural(objects, 'object')} (${formatSize(bytes)}): ${found}${done}${advice}`,
   ].map(printable);
 }

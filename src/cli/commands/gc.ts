@@ -3,13 +3,14 @@ import type { GcOptions, GcResult } from '../../store/gc.js';
 import { formatSize, plural } from '../../text.js';
 import type { Context } from '../context.js';
 import { examples } from '../help.js';
-import { nonNegativeNumber } from '../parsers.js';
+import { integerFrom, nonNegativeNumber } from '../parsers.js';
 
 export function gcCommand(program: Command, context: Context): void {
   program
     .command('gc')
     .description('delete what no ref or mount uses, and compact the cache')
     .option('--dry-run', 'only say what would go')
+    .option('--keep <n>', 'how many earlier generations of each ref to keep (default: 1)', integerFrom(0))
     .option('--staging-hours <n>', 'how long to keep what an interrupted pull fetched (default: 24)', nonNegativeNumber)
     .addHelpText('after', examples('gc --dry-run'))
     .action(async (options: GcOptions) => {

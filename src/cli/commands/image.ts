@@ -9,7 +9,7 @@ export function imageCommand(program: Command, context: Context): void {
     .description("print the fs-verity digest of a commit's image")
     .argument('<rev>', REVISION)
     .addOption(layoutOption())
-    .option('-o, --output <file>', 'also write the image to this file')
+    .option('-o, --output <file>', 'also write the image to this file; - for standard output, without the digest')
     .addHelpText('after', examples('image os/base', 'image os/base --layout ostree -o base.cfs'))
     .action(async (revision: string, { layout, output }: { layout: Layout; output?: string }) => {
       const { getImage } = await import('../../image/images.js');
@@ -17,7 +17,7 @@ export function imageCommand(program: Command, context: Context): void {
         layout,
         ...context.operation,
       });
-      if (output !== undefined) (await import('../files.js')).writeOutput(output, bytes);
+      if (output !== undefined && !(await import('../files.js')).writeOutput(output, bytes)) return;
       context.print({ commit, layout, digest, size: bytes.length }, () => [digest]);
     });
 }

@@ -15,7 +15,7 @@ export function mkimageCommand(program: Command, context: Context): void {
         '1',
       ]),
     )
-    .requiredOption('-o, --output <file>', 'where to write the image')
+    .requiredOption('-o, --output <file>', 'where to write the image; - for standard output, without the digest')
     .addHelpText('after', examples('mkimage --from-dump tree.dump -o tree.cfs'))
     .action(async (options: { fromDump: string; formatVersion?: string; output: string }) => {
       const [{ imageFromDump, MAX_DUMP_SIZE }, { readInput, writeOutput }] = await Promise.all([
@@ -25,11 +25,13 @@ export function mkimageCommand(program: Command, context: Context): void {
       const formatVersion = options.formatVersion === undefined ? undefined : (Number(options.formatVersion) as 0 | 1);
       let image: Image;
       try {
-        image = imageFromDump(await readInput(options.fromDump, MAX_DUMP_SIZE), { formatVersion });
+        image = imageFromDump(await readInput(options.fromDump, MAX_DUMP_SIZE, context.operation.signal), {
+          formatVersion,
+        });
       } catch (error) {
         throw withContext(error, `cannot build an image from ${options.fromDump}`, 'Correct the dump.');
       }
-      writeOutput(options.output, image.bytes);
+      if (!writeOutput(options.output, image.bytes)) return;
       context.print({ digest: image.digest, size: image.bytes.length }, () => [image.digest]);
     });
 }

@@ -1,28 +1,43 @@
 import type { Command } from 'commander';
 import type { PullOptions } from '../../pull/pull.js';
 import type { Context } from '../context.js';
-import { examples } from '../help.js';
+import { examples, SOURCE } from '../help.js';
+import { addNetworkOptions, addReserveOption, addTrustOptions } from '../option-groups.js';
 import { integerFrom } from '../parsers.js';
-import { describePull } from '../pull-report.js';
+import { describePlans, describePull } from '../pull-report.js';
 
 export function pullCommand(program: Command, context: Context): void {
-  program
+  const command = program
     .command('pull')
     .description('fetch commits and build their images')
-    .argument('<source>', 'a URL, or the path of a local OSTree repository')
-    .argument('[refs...]', 'each a REF, REF@COMMIT or COMMIT')
-    .option('--no-verify', 'accept commits without checking signatures')
+    .argument('<source>', SOURCE)
+    .argument('[refs...]', 'each a REF, REF@COMMIT or COMMIT (default: all that was pulled from the remote)')
+    .option('--dry-run', 'print the route, the download size and the disk space, and change nothing')
     .option('--depth <n>', 'also pull this many parents, or all for -1', integerFrom(-1))
     .option('--as <name>', 'store the one ref or commit under this name')
+    .option('--allow-downgrade', 'let a ref move to an older commit')
+    .option('--no-deltas', 'fetch single objects only')
+    .option('--require-deltas', 'fail unless deltas can do it');
+  addNetworkOptions(addTrustOptions(addReserveOption(command), { summary: true }))
     .addHelpText(
       'after',
-      examples('pull --no-verify https://example.org/repo os/base', 'pull /ostree/repo os/base --as current'),
+      examples(
+        'pull fedora fedora/42/x86_64/iot',
+        'pull --gpg-key key.asc https://example.org/repo os/base',
+        'pull /ostree/repo os/base --as current',
+      ),
     )
-    .action(async (source: string, refs: string[], options: PullOptions) => {
-      const { pull } = await import('../../pull/pull.js');
-      const repository = await context.openOrCreateRepository();
+    .action(async (source: string, refs: string[], { dryRun, ...given }: PullOptions & { dryRun?: boolean }) => {
+      const { planPull, pull } = await import('../../pull/pull.js');
+      const options = { ...given, ...context.operation };
+      if (dryRun) {
+        const report = await planPull(await context.repositoryIfAny(), source, refs, options);
+        return context.print(report, () => describePlans(report));
+      }
+      // With no ref, only a remote of an existing repository can be meant.
+      const repository = await (refs.length > 0 ? context.openOrCreateRepository() : context.repositoryIfAny());
       context.resumeHint = '. Run the same pull again to resume.';
-      const result = await pull(repository, source, refs, { ...options, ...context.operation });
+      const result = await pull(repository, source, refs, options);
       context.report(result, () => describePull(result));
     });
 }

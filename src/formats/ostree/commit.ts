@@ -1,6 +1,8 @@
 /* A commit: `(a{sv}aya(say)sstayay)`, named by the SHA-256 of its bytes. */
+
+import { VarintReader } from '../bytes.js';
 import * as gv from '../gvariant.js';
-import type { Checksum, VerityDigest } from '../ids.js';
+import { CHECKSUM_SIZE, type Checksum, checksumAt, type VerityDigest } from '../ids.js';
 import { checksumField, optionalChecksumField } from './fields.js';
 
 export interface Commit {
@@ -36,4 +38,28 @@ export function parseCommit(bytes: Buffer): Commit {
 /** The digest that the commit promises for its image in the `ostree` layout. */
 export function promisedImageDigest(commit: Commit): VerityDigest | undefined {
   return gv.lookup(commit.metadata, COMPOSEFS_DIGEST_KEY, gv.bytes)?.toString('hex') as VerityDigest | undefined;
+}
+
+/** The refs that the commit may be pulled as, if it limits them. */
+export function refBindings(commit: Commit): string[] | undefined {
+  return gv.lookup(commit.metadata, 'ostree.ref-binding', gv.array(gv.string, 100_000));
+}
+
+export function metadataText(commit: Commit, key: 'version' | 'ostree.collection-binding'): string | undefined {
+  return gv.lookup(commit.metadata, key, gv.string);
+}
+
+export interface ObjectSize {
+  download: number;
+  disk: number;
+}
+
+/** Each object's sizes, if the commit was made with `--generate-sizes`. */
+export function listedSizes(commit: Commit): Map<Checksum, ObjectSize> | undefined {
+  const entries = gv.lookup(commit.metadata, 'ostree.sizes', gv.array(gv.bytes, 2_000_000));
+  const parse = (entry: Buffer): [Checksum, ObjectSize] => {
+    const numbers = new VarintReader(entry, CHECKSUM_SIZE);
+    return [checksumAt(entry, 0), { download: numbers.next(), disk: numbers.next() }];
+  };
+  return entries && new Map(entries.map(parse));
 }

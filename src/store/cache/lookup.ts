@@ -7,14 +7,8 @@ import { problemOf, rethrowUnexpected } from '../../errors.js';
 import { BloomFilter } from '../../formats/bloom-filter.js';
 import { CHECKSUM_SIZE, type Checksum, checksumOf } from '../../formats/ids.js';
 import { ObjectMap } from '../../formats/object-map.js';
-import {
-  fileChecksum,
-  isInlineSize,
-  parseStoredFile,
-  type StoredObject,
-  storedFileSize,
-} from '../../formats/stored-object.js';
-import { hasObject, MappedObject, objectPath } from '../objects.js';
+import { fileChecksum, parseStoredFile, type StoredObject, storedFileSize } from '../../formats/stored-object.js';
+import { isReusable, MappedObject, objectPath } from '../objects.js';
 import type { Repository } from '../repository.js';
 import { MAP_KINDS, type MapKind, readManifest } from './manifest.js';
 
@@ -105,15 +99,11 @@ export class Cache {
    * the map is checked. The total is never above twice the cheaper way.
    */
   #isUsableFile(source: OpenMap, id: Checksum, object: StoredObject): boolean {
-    const size = storedFileSize(object);
-    source.spent += size + COST_PER_CHECK;
+    source.spent += storedFileSize(object) + COST_PER_CHECK;
     const trustMap = source.object.checked || source.spent >= source.map.bytes.length;
     if (trustMap) source.object.verify();
 
-    // Another writer may inline by another rule, and an image must not depend on who stored a file first.
-    const canonical = isInlineSize(size, this.#repository.algorithm) === (object.digest === null);
-    const present = canonical && (!object.digest || hasObject(this.#repository, object.digest, size));
-    if (present && (trustMap || this.#matchesChecksum(id, object))) return true;
+    if (isReusable(this.#repository, object) && (trustMap || this.#matchesChecksum(id, object))) return true;
     // Either the file or the map is at fault, and only the map's fault calls for a rebuild.
     source.object.verify();
     return false;

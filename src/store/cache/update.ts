@@ -3,7 +3,7 @@
  * whole new cache and swaps the ref, the last one wins, and the next indexes whatever that one missed.
  */
 import { setImmediate } from 'node:timers/promises';
-import { CfstoreError, problemOf, rethrowUnexpected } from '../../errors.js';
+import { hasCode, problemOf, rethrowUnexpected } from '../../errors.js';
 import type { Checksum, VerityDigest } from '../../formats/ids.js';
 import { type OperationOptions, warn } from '../../operation.js';
 import { commitStreamDigest, listCommits } from '../commits.js';
@@ -35,6 +35,17 @@ export function listCommitStreams(repository: Repository): CommitStreams {
   return streams;
 }
 
+/** The commits that lookups will not find, for a caller that must not update the cache. */
+export function unindexedCommits(repository: Repository): Checksum[] {
+  const streams = listCommitStreams(repository);
+  try {
+    for (const digest of readManifest(repository)?.streams ?? []) streams.delete(digest);
+  } catch (error) {
+    rethrowUnexpected(error);
+  }
+  return [...streams.values()];
+}
+
 function warnOfDamage(options: OperationOptions, damage: string): void {
   warn(options, `rebuilding the cache, which is damaged: ${damage}`);
 }
@@ -59,7 +70,7 @@ export async function indexNewCommits(
     try {
       return fresh.size === 0 ? { indexed: 0, manifest } : await writeCache(repository, fresh, manifest, options);
     } catch (error) {
-      if (!(error instanceof CfstoreError && ['DAMAGED', 'MALFORMED'].includes(error.code))) throw error;
+      if (!hasCode(error, 'DAMAGED', 'MALFORMED')) throw error;
       problem = error.problem;
     }
   }
@@ -135,7 +146,7 @@ async function addOrSkip(
     await builder.addCommit(id, digest);
     return true;
   } catch (error) {
-    if (!(error instanceof CfstoreError && ['DAMAGED', 'MALFORMED', 'LIMIT'].includes(error.code))) throw error;
+    if (!hasCode(error, 'DAMAGED', 'MALFORMED', 'LIMIT')) throw error;
     warn(options, `the cache leaves out a commit: ${error.message}`);
     return false;
   }

@@ -5,10 +5,14 @@ import { fileChecksum } from '../../formats/stored-object.js';
 import { verityDigest } from '../../native/hashing.js';
 import { encodeFileMap, OBJECT_MAP_REF } from '../commits.js';
 import type { Repository } from '../repository.js';
+import type { Affected } from './findings.js';
 import { type ExternalFile, type ObjectChecker, objectSubject } from './object-checker.js';
 
 /** Reports one problem. `subject` is null for the commit's own stream. */
-export type Report = (subject: string | null, message: string, paths?: string[]) => void;
+export type Report = (subject: string | null, message: string, where?: Pick<Affected, 'paths' | 'objects'>) => void;
+
+/** Enough to act on. `why` lists more. */
+const MAX_PATHS = 100;
 
 /** Checks every OSTree checksum of a commit, and that its map says what its stream does. */
 export async function checkCommit(
@@ -38,12 +42,13 @@ export async function checkCommit(
     if (digest && (checker.faultOf(digest) || !checker.isConfirmed(id, digest))) wrong.add(id);
   }
 
-  const paths = wrong.size > 0 ? tree.locate(wrong) : new Map<Checksum, string[]>();
+  const paths = wrong.size > 0 ? tree.locate(wrong, MAX_PATHS) : new Map<Checksum, string[]>();
   for (const id of wrong) {
     const { digest } = tree.object(id);
     const fault = digest && checker.faultOf(digest);
-    if (fault) report(objectSubject(digest), fault, paths.get(id));
-    else report(null, `its object ${id} does not match that checksum`, paths.get(id));
+    const where = { paths: paths.get(id) ?? [], objects: [id] };
+    if (fault) report(objectSubject(digest), fault, where);
+    else report(null, `its object ${id} does not match that checksum`, where);
   }
 
   const map = stream.namedRefs.get(OBJECT_MAP_REF);

@@ -9,6 +9,8 @@ export interface Affected {
   refs: string[];
   /** Paths inside the commit. */
   paths: string[];
+  /** The OSTree checksums of what is wrong there. */
+  objects: Checksum[];
 }
 
 export interface Problem {

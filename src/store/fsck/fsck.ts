@@ -37,7 +37,7 @@ export function fsck(repository: Repository, options: OperationOptions = {}): Pr
   return withLock(repository, 'shared', options, () => checkRepository(repository, options));
 }
 
-export async function checkRepository(repository: Repository, options: OperationOptions): Promise<FsckResult> {
+async function checkRepository(repository: Repository, options: OperationOptions): Promise<FsckResult> {
   const checker = new ObjectChecker(repository, options.signal);
   const check: Check = { repository, checker, findings: new Findings(), refs: new Map() };
   const listings = [...listObjects(repository)];
@@ -68,7 +68,9 @@ function checkRefs({ repository, findings, refs }: Check): void {
       if (entry === undefined) continue;
       const path = `${kind}/${entry}`;
       refs.set(path, [...(refs.get(path) ?? []), displayRef(ref)]);
-      if (!readEntry(repository, kind, entry)) findings.add(`${kind}/refs/${ref}`, `its entry ${path} is missing`);
+      const affected = { entry: path, commit: commitOfEntry(entry), refs: [displayRef(ref)], paths: [], objects: [] };
+      if (!readEntry(repository, kind, entry))
+        findings.add(`${kind}/refs/${ref}`, `its entry ${path} is missing`, affected);
     } catch (error) {
       findings.add(`${kind}/refs/${ref}`, problemOf(error));
     }
@@ -79,8 +81,8 @@ async function checkEntry(check: Check, kind: LinkKind, name: string): Promise<v
   const { repository, checker, findings } = check;
   const entry = `${kind}/${name}`;
   const commit = commitOfEntry(name);
-  const report: Report = (subject, message, paths = []) =>
-    findings.add(subject ?? entry, message, { entry, commit, refs: check.refs.get(entry) ?? [], paths });
+  const report: Report = (subject, message, where = { paths: [], objects: [] }) =>
+    findings.add(subject ?? entry, message, { entry, commit, refs: check.refs.get(entry) ?? [], ...where });
   try {
     const digest = readEntry(repository, kind, name);
     if (!digest || !(await checkObjects(check, [digest], report))) return;

@@ -1,0 +1,117 @@
+#include "xz.h"
+
+#include <dlfcn.h>
+#include <errno.h>
+#include <pthread.h>
+#include <stdlib.h>
+#include <unistd.h>
+
+#include "codecs.h"
+
+enum { LZMA_OK = 0, LZMA_STREAM_END = 1, LZMA_MEM_ERROR = 5, LZMA_MEMLIMIT_ERROR = 6 };
+enum { LZMA_RUN = 0, LZMA_FINISH = 3 };
+enum { STEP = 64 * 1024 };
+
+/* The public start of lzma_stream, and room for the rest. */
+typedef struct {
+  const uint8_t *next_in;
+  size_t avail_in;
+  uint64_t total_in;
+  uint8_t *next_out;
+  size_t avail_out;
+  uint64_t total_out;
+  uint64_t rest[24];
+} xz_stream;
+
+static struct {
+  bool loaded;
+  int (*start)(xz_stream *, uint64_t, uint32_t);
+  int (*code)(xz_stream *, int);
+  void (*end)(xz_stream *);
+} lzma;
+
+static void load_lzma(void) {
+  void *library = dlopen("liblzma.so.5", RTLD_NOW);
+  lzma.loaded = library && BIND(library, lzma.start, "lzma_stream_decoder") && BIND(library, lzma.code, "lzma_code") &&
+                BIND(library, lzma.end, "lzma_end");
+}
+
+typedef struct {
+  task base;
+  int input_fd;
+  off_t input_offset;
+  /* The output goes to `output_fd` unless that is -1. */
+  span output;
+  int output_fd;
+  uint64_t size;
+  uint64_t memory_limit;
+  /* JavaScript sets this byte to stop the job. */
+  const volatile uint8_t *cancelled;
+  int status;
+} xz_task;
+
+static int pump(xz_task *job, xz_stream *stream) {
+  uint8_t input[STEP], window[STEP];
+  bool input_ended = false;
+  for (;;) {
+    if (*job->cancelled) return -ECANCELED;
+    if (stream->avail_in == 0 && !input_ended) {
+      ssize_t length = TEMP_FAILURE_RETRY(pread(job->input_fd, input, STEP, job->input_offset + stream->total_in));
+      if (length < 0) return -errno;
+      input_ended = length == 0;
+      stream->next_in = input;
+      stream->avail_in = length;
+    }
+    /* Once the promised size is reached, any further byte lands in the window, and is an error. */
+    uint64_t room = job->size - stream->total_out;
+    bool direct = job->output_fd < 0 && room > 0;
+    stream->next_out = direct ? job->output.data + stream->total_out : window;
+    stream->avail_out = direct ? room : STEP;
+
+    int status = lzma.code(stream, input_ended ? LZMA_FINISH : LZMA_RUN);
+    if (status == LZMA_MEM_ERROR) return -ENOMEM;
+    if (status == LZMA_MEMLIMIT_ERROR) return -E2BIG;
+    if ((status != LZMA_OK && status != LZMA_STREAM_END) || stream->total_out > job->size) return -EBADMSG;
+    for (const uint8_t *at = window; !direct && at < stream->next_out;) {
+      ssize_t written = TEMP_FAILURE_RETRY(write(job->output_fd, at, stream->next_out - at));
+      if (written < 0) return -errno;
+      at += written;
+    }
+    if (status == LZMA_STREAM_END) return stream->total_out == job->size ? 0 : -EBADMSG;
+  }
+}
+
+static void run_xz(task *base) {
+  static pthread_once_t once = PTHREAD_ONCE_INIT;
+  pthread_once(&once, load_lzma);
+  xz_task *job = (xz_task *)base;
+  xz_stream stream = {0};
+  if (!lzma.loaded) {
+    job->status = -ENOSYS;
+  } else if (job->output_fd < 0 && job->size > job->output.length) {
+    job->status = -EINVAL;
+  } else {
+    job->status = lzma.start(&stream, job->memory_limit, 0) == LZMA_OK ? pump(job, &stream) : -ENOMEM;
+    lzma.end(&stream);
+  }
+}
+
+static napi_value finish_xz(napi_env env, task *base) {
+  return js_number(env, ((xz_task *)base)->status);
+}
+
+/* ({inputFd, offset, buffer or null, outputFd or -1, size, memoryLimit, cancelled})
+ * => Promise<0, or -ENOSYS, -EBADMSG, -E2BIG, -ECANCELED> */
+JS_FUNCTION(js_xz_decode) {
+  ARGUMENTS(1);
+  xz_task *job = allocate(1, sizeof *job);
+  job->base = (task){.run = run_xz, .finish = finish_xz};
+  job->input_fd = to_int(env, property(env, args[0], "inputFd"));
+  job->input_offset = to_int(env, property(env, args[0], "offset"));
+  job->output = to_span(env, property(env, args[0], "buffer"));
+  job->output_fd = to_int(env, property(env, args[0], "outputFd"));
+  job->size = to_int(env, property(env, args[0], "size"));
+  job->memory_limit = to_int(env, property(env, args[0], "memoryLimit"));
+  job->cancelled = to_span(env, property(env, args[0], "cancelled")).data;
+  return start_task(env, &job->base, args[0]);
+}

@@ -1,0 +1,158 @@
+import { CfstoreError, malformed, withContext } from '../errors.js';
+import type { CommitTree } from '../formats/commit-tree.js';
+import { parseSuperblock, type Superblock } from '../formats/delta/superblock.js';
+import { checksumOf } from '../formats/ids.js';
+import type { KeyGroup } from '../formats/keyfile.js';
+import { notify } from '../operation.js';
+import { readRemoteConfig } from '../remote/config/files.js';
+import { type TrustOptions, withOptions } from '../remote/config/options.js';
+import { directoryTransport } from '../remote/directory-transport.js';
+import { directorySource } from '../remote/local-source.js';
+import { Verifier } from '../remote/trust/verifier.js';
+import { readRefRecord } from '../store/records.js';
+import { checkRefName, currentCommit } from '../store/ref-names.js';
+import { moveRefs } from '../store/refs.js';
+import type { Repository } from '../store/repository.js';
+import { abbreviate, plural } from '../text.js';
+import { checkBindings, downgradeCheck, type Evidence, recordEvidence, verifyCommit } from './admission.js';
+import { DeltaBase } from './delta/base.js';
+import { withOfflineDelta } from './delta/offline.js';
+import { priceChain } from './delta/pricing.js';
+import { type Choice, isKnownTo } from './delta/search.js';
+import { planChain, STORED_PLAN } from './plan.js';
+import type { PulledCommit, PullResult, TargetReport } from './pull.js';
+import { candidateFrom, completeCommit, findStoredCommit } from './pull-commit.js';
+import { applyChain } from './route-delta.js';
+import { withoutObjects } from './route-objects.js';
+import { type Session, type SessionOptions, withSession } from './session.js';
+
+export interface ApplyDeltaOptions extends SessionOptions, TrustOptions {
+  /** The ref to point at the commit. */
+  as?: string | undefined;
+  /** Checks the commit as a pull from this remote would. By default, the remote that `as` was pulled from. */
+  remote?: string | undefined;
+  allowDowngrade?: boolean | undefined;
+}
+
+/** Applies a static delta from a file or a folder, with no network. */
+export async function applyDelta(
+  repository: Repository,
+  location: string,
+  options: ApplyDeltaOptions = {},
+): Promise<PullResult> {
+  const started = performance.now();
+  const { as: name } = options;
+  if (name !== undefined) checkRefName(name);
+  const origin = name && currentCommit(repository, name) ? readRefRecord(repository, name).origin : null;
+  const remote = options.remote ?? (options.verify === false ? null : origin?.remote);
+  const config = withOptions(
+    remote ? readRemoteConfig(repository, remote) : new Map([['gpg-verify', 'false']]),
+    options,
+  );
+
+  return withOfflineDelta(location, async (superblock, folder) => {
+    const traffic = { requests: 0, bytes: 0 };
+    const source = directorySource(folder, directoryTransport(folder, traffic), traffic);
+    const apply = (session: Session): Promise<TargetReport<PulledCommit>> =>
+      applySuperblock(session, superblock, config, origin?.ref ?? null, options);
+    const target = await withSession(repository, source, [name ?? superblock.to], options, apply).catch((error) =>
+      Promise.reject(withContext(error, `cannot apply ${location}`)),
+    );
+    return {
+      source: location,
+      targets: [target],
+      changed: target.changed,
+      traffic,
+      seconds: (performance.now() - started) / 1000,
+    };
+  });
+}
+
+async function applySuperblock(
+  session: Session,
+  superblock: Superblock,
+  config: KeyGroup,
+  boundRef: string | null,
+  options: ApplyDeltaOptions,
+): Promise<TargetReport<PulledCommit>> {
+  const { repository, transaction, source } = session;
+  const { to: commit } = superblock;
+  const { as: name = null } = options;
+  if (checksumOf(superblock.commit) !== commit) throw malformed('it changed while it was read');
+  const candidate = findStoredCommit(repository, commit) ?? candidateFrom(commit, superblock.commit);
+  const evidence = await checkOfflineSignatures(Verifier.for(config, 'commit'), superblock, candidate.tree);
+  checkBindings(candidate.tree, boundRef, config.get('collection-id'));
+  const previous = name ? currentCommit(repository, name) : null;
+  const check = downgradeCheck(repository, name ?? '', candidate.tree, options.allowDowngrade);
+  check(previous);
+
+  const subject = name ?? abbreviate(commit);
+  const chain = candidate.storedImage ? null : prepare(session, superblock);
+  if (chain) {
+    transaction.space.require(chain.estimate.diskBytes);
+    await applyChain(session, chain, {
+      subject,
+      requireDeltas: true,
+      remedy: 'Copy the delta again.',
+      directoryOf: () => '',
+    });
+  }
+  const nothingElse = withoutObjects(source, 'neither the delta nor the repository has it', 'Run "cfstore fsck".');
+  const outcome = await completeCommit({ ...session, source: nothingElse }, candidate, subject);
+  recordEvidence(transaction, candidate.tree, null, evidence);
+  options.signal?.throwIfAborted();
+  if (name) await moveRefs(transaction, [{ name, commit, check }], options);
+  else notify(options, `no ref keeps ${abbreviate(commit)} from gc; use --as, or "cfstore tag"`);
+
+  const plan = chain ? planChain(chain, 'it was given') : STORED_PLAN;
+  const changed = name ? previous !== commit : chain !== null;
+  const { signers } = evidence;
+  return {
+    ref: name,
+    previous,
+    changed,
+    skipped: null,
+    commit,
+    ...outcome,
+    downloadedBytes: source.traffic.bytes,
+    plan,
+    signers,
+    parents: [],
+  };
+}
+
+/** A signed superblock holds the commit, so its signature stands in for the commit's own by the same engine. */
+async function checkOfflineSignatures(
+  verifier: Verifier,
+  { signed, commit, commitMeta }: Superblock,
+  tree: CommitTree,
+): Promise<Evidence> {
+  const [forSuperblock, forCommit] = verifier.splitBy(signed?.signatures ?? []);
+  const evidence = await verifyCommit(forCommit, tree, commitMeta);
+  if (!signed || !forSuperblock.isRequired) return evidence;
+  // A private copy, so that the bytes that are verified are those that hold the commit.
+  const bytes = Buffer.from(signed.bytes);
+  if (!parseSuperblock(bytes).commit.equals(commit)) throw malformed('it changed while it was read');
+  return {
+    commitMeta,
+    signers: [...(await forSuperblock.verify('its superblock', bytes, signed.signatures)), ...evidence.signers],
+  };
+}
+
+/** Names what only a pull could provide, before any work is done. */
+function prepare({ repository, inventory }: Session, superblock: Superblock): Choice {
+  const { from } = superblock;
+  const base = from && DeltaBase.open(repository, from);
+  if (from && !base)
+    throw new CfstoreError('NOT_FOUND', `its source commit ${from} is not stored`, 'Pull or apply that commit first.');
+  const chain = priceChain([superblock], { isKnown: isKnownTo(inventory), allowSingles: false, missingSourceShare: 0 });
+  const absent = chain.steps.flatMap(({ fallbacks }) => fallbacks.map(({ id }) => id));
+  if (absent.length === 0) return { ...chain, base };
+  const names = absent.slice(0, 5).join(', ') + (absent.length > 5 ? ', …' : '');
+  const remedy = 'Generate it with --min-fallback-size=0, or pull the commit.';
+  throw new CfstoreError(
+    'NOT_FOUND',
+    `it leaves out ${plural(absent.length, 'fallback object')} that the repository lacks: ${names}`,
+    remedy,
+  );
+}

@@ -1,0 +1,146 @@
+/* Carries out a part's instructions. What they make goes through ingest, which checks it like any other file. */
+import { setImmediate } from 'node:timers/promises';
+import { damaged, hasCode, malformed, withContext } from '../../errors.js';
+import { sliceExactly } from '../../formats/bytes.js';
+import { bspatch } from '../../formats/delta/bspatch.js';
+import { interpretPart, type Piece } from '../../formats/delta/part.js';
+import type { DeltaObject } from '../../formats/delta/superblock.js';
+import { type Checksum, checksumOf } from '../../formats/ids.js';
+import { MiB } from '../../formats/limits.js';
+import { parseStoredFile } from '../../formats/stored-object.js';
+import { regularFileSize } from '../../native/files.js';
+import { MappedFile } from '../../native/mapping.js';
+import { checksumMismatch, type IncomingFile, receiveFile } from '../../store/file-intake.js';
+import { abbreviate } from '../../text.js';
+import type { Arrivals } from '../arrivals.js';
+import type { Session } from '../session.js';
+import type { DeltaBase } from './base.js';
+import type { PartBody } from './part-loader.js';
+
+const WINDOW = 256 * 1024;
+/** After this many bytes, mapped pages are given back. */
+const TRIM_INTERVAL = 16 * MiB;
+/** Milliseconds of work before downloads and signals get a turn. */
+const TIME_SLICE = 10;
+
+export interface ApplyContext {
+  session: Session;
+  base: DeltaBase | null;
+  arrivals: Arrivals;
+  /** One object could not be made. `sources` are the stored files that it was to be made from. */
+  onFailed(error: unknown, sources: Iterable<Checksum>): void;
+}
+
+/** The file being made. */
+interface Output {
+  id: Checksum;
+  file: IncomingFile;
+  sources: Set<Checksum>;
+}
+
+export class PartApplier {
+  readonly #context: ApplyContext;
+  readonly #body: PartBody;
+  readonly #window = Buffer.allocUnsafeSlow(WINDOW);
+  #source: { id: Checksum; bytes: Buffer; mapping: MappedFile | null } | null = null;
+  #sinceTrim = 0;
+
+  constructor(context: ApplyContext, body: PartBody) {
+    this.#context = context;
+    this.#body = body;
+  }
+
+  /** Throws if the part itself is malformed. What it had made by then is kept. */
+  async apply(objects: readonly DeltaObject[], signal: AbortSignal): Promise<void> {
+    const { session, arrivals, onFailed } = this.#context;
+    const { inventory, transaction } = session;
+    /** Null between files, and during one that is known already or has failed. */
+    let output: Output | null = null;
+    let yieldAt = 0;
+    try {
+      for (const instruction of interpretPart(this.#body.bytes, objects)) {
+        if (performance.now() > yieldAt) {
+          await setImmediate();
+          signal.throwIfAborted();
+          yieldAt = performance.now() + TIME_SLICE;
+        }
+        if (instruction.kind === 'metadata') {
+          const { id, bytes } = instruction;
+          if (checksumOf(bytes) !== id) onFailed(withContext(checksumMismatch(), `object ${abbreviate(id)}`), []);
+          else if (!inventory.findMetadata(id)) inventory.addMetadata(id, Buffer.from(bytes));
+        } else if (instruction.kind === 'open') {
+          const { id, header } = instruction;
+          if (inventory.findFile(id)) continue;
+          await transaction.ingest.room();
+          output = { id, file: receiveFile(transaction, id, header, false), sources: new Set() };
+        } else if (output && instruction.kind === 'close') {
+          const { id, file, sources } = output;
+          arrivals.add(id, file, {
+            onFailed: (error) => onFailed(withContext(error, `object ${abbreviate(id)}`), sources),
+          });
+          output = null;
+        } else if (output && instruction.kind !== 'close' && !(await this.#add(output, instruction, signal))) {
+          output = null;
+        }
+      }
+    } finally {
+      output?.file.abort();
+      this.#source?.mapping?.close();
+    }
+  }
+
+  /** False if the file had to be given up. */
+  async #add({ id, file, sources }: Output, piece: Piece, signal: AbortSignal): Promise<boolean> {
+    try {
+      if (piece.kind !== 'literal') sources.add(piece.source);
+      for (const chunk of this.#chunksOf(piece)) {
+        const wait = file.write(chunk);
+        this.#account(chunk.length);
+        if (!wait) continue;
+        await wait;
+        signal.throwIfAborted();
+      }
+      return true;
+    } catch (error) {
+      if (!hasCode(error, 'MALFORMED', 'DAMAGED', 'LIMIT')) throw error;
+      file.abort();
+      this.#context.onFailed(withContext(error, `object ${abbreviate(id)}`), sources);
+      return false;
+    }
+  }
+
+  *#chunksOf(piece: Piece): Generator<Buffer> {
+    if (piece.kind === 'patch')
+      return yield* bspatch(this.#read(piece.source), piece.patch, piece.length, this.#window);
+    const bytes =
+      piece.kind === 'literal'
+        ? piece.bytes
+        : sliceExactly(this.#read(piece.source), piece.offset, piece.offset + piece.length, 'a slice of its source');
+    for (let at = 0; at < bytes.length; at += WINDOW) yield bytes.subarray(at, at + WINDOW);
+  }
+
+  /** The content of a file that the delta starts from. In a chain, an earlier delta may have just made it. */
+  #read(id: Checksum): Buffer {
+    if (this.#source?.id === id) return this.#source.bytes;
+    const { session, base } = this.#context;
+    const object = base?.find(id) ?? session.inventory.findFile(id);
+    if (!object) throw malformed(`its source file ${abbreviate(id)} is not stored`);
+    const { digest, inline, size } = parseStoredFile(object);
+    const path = digest && session.transaction.pathOf(digest);
+    if (path && regularFileSize(path) !== size)
+      throw damaged(`its source file ${abbreviate(id)} is missing or damaged`);
+
+    this.#source?.mapping?.close();
+    const mapping = path ? MappedFile.open(path) : null;
+    this.#source = { id, mapping, bytes: mapping?.bytes ?? (inline as Buffer) };
+    return this.#source.bytes;
+  }
+
+  #account(bytes: number): void {
+    this.#sinceTrim += bytes;
+    if (this.#sinceTrim < TRIM_INTERVAL) return;
+    this.#sinceTrim = 0;
+    this.#body.trim();
+    this.#source?.mapping?.trim();
+  }
+}

@@ -1,0 +1,119 @@
+/* What a chain of deltas would cost, against fetching the same objects singly. Nothing here does I/O. */
+import type { DeltaObject, Fallback, PartHeader, Superblock } from '../../formats/delta/superblock.js';
+import { sum } from '../../text.js';
+
+/** Costs are in bytes. A request among many costs its headers and a share of the latency. */
+export const REQUEST_COST = 4000;
+/** A round trip that nothing overlaps. */
+export const ROUND_TRIP_COST = 64_000;
+/** What deflate leaves of an operating system's files. */
+const DEFLATE_RATIO = 0.4;
+
+export interface Estimate {
+  requests: number;
+  downloadBytes: number;
+  diskBytes: number;
+}
+
+export const NOTHING: Estimate = { requests: 0, downloadBytes: 0, diskBytes: 0 };
+
+export function costOf({ requests, downloadBytes }: Estimate): number {
+  return downloadBytes + requests * REQUEST_COST;
+}
+
+export function combine(estimates: Estimate[]): Estimate {
+  const total = (key: keyof Estimate): number => Math.round(sum(estimates, (estimate) => estimate[key]));
+  return { requests: total('requests'), downloadBytes: total('downloadBytes'), diskBytes: total('diskBytes') };
+}
+
+/** What to take from one delta. */
+export interface DeltaStep {
+  superblock: Superblock;
+  parts: PartHeader[];
+  fallbacks: Fallback[];
+}
+
+export interface PricedChain {
+  steps: DeltaStep[];
+  /** Objects of mostly known parts, which are left to be fetched singly. */
+  singles: number;
+  /** Of the steps and those objects together. */
+  estimate: Estimate;
+  /** Of fetching everything singly instead. */
+  withoutDeltas: Estimate;
+  cost: number;
+}
+
+export interface PricingFacts {
+  isKnown(object: DeltaObject): boolean;
+  /** False where objects cannot or may not be fetched singly. */
+  allowSingles: boolean;
+  /** The share of the first source's files that are gone. What would be made from them has to be fetched. */
+  missingSourceShare: number;
+}
+
+/** A superblock gives sizes for a part, not for its objects, so the missing ones count as average. */
+function singly(part: PartHeader, missing: number): Estimate {
+  const share = missing / part.objects.length;
+  return {
+    requests: missing,
+    downloadBytes: share * Math.max(part.size, DEFLATE_RATIO * part.contentSize),
+    diskBytes: share * part.contentSize,
+  };
+}
+
+function priceStep(
+  superblock: Superblock,
+  isKnown: PricingFacts['isKnown'],
+  allowSingles: boolean,
+): Omit<PricedChain, 'cost'> {
+  const fallbacks = superblock.fallbacks.filter(({ id }) => !isKnown({ id, type: 'file' }));
+  const chosen = fallbacks.map(({ size, contentSize }) => ({
+    requests: 1,
+    downloadBytes: size,
+    diskBytes: contentSize,
+  }));
+  const alternative = [...chosen];
+  const parts: PartHeader[] = [];
+  let singles = 0;
+  for (const part of superblock.parts) {
+    const missing = sum(part.objects, (object) => Number(!isKnown(object)));
+    if (missing === 0) continue;
+    const loose = singly(part, missing);
+    const packed = part.inline
+      ? { ...NOTHING, diskBytes: loose.diskBytes }
+      : { requests: 1, downloadBytes: part.size, diskBytes: loose.diskBytes };
+    const usePart = !allowSingles || costOf(packed) <= costOf(loose);
+    if (usePart) parts.push(part);
+    else singles += missing;
+    chosen.push(usePart ? packed : loose);
+    alternative.push(loose);
+  }
+  return {
+    steps: [{ superblock, parts, fallbacks }],
+    singles,
+    estimate: combine(chosen),
+    withoutDeltas: combine(alternative),
+  };
+}
+
+/** `chain` is in the order of applying. */
+export function priceChain(
+  chain: Superblock[],
+  { isKnown, allowSingles, missingSourceShare }: PricingFacts,
+): PricedChain {
+  // The server may no longer have the objects of a commit in between.
+  const priced = chain.map((superblock, index) =>
+    priceStep(superblock, isKnown, allowSingles && index === chain.length - 1),
+  );
+  const estimate = combine(priced.map((step) => step.estimate));
+  // Later steps may replace what earlier ones made, so only the largest is sure to be needed.
+  const withoutDeltas = priced.map((step) => step.withoutDeltas).reduce((a, b) => (costOf(a) >= costOf(b) ? a : b));
+  return {
+    steps: priced.flatMap(({ steps }) => steps),
+    singles: sum(priced, ({ singles }) => singles),
+    estimate,
+    withoutDeltas,
+    cost: costOf(estimate) + (chain.length - 1) * ROUND_TRIP_COST + missingSourceShare * costOf(withoutDeltas),
+  };
+}

@@ -1,0 +1,194 @@
+/* Chooses how a commit will travel, and returns that as data. docs/routes.md explains the choice. */
+import { forEachConcurrently } from '../concurrency.js';
+import { CfstoreError, hasCode, rethrowUnexpected } from '../errors.js';
+import type { CommitTree } from '../formats/commit-tree.js';
+import type { Checksum } from '../formats/ids.js';
+import { listedSizes, type ObjectSize } from '../formats/ostree/commit.js';
+import { commitStreamDigest, listCommits } from '../store/commits.js';
+import { formatSize, plural, sum } from '../text.js';
+import { ALLOW_OBJECTS, DeltaOffers, type DeltaOptions } from './delta/offers.js';
+import { costOf, type Estimate, NOTHING, REQUEST_COST, ROUND_TRIP_COST } from './delta/pricing.js';
+import { type Choice, SUPERBLOCK_BYTES_PER_OBJECT, searchDeltas } from './delta/search.js';
+import type { Candidate } from './pull-commit.js';
+import { absentFiles, gatherDirectories } from './route-objects.js';
+import type { Survey } from './session.js';
+
+/** How many directory objects to fetch to learn whether a commit is mostly stored. */
+const PROBE_LIMIT = 48;
+/** A dry run asks for the size of this many files, and takes them as a sample of any more. */
+const MAX_MEASURED = 5000;
+
+export interface PlannedDelta {
+  from: Checksum | null;
+  to: Checksum;
+  /** How many of each will be fetched, and how many it has. */
+  parts: { fetch: number; total: number };
+  fallbacks: { fetch: number; total: number };
+}
+
+/** What is left to do once the plan is made. Planning itself fetches indexes, superblocks and directories. */
+export interface PullPlan {
+  route: 'none' | 'objects' | 'delta';
+  reason: string;
+  /** In the order of applying. */
+  deltas: PlannedDelta[];
+  /** How many objects are fetched singly, fallbacks aside. */
+  objects: number;
+  requests: number;
+  /** Null where only a request for each file could tell, which only a dry run makes. */
+  downloadBytes: number | null;
+  diskBytes: number | null;
+  /** Whether the sizes rest on averages. */
+  estimated: boolean;
+}
+
+export const STORED_PLAN: PullPlan = {
+  route: 'none',
+  reason: 'it is stored',
+  deltas: [],
+  objects: 0,
+  ...NOTHING,
+  estimated: false,
+};
+
+export interface Route {
+  plan: PullPlan;
+  chain: Choice | null;
+}
+
+export interface RouteRequest extends DeltaOptions {
+  subject: string;
+  ref: string | null;
+  /** What the local ref has now. */
+  previous: Checksum | null;
+  /** Find out the sizes even where that costs requests. */
+  measure: boolean;
+}
+
+export async function chooseRoute(
+  survey: Survey,
+  { tree, storedImage }: Candidate,
+  request: RouteRequest,
+): Promise<Route> {
+  if (storedImage) return { plan: STORED_PLAN, chain: null };
+  const { repository, source } = survey;
+  await source.confirm();
+  const byObjects = async (reason: string): Promise<Route> => ({
+    plan: await planObjects(survey, tree, request, reason),
+    chain: null,
+  });
+  const allowSingles = !request.requireDeltas;
+  if (request.deltas === false) return byObjects('deltas are turned off');
+  if (allowSingles && source.isLocal) return byObjects('the source is local');
+  if (allowSingles && isListed(survey, tree.id)) return byObjects('it is stored but for some files');
+
+  let mostlyStored = false;
+  const wantsScratch = async (): Promise<boolean> => {
+    mostlyStored =
+      allowSingles && listCommits(repository).length > 0 && (await isMostlyStored(survey, tree, request.subject));
+    return !mostlyStored;
+  };
+  const offers = await DeltaOffers.open(source, request.ref, { ...survey.options, ...request });
+  const hints = [...new Set([request.previous ?? [], tree.commit.parent ?? []].flat())];
+  const { best, withoutDeltas } = await searchDeltas(survey, offers, {
+    target: tree.id,
+    hints,
+    allowSingles,
+    wantsScratch,
+  });
+
+  if (!best || !withoutDeltas) {
+    if (allowSingles)
+      return byObjects(mostlyStored ? 'nearly all of it is stored' : 'no delta starts from what is stored');
+    throw new CfstoreError('NOT_FOUND', 'no delta starts from what is stored', ALLOW_OBJECTS);
+  }
+  const usesParts = best.steps.some(({ parts }) => parts.length > 0);
+  if (allowSingles && !usesParts) return byObjects('so much of the delta is stored that single objects cost less');
+  if (allowSingles && best.cost >= costOf(withoutDeltas))
+    return byObjects(`deltas would cost more: ${describeEstimate(best.estimate)}`);
+  const reason = allowSingles
+    ? `single objects would cost more: about ${describeEstimate(withoutDeltas)}`
+    : 'deltas are required';
+  return { plan: planChain(best, reason), chain: best };
+}
+
+function isListed({ repository }: Survey, commit: Checksum): boolean {
+  try {
+    return commitStreamDigest(repository, commit) !== undefined;
+  } catch (error) {
+    rethrowUnexpected(error);
+    return true;
+  }
+}
+
+function describeEstimate({ downloadBytes, requests }: Estimate): string {
+  return `${formatSize(downloadBytes)} in ${plural(requests, 'request')}`;
+}
+
+export function planChain({ steps, singles, estimate }: Choice, reason: string): PullPlan {
+  const deltas = steps.map(({ superblock, parts, fallbacks }) => ({
+    from: superblock.from,
+    to: superblock.to,
+    parts: { fetch: parts.length, total: superblock.parts.length },
+    fallbacks: { fetch: fallbacks.length, total: superblock.fallbacks.length },
+  }));
+  return { route: 'delta', reason, deltas, objects: singles, ...estimate, estimated: singles > 0 };
+}
+
+/** Whether the missing files cost less to ask for than a superblock that lists every object. */
+async function isMostlyStored(survey: Survey, tree: CommitTree, subject: string): Promise<boolean> {
+  try {
+    if (!(await gatherDirectories(survey, tree, subject, PROBE_LIMIT))) return false;
+  } catch (error) {
+    // A server may keep deltas and no single objects.
+    if (hasCode(error, 'NOT_FOUND')) return false;
+    throw error;
+  }
+  const missing = absentFiles(survey, tree).length;
+  const { size } = tree.files();
+  return missing < size / 2 && missing * REQUEST_COST < ROUND_TRIP_COST + SUPERBLOCK_BYTES_PER_OBJECT * size;
+}
+
+async function planObjects(
+  survey: Survey,
+  tree: CommitTree,
+  { subject, measure }: RouteRequest,
+  reason: string,
+): Promise<PullPlan> {
+  await gatherDirectories(survey, tree, subject);
+  const missing = absentFiles(survey, tree);
+  const sizes = sizesFromCommit(tree, missing) ?? (measure ? await measureFiles(survey, missing) : null);
+  const total = (key: keyof ObjectSize): number | null =>
+    sizes && Math.round((sum(sizes, (size) => size[key]) * missing.length) / (sizes.length || 1));
+  const estimated = sizes !== null && sizes.length < missing.length;
+  const counts = { objects: missing.length, requests: missing.length };
+  return {
+    route: 'objects',
+    reason,
+    deltas: [],
+    ...counts,
+    downloadBytes: total('download'),
+    diskBytes: total('disk'),
+    estimated,
+  };
+}
+
+function sizesFromCommit({ commit }: CommitTree, files: Checksum[]): ObjectSize[] | null {
+  try {
+    const listed = files.length > 0 ? listedSizes(commit) : undefined;
+    const sizes = files.flatMap((id) => listed?.get(id) ?? []);
+    return sizes.length === files.length ? sizes : null;
+  } catch (error) {
+    rethrowUnexpected(error);
+    return null;
+  }
+}
+
+async function measureFiles({ source, options }: Survey, files: Checksum[]): Promise<ObjectSize[]> {
+  const sizes: ObjectSize[] = [];
+  const measure = async (id: Checksum, signal: AbortSignal): Promise<void> =>
+    void sizes.push(await source.files.measure(id, signal));
+  // Ids are hashes, so the lowest are a fair sample.
+  await forEachConcurrently(files.toSorted().slice(0, MAX_MEASURED), source.concurrency, measure, options.signal);
+  return sizes;
+}

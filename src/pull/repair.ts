@@ -1,0 +1,91 @@
+/* `fsck --repair`: rebuilds what is derived, and fetches again only what is damaged. */
+import { CfstoreError, hasCode, problemOf } from '../errors.js';
+import type { Checksum } from '../formats/ids.js';
+import { warn } from '../operation.js';
+import { listRemoteNames } from '../remote/config/files.js';
+import { locateRemote } from '../remote/config/locate.js';
+import { directoryTransport } from '../remote/directory-transport.js';
+import { directorySource } from '../remote/local-source.js';
+import { withSource } from '../remote/open-source.js';
+import type { Source } from '../remote/source.js';
+import { discardDamage } from '../store/fsck/discard.js';
+import type { Problem } from '../store/fsck/findings.js';
+import { type FsckResult, fsck } from '../store/fsck/fsck.js';
+import { readCommitRecord } from '../store/records.js';
+import type { Repository } from '../store/repository.js';
+import { abbreviate } from '../text.js';
+import type { InspectOptions } from './delta/inspect.js';
+import { candidateFrom, completeCommit, findCommit } from './pull-commit.js';
+import { withoutObjects } from './route-objects.js';
+import { type SessionOptions, withSession } from './session.js';
+
+export interface RepairOptions extends SessionOptions, InspectOptions {
+  /** Where to fetch from, in place of where each commit came from. */
+  from?: string | undefined;
+}
+
+/** `problems` are those that remain. */
+export interface RepairResult extends FsckResult {
+  repaired: Problem[];
+  fetchedFiles: number;
+}
+
+/** No signature is needed: a stored commit's id already fixes every byte of it. No ref moves. */
+export async function repair(repository: Repository, options: RepairOptions = {}): Promise<RepairResult> {
+  const before = await fsck(repository, options);
+  if (before.problems.length === 0) return { ...before, repaired: [], fetchedFiles: 0 };
+
+  const affected = before.problems.flatMap((problem) => problem.affected);
+  const wrong = new Set(affected.flatMap(({ objects }) => objects));
+  let fetchedFiles = 0;
+  for (const commit of new Set(affected.flatMap((use) => use.commit ?? []))) {
+    try {
+      fetchedFiles += await repairCommit(repository, commit, wrong, options);
+    } catch (error) {
+      warn(options, `cannot repair commit ${abbreviate(commit)}: ${problemOf(error)}`);
+    }
+  }
+  await discardDamage(repository, before.problems, options);
+
+  const after = await fsck(repository, options);
+  const remaining = new Set(after.problems.map(({ subject }) => subject));
+  return { ...after, repaired: before.problems.filter(({ subject }) => !remaining.has(subject)), fetchedFiles };
+}
+
+/** Returns how many files were fetched. The source is not touched unless something has to come from it. */
+async function repairCommit(
+  repository: Repository,
+  commit: Checksum,
+  wrong: Set<Checksum>,
+  options: RepairOptions,
+): Promise<number> {
+  const storeAgain = (source: Source): Promise<number> =>
+    withSession(repository, source, [commit], options, async (session) => {
+      const { inventory } = session;
+      const found = (await findCommit(session, commit)).tree.object(commit).data;
+      for (const id of wrong) inventory.distrust(id);
+      inventory.fallBackOn(commit);
+      const candidate = candidateFrom(commit, found);
+      const { fetched } = await completeCommit(session, candidate, abbreviate(commit));
+      await session.transaction.commit();
+      // Other commits that share these files can now take them from here.
+      for (const id of candidate.tree.objects.keys()) wrong.delete(id);
+      return fetched.files;
+    });
+
+  const traffic = { requests: 0, bytes: 0 };
+  const nowhere = directorySource(repository.path, directoryTransport(repository.path, traffic), traffic);
+  try {
+    return await storeAgain(withoutObjects(nowhere, 'it is not stored', ''));
+  } catch (error) {
+    if (!hasCode(error, 'NOT_FOUND')) throw error;
+  }
+  const remote = locateRemote(repository, options.from ?? originOf(repository, commit), { ...options, verify: false });
+  return withSource(remote, { repository, readOnly: true }, options, storeAgain);
+}
+
+function originOf(repository: Repository, commit: Checksum): string {
+  const { origin } = readCommitRecord(repository, commit);
+  if (!origin) throw new CfstoreError('NOT_FOUND', 'where it came from is not recorded; name a source with --from');
+  return origin.remote && listRemoteNames(repository).includes(origin.remote) ? origin.remote : origin.location;
+}

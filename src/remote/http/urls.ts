@@ -1,0 +1,43 @@
+/* URLs may carry credentials, before the host or in the query, so they are never printed as they are. */
+import { CfstoreError } from '../../errors.js';
+
+export function isUrl(text: string): boolean {
+  return /^[a-z][a-z0-9+.-]*:\/\//i.test(text);
+}
+
+export function displayUrl(url: URL): string {
+  return `${url.protocol}//${url.host}${url.pathname}`;
+}
+
+/** For text that may be a URL, one with a `mirrorlist=` prefix, or a path. */
+export function displayLocation(location: string): string {
+  const [, prefix = '', rest = ''] = /^(\w+=)?(.*)$/s.exec(location) ?? [];
+  if (!isUrl(rest)) return location;
+  const url = URL.parse(rest);
+  return prefix + (url ? displayUrl(url) : 'an invalid URL');
+}
+
+/** `what` names it in the error, which must not quote it. */
+export function parseHttpUrl(text: string, what: string): URL {
+  const url = URL.parse(text);
+  if (url && /^https?:$/.test(url.protocol)) return url;
+  if (url?.protocol.startsWith('oci+'))
+    throw new CfstoreError('UNSUPPORTED', `${what} is an OCI registry, not an OSTree repository`);
+  throw new CfstoreError(
+    'USAGE',
+    `${what} is not a valid http or https URL`,
+    'Percent-encode any special character in a password.',
+  );
+}
+
+export function basicAuthorization({ username, password }: URL): string | undefined {
+  if (!username && !password) return undefined;
+  return `Basic ${unescapeBuffer(`${username}:${password}`).toString('base64')}`;
+}
+
+function unescapeBuffer(text: string): Buffer {
+  return Buffer.from(
+    text.replace(/%([0-9a-f]{2})/gi, (_, hex: string) => String.fromCharCode(Number.parseInt(hex, 16))),
+    'latin1',
+  );
+}

@@ -1,0 +1,115 @@
+import { sleep } from '../concurrency.js';
+import { CfstoreError } from '../errors.js';
+import type { Receiver } from '../store/ingest.js';
+import { plural } from '../text.js';
+import { ResumeRefused } from './http/responses.js';
+import { type Head, type Request, TransientError, type Transport } from './transport.js';
+
+const FIRST_DELAY = 200;
+const MAX_DELAY = 8000;
+
+export interface RetryPolicy {
+  /** How many milliseconds, and how many retries, a request gets without making progress. */
+  time: number;
+  count: number;
+  onRetry(error: TransientError): void;
+}
+
+/** A range can be joined to what came before only if the file cannot have changed unnoticed. */
+function canResume(path: string, head: Head): boolean {
+  return (
+    Boolean(head.etag?.startsWith('"') || head.lastModified) ||
+    (head.size !== undefined && /\.filez$|^deltas\/.*\d$/.test(path))
+  );
+}
+
+/** One request across its attempts. The caller's receiver sees each byte once, or else a new start. */
+class Transfer {
+  readonly #request: Request;
+  #receiver: Receiver | undefined;
+  #head: Head | undefined;
+  position: number;
+
+  constructor(request: Request) {
+    this.#request = request;
+    this.#head = request.resume;
+    this.position = request.resume?.offset ?? 0;
+  }
+
+  /** The connection may fail after the last byte. */
+  get isComplete(): boolean {
+    return this.#receiver !== undefined && this.position === this.#head?.size;
+  }
+
+  startOver(): void {
+    this.#head = undefined;
+  }
+
+  nextAttempt(fresh: boolean): Request {
+    const head = this.#head;
+    const resumable = head && this.position > 0 && !this.#request.prefix && canResume(this.#request.path, head);
+    const resume = resumable ? { ...head, offset: this.position } : undefined;
+    return { ...this.#request, fresh: fresh || this.#request.fresh, resume, open: (opened) => this.#open(opened) };
+  }
+
+  #open(head: Head): Receiver {
+    if (head.offset === 0 || !this.#receiver) {
+      this.#receiver = this.#request.open(head);
+      this.#head = head;
+      this.position = head.offset;
+    }
+    const receiver = this.#receiver;
+    return {
+      write: (chunk: Buffer): Promise<void> | undefined => {
+        this.position += chunk.length;
+        return receiver.write(chunk);
+      },
+    };
+  }
+}
+
+/** Retries what waiting may cure, with growing random delays, and resumes where a transfer was cut. */
+export function withRetries(inner: Transport, policy: RetryPolicy): Transport {
+  /** `Retry-After` speaks for the server, not for one request. */
+  let notBefore = 0;
+
+  async function get(request: Request): Promise<void> {
+    const transfer = new Transfer(request);
+    let furthest = transfer.position;
+    let failures = 0;
+    let deadline = 0;
+    for (let sawWebPage = false; ; ) {
+      while (notBefore > performance.now())
+        await sleep(notBefore - performance.now() + Math.random() * FIRST_DELAY, request.signal);
+      try {
+        return await inner.get(transfer.nextAttempt(sawWebPage));
+      } catch (error) {
+        if (!(error instanceof TransientError)) throw error;
+        if (transfer.isComplete) return;
+        if (error instanceof ResumeRefused) transfer.startOver();
+        // A cache on the way may have kept the login page.
+        sawWebPage ||= error.problem.includes('HTML');
+
+        const progressed = transfer.position > furthest;
+        furthest = Math.max(furthest, transfer.position);
+        failures = progressed ? 1 : failures + 1;
+        if (failures === 1) deadline = performance.now() + policy.time;
+        const left = deadline - performance.now();
+        if (failures > policy.count || left <= error.retryAfter) throw givingUp(error, failures);
+
+        policy.onRetry(error);
+        notBefore = Math.max(notBefore, performance.now() + error.retryAfter);
+        const ceiling = Math.min(MAX_DELAY, FIRST_DELAY * 2 ** (failures - 1));
+        if (!progressed) await sleep(Math.min(left, ceiling * (0.5 + Math.random() / 2)), request.signal);
+      }
+    }
+  }
+  return { get };
+}
+
+function givingUp(error: TransientError, attempts: number): CfstoreError {
+  const wish = error.retryAfter > 0 ? `; it asks to wait ${Math.ceil(error.retryAfter / 1000)} s` : '';
+  return new CfstoreError('NETWORK', `${error.problem}, after ${plural(attempts, 'attempt')}${wish}`, error.remedy, {
+    cause: error,
+  });
+}

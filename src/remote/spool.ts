@@ -1,0 +1,125 @@
+/*
+ * Keeps the raw bytes of large downloads in a pull's staging folder, so that a killed pull resumes inside
+ * them. Nothing here is trusted: whoever uses the bytes checks them, and asks again with `fresh` if they are wrong.
+ */
+import { closeSync, openSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { rethrowUnexpected } from '../errors.js';
+import { checksumOf } from '../formats/ids.js';
+import { MiB } from '../formats/limits.js';
+import { regularFileSize } from '../native/files.js';
+import type { Receiver } from '../store/ingest.js';
+import { directoryTransport } from './directory-transport.js';
+import type { Head, Request, Transport } from './transport.js';
+
+/** A smaller download is quicker to repeat than to keep. */
+const MIN_SPOOLED = MiB;
+const PREFIX = 'download-';
+
+export class Spool {
+  readonly #folder: string;
+  readonly #local: Transport;
+  /** Whether any earlier run left a download. */
+  readonly #hasEarlier: boolean;
+
+  constructor(folder: string) {
+    this.#folder = folder;
+    this.#local = directoryTransport(folder, { requests: 0, bytes: 0 });
+    this.#hasEarlier = !this.isEmpty;
+  }
+
+  get isEmpty(): boolean {
+    return !readdirSync(this.#folder).some((name) => name.startsWith(PREFIX));
+  }
+
+  /** Where `download` puts a path's bytes. */
+  fileOf(path: string): string {
+    return join(this.#folder, this.#nameOf(path));
+  }
+
+  has(path: string): boolean {
+    return this.#hasEarlier && regularFileSize(this.fileOf(path)) !== null;
+  }
+
+  remove(path: string): void {
+    for (const file of [this.fileOf(path), `${this.fileOf(path)}.head`]) rmSync(file, { force: true });
+  }
+
+  /** Like `transport.get`, with large bodies kept on the side until they are complete. */
+  async stream(transport: Transport, request: Request): Promise<void> {
+    if (await this.#transfer(transport, request, false)) this.remove(request.path);
+  }
+
+  /** Like `transport.get`, and the whole body stays at `fileOf` until it is removed. */
+  async download(transport: Transport, request: Request): Promise<void> {
+    await this.#transfer(transport, request, true);
+  }
+
+  #nameOf(path: string): string {
+    return PREFIX + checksumOf(Buffer.from(path));
+  }
+
+  /** Returns whether a file was involved. */
+  async #transfer(transport: Transport, request: Request, required: boolean): Promise<boolean> {
+    const { path, signal } = request;
+    const earlier = this.#hasEarlier && !request.fresh ? this.#earlierHead(path) : undefined;
+    let receiver: Receiver | undefined;
+    let fd: number | undefined;
+    let involved = earlier !== undefined || request.fresh === true;
+    const stopKeeping = (): void => {
+      if (fd !== undefined) closeSync(fd);
+      fd = undefined;
+    };
+    const onDisk = (step: () => void): void => {
+      try {
+        step();
+      } catch (error) {
+        if (required) throw error;
+        rethrowUnexpected(error);
+        stopKeeping();
+        this.remove(path);
+      }
+    };
+
+    if (earlier) {
+      const replayed = request.open({ ...earlier, offset: 0 });
+      await this.#local.get({ path: this.#nameOf(path), signal, open: () => replayed });
+      if (earlier.offset === earlier.size) return true;
+      receiver = replayed;
+    }
+    const open = (head: Head): Receiver => {
+      const target = head.offset > 0 && receiver ? receiver : request.open(head);
+      stopKeeping();
+      if (!required && (head.size ?? 0) < MIN_SPOOLED) return target;
+      involved = true;
+      onDisk(() => {
+        fd = openSync(this.fileOf(path), head.offset > 0 ? 'a' : 'w');
+        writeFileSync(`${this.fileOf(path)}.head`, JSON.stringify(head));
+      });
+      return {
+        write(chunk: Buffer): Promise<void> | undefined {
+          const wait = target.write(chunk);
+          onDisk(() => fd !== undefined && writeFileSync(fd, chunk));
+          return wait;
+        },
+      };
+    };
+    try {
+      await transport.get({ ...request, resume: earlier, open });
+    } finally {
+      stopKeeping();
+    }
+    return involved;
+  }
+
+  #earlierHead(path: string): Head | undefined {
+    const offset = regularFileSize(this.fileOf(path));
+    if (!offset) return undefined;
+    try {
+      const { size, etag, lastModified } = JSON.parse(readFileSync(`${this.fileOf(path)}.head`, 'utf8')) as Head;
+      return size !== undefined && offset <= size ? { offset, size, etag, lastModified } : undefined;
+    } catch {
+      return undefined;
+    }
+  }
+}

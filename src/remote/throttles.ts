@@ -1,0 +1,59 @@
+/* Two ways to ask less of a network: fewer requests at once, and fewer bytes a second. */
+import { sleep } from '../concurrency.js';
+import type { Receiver } from '../store/ingest.js';
+import { type Head, type Request, TransientError, type Transport } from './transport.js';
+
+/** Rounds of success before one more request is allowed at once. */
+const RECOVERY_ROUNDS = 8;
+
+/** Halves the requests in flight when the server shows strain, and climbs back slowly. */
+export function withAdaptiveConcurrency(inner: Transport, maximum: number): Transport {
+  const waiting: (() => void)[] = [];
+  let limit = maximum;
+  let running = 0;
+  let successes = 0;
+  /** Requests that began before a cut say nothing about the new limit. */
+  let epoch = 0;
+
+  async function get(request: Request): Promise<void> {
+    if (running < limit) running++;
+    else await new Promise<void>((admit) => waiting.push(admit));
+    const began = epoch;
+    try {
+      await inner.get(request);
+      if (limit < maximum && ++successes >= RECOVERY_ROUNDS * limit) [limit, successes] = [limit + 1, 0];
+    } catch (error) {
+      // A request that failed alone did not overload anything.
+      if (error instanceof TransientError && error.overload && began === epoch && running > 1) {
+        [limit, successes, epoch] = [Math.max(1, limit >> 1), 0, epoch + 1];
+      }
+      throw error;
+    } finally {
+      for (running--; running < limit && waiting.length > 0; running++) waiting.shift()?.();
+    }
+  }
+  return { get };
+}
+
+/** All requests together take at most `bytesPerSecond`. */
+export function withRateLimit(inner: Transport, bytesPerSecond: number): Transport {
+  /** When the bytes received so far will have been paid for. */
+  let paidUntil = 0;
+
+  function get(request: Request): Promise<void> {
+    const open = (head: Head): Receiver => {
+      const receiver = request.open(head);
+      return {
+        write(chunk: Buffer): Promise<void> | undefined {
+          const now = performance.now();
+          // A little credit makes up for timers that fire late.
+          paidUntil = Math.max(paidUntil, now - 50) + (1000 * chunk.length) / bytesPerSecond;
+          const wait = receiver.write(chunk);
+          return paidUntil <= now ? wait : sleep(paidUntil - now, request.signal).then(() => wait);
+        },
+      };
+    };
+    return inner.get({ ...request, open });
+  }
+  return { get };
+}
