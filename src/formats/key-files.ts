@@ -1,7 +1,7 @@
 /* Public keys as people are given them. */
 import { createPublicKey, type KeyObject } from 'node:crypto';
 import { malformed } from '../errors.js';
-import { type Line, readLines } from './text-file.js';
+import { type Line, readLines, withoutByteOrderMark } from './text-file.js';
 
 const ED25519_KEY_SIZE = 32;
 
@@ -40,13 +40,30 @@ function armouredBlocks(lines: Line[]): Block[] {
   return blocks;
 }
 
+const PACKET = { signature: 2, secretKey: 5, publicKey: 6 };
+
+/** Of the first OpenPGP packet, in the old format or the new. Zero if the bytes start with none. */
+function firstPacketTag([first = 0]: Buffer): number {
+  return first >= 0xc0 ? first & 0x3f : first >= 0x80 ? (first >> 2) & 0x0f : 0;
+}
+
+export function isRevocationCertificate(block: Buffer): boolean {
+  return firstPacketTag(block) === PACKET.signature;
+}
+
+/** Whether a file is meant as one, valid or not. */
+export function isGpgKeyFile(bytes: Buffer): boolean {
+  return (
+    Object.values(PACKET).includes(firstPacketTag(bytes)) ||
+    withoutByteOrderMark(bytes).includes('-----BEGIN PGP PUBLIC')
+  );
+}
+
 /** The OpenPGP packets in a binary or armoured keyring: one Buffer for each block. */
 export function parseGpgKeyFile(bytes: Buffer): Buffer[] {
-  // The tag of a public or a secret key packet, or of a signature, in the old format and the new.
-  const [first = 0] = bytes;
-  const tag = first >= 0xc0 ? first & 0x3f : first >= 0x80 ? (first >> 2) & 0x0f : 0;
-  if (tag === 5) throw malformed('it holds a private key, where only the public one belongs');
-  if (tag === 6 || tag === 2) return [bytes];
+  const tag = firstPacketTag(bytes);
+  if (tag === PACKET.secretKey) throw malformed('it holds a private key, where only the public one belongs');
+  if (tag === PACKET.publicKey || tag === PACKET.signature) return [bytes];
   if (bytes.toString('latin1', 8, 12) === 'KBXf')
     throw malformed('it is a GnuPG keybox, not the output of "gpg --export"');
   const blocks = armouredBlocks(readLines(bytes)).filter(({ label }) => label === 'PGP PUBLIC KEY BLOCK');

@@ -84,7 +84,7 @@ async function applyStep(
     const path = [directoryOf(superblock), part.index].filter((component) => component !== '').join('/');
     try {
       await loader.withBody(path, part, signal, (body) =>
-        new PartApplier({ session, base, arrivals, onFailed }, body).apply(part.objects, signal),
+        new PartApplier({ session, base, arrivals, onFailed }, body).apply(part, signal),
       );
     } catch (error) {
       signal.throwIfAborted();

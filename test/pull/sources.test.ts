@@ -1,15 +1,14 @@
 import { readFileSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { pathToFileURL } from 'node:url';
-import { expect, onTestFinished, test } from 'vitest';
+import { expect, test } from 'vitest';
 import { computeVerityDigest, dumpImage, fsck, getImage, listRefs, pull, revParse } from '../../src/index.js';
 import { Forge, someFiles } from '../support/forge.js';
 import { objectFile } from '../support/inspect.js';
 import { needs } from '../support/needs.js';
-import { startNginx } from '../support/nginx.js';
 import { ostreeRepository, variedTree, writeTree } from '../support/ostree.js';
 import { newRepository } from '../support/scratch.js';
-import { requested, serve } from '../support/serve.js';
+import { requested, serve, serveWithNginx } from '../support/serve.js';
 import { SIGNED_REF, SIGNED_VERSIONS, unpackSigned } from '../support/signed.js';
 
 const unverified = { verify: false };
@@ -44,8 +43,7 @@ test.for(['archive', 'bare', 'bare-user', 'bare-user-only'])(
     const [local, served] = [ostreeRepository(mode), ostreeRepository()];
     const commit = local.commit('os', variedTree({ privileged: mode !== 'bare-user-only' }));
     served.ostree('pull-local', local.path, 'os');
-    const nginx = await startNginx(served.path);
-    onTestFinished(nginx.close);
+    const nginx = await serveWithNginx(served.path);
 
     const [a, b] = [await newRepository(), await newRepository()];
     const [fromDisk] = (await pull(a, local.path, ['os'])).targets;

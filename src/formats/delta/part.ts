@@ -16,7 +16,7 @@ import { fileType, MAX_TARGET, S_IFLNK, type Xattr } from '../inode.js';
 import { MAX_HEADER_SIZE, MAX_METADATA_SIZE, tooLarge } from '../limits.js';
 import { xattrsField } from '../ostree/fields.js';
 import { checkFileHeader, type FileHeader } from '../ostree/file.js';
-import type { DeltaObject } from './superblock.js';
+import type { DeltaObject, PartHeader } from './superblock.js';
 
 interface PartBody {
   modes: { uid: number; gid: number; mode: number }[];
@@ -46,7 +46,10 @@ export type Instruction =
   | { kind: 'close' };
 
 /** Checks each operation as it is reached, and holds views of `body`. Checksums are the caller's to check. */
-export function* interpretPart(body: Buffer, objects: readonly DeltaObject[]): Generator<Instruction> {
+export function* interpretPart(
+  body: Buffer,
+  { objects, contentSize }: Pick<PartHeader, 'objects' | 'contentSize'>,
+): Generator<Instruction> {
   const part = new PartReader(gv.decode(partCodec, body));
   let cursor = 0;
   let source: Checksum | null = null;
@@ -75,6 +78,7 @@ export function* interpretPart(body: Buffer, objects: readonly DeltaObject[]): G
         const { id, type } = nextObject();
         if (type !== 'file') throw malformed('the part opens an object that is no file');
         const header = checkFileHeader({ ...part.attributes(), size: part.number(), target: '' as ByteString });
+        if (header.size > contentSize) throw malformed('a file claims to be larger than the whole part');
         remaining = header.size;
         yield { kind: 'open', id, header };
         break;

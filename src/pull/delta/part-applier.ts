@@ -4,7 +4,7 @@ import { damaged, hasCode, malformed, withContext } from '../../errors.js';
 import { sliceExactly } from '../../formats/bytes.js';
 import { bspatch } from '../../formats/delta/bspatch.js';
 import { interpretPart, type Piece } from '../../formats/delta/part.js';
-import type { DeltaObject } from '../../formats/delta/superblock.js';
+import type { PartHeader } from '../../formats/delta/superblock.js';
 import { type Checksum, checksumOf } from '../../formats/ids.js';
 import { MiB } from '../../formats/limits.js';
 import { parseStoredFile } from '../../formats/stored-object.js';
@@ -51,14 +51,14 @@ export class PartApplier {
   }
 
   /** Throws if the part itself is malformed. What it had made by then is kept. */
-  async apply(objects: readonly DeltaObject[], signal: AbortSignal): Promise<void> {
+  async apply(part: PartHeader, signal: AbortSignal): Promise<void> {
     const { session, arrivals, onFailed } = this.#context;
     const { inventory, transaction } = session;
     /** Null between files, and during one that is known already or has failed. */
     let output: Output | null = null;
     let yieldAt = 0;
     try {
-      for (const instruction of interpretPart(this.#body.bytes, objects)) {
+      for (const instruction of interpretPart(this.#body.bytes, part)) {
         if (performance.now() > yieldAt) {
           await setImmediate();
           signal.throwIfAborted();

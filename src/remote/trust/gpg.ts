@@ -1,6 +1,8 @@
 /* OpenPGP, judged as libostree judges it: every key in the keyring is trusted, and it must still be valid today. */
+
 import * as openpgp from 'openpgp';
 import { malformed } from '../../errors.js';
+import { isRevocationCertificate } from '../../formats/key-files.js';
 import { formatTime } from '../../text.js';
 import type { Verdict } from './verdicts.js';
 
@@ -15,7 +17,7 @@ export async function readKeyring(blocks: readonly Buffer[]): Promise<Keyring> {
   const revocations: openpgp.SignaturePacket[] = [];
   try {
     for (const block of blocks) {
-      if (isSignaturePacket(block)) {
+      if (isRevocationCertificate(block)) {
         revocations.push(...(await openpgp.readSignature({ binarySignature: block, config })).packets);
         continue;
       }
@@ -33,10 +35,6 @@ export async function readKeyring(blocks: readonly Buffer[]): Promise<Keyring> {
     key.revocationSignatures.push(revocation);
   }
   return [...keys.values()];
-}
-
-function isSignaturePacket([first = 0]: Buffer): boolean {
-  return first === 0xc2 || first >> 2 === 0x22;
 }
 
 function idOf(signature: openpgp.SignaturePacket): string {

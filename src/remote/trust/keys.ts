@@ -3,7 +3,7 @@ import type { KeyObject } from 'node:crypto';
 import { readdirSync, readFileSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { ifPresent, malformed, withContext } from '../../errors.js';
-import { parseGpgKeyFile, parsePublicKeys } from '../../formats/key-files.js';
+import { isGpgKeyFile, parseGpgKeyFile, parsePublicKeys } from '../../formats/key-files.js';
 import { type KeyGroup, keyList } from '../../formats/keyfile.js';
 import { MiB, tooLarge } from '../../formats/limits.js';
 import type { Engine } from '../../formats/ostree/signatures.js';
@@ -47,10 +47,8 @@ export function gpgKeyBlocks(config: KeyGroup, { useSystem }: { useSystem: boole
   const imported = keyList(config, importedKeysField('gpg')).map((text) => Buffer.from(text, 'base64'));
   const named = keyList(config, 'gpgkeypath', /[;,]/).flatMap((path) => {
     const files = ifPresent(() => filesAt(path)) ?? [path];
-    // A folder of keys often has a README too.
-    const isKeyLike = (file: string): boolean =>
-      file === path || /\.(gpg|asc|pub|key)$|GPG-KEY/i.test(file) || readFileSync(file).includes('BEGIN PGP');
-    return files.filter(isKeyLike);
+    // A folder of keys often has a README, or keys of other kinds, too.
+    return files.filter((file) => file === path || readKeyFile(file, (bytes) => [isGpgKeyFile(bytes)])[0]);
   });
   const home = process.env.OSTREE_GPG_HOME ?? '/usr/share/ostree/trusted.gpg.d';
   const system =

@@ -1,0 +1,76 @@
+/* Feeds damaged xz, deflate and zstd to an addon built with AddressSanitizer, which ends the process on a fault. */
+import { execFileSync } from 'node:child_process';
+import { createHash } from 'node:crypto';
+import { closeSync, openSync, rmSync, writeFileSync } from 'node:fs';
+import { createRequire } from 'node:module';
+import { deflateRawSync } from 'node:zlib';
+
+const [addonPath, folder, seed] = process.argv.slice(2);
+const addon = createRequire(import.meta.url)(addonPath);
+const noise = (name, length) => createHash('shake128', { outputLength: length }).update(`${seed} ${name}`).digest();
+let throws = 0;
+const roll = (bound) => noise(throws++, 4).readUInt32LE() % bound;
+// Its own allocation, so that one byte past the end is outside it.
+const exact = (bytes) => {
+  const copy = Buffer.allocUnsafeSlow(bytes.length);
+  copy.set(bytes);
+  return copy;
+};
+const damage = (bytes) => {
+  const copy = Buffer.concat([bytes], roll(4) ? bytes.length : roll(bytes.length + 20));
+  for (let edits = roll(3); edits > 0 && copy.length > 0; edits--) copy[roll(copy.length)] = roll(256);
+  return exact(copy);
+};
+const sizeNear = (size) => (roll(2) ? size : Math.max(0, size - 2 + roll(5)));
+
+const contents = [0, 100, 5000, 300_000].map((size) => Buffer.concat([noise(size, size >> 3)], size));
+const packed = contents.map((input) => ({
+  xz: execFileSync('xz', ['-0'], { input }),
+  deflate: deflateRawSync(input),
+  zstd: addon.zstdCompress(input, 3),
+}));
+const scratch = Buffer.allocUnsafeSlow(400_000);
+const outcomes = { xz: [0, 0], deflate: [0, 0], zstd: [0, 0] };
+
+for (let round = 0; round < 1500; round++) {
+  const index = roll(contents.length);
+  const size = sizeNear(contents[index].length);
+
+  writeFileSync(`${folder}/in`, damage(packed[index].xz));
+  const [inputFd, fd] = [openSync(`${folder}/in`, 'r'), openSync(`${folder}/out`, 'w')];
+  const output = roll(2) ? { buffer: Buffer.allocUnsafeSlow(size), outputFd: -1 } : { buffer: null, outputFd: fd };
+  outcomes.xz[
+    Number(
+      (await addon.xzDecode({
+        inputFd,
+        offset: 0,
+        size,
+        memoryLimit: 2 ** 24,
+        cancelled: Buffer.alloc(1),
+        ...output,
+      })) === 0,
+    )
+  ]++;
+  for (const open of [inputFd, fd]) closeSync(open);
+
+  rmSync(`${folder}/file`, { force: true });
+  const deflated = roll(4) > 0;
+  const input = damage(deflated ? packed[index].deflate : contents[index]);
+  const cut = roll(input.length + 1);
+  const halves = [exact(input.subarray(0, cut)), exact(input.subarray(cut))];
+  const handle = addon.ingestOpen(
+    size > 128 ? `${folder}/file` : null,
+    exact(noise('header', 26)),
+    size,
+    1 + roll(2),
+    deflated,
+    false,
+  );
+  const steps = roll(2) ? [[handle, halves, true]] : halves.map((half, last) => [handle, [half], last === 1]);
+  let result = null;
+  for (const step of steps) [result] = await addon.ingestRun({ scratch, steps: [step] });
+  outcomes.deflate[Number(Array.isArray(result))]++;
+
+  outcomes.zstd[Number(typeof addon.zstdDecompress(damage(packed[index].zstd), size) !== 'number')]++;
+}
+console.log(JSON.stringify(outcomes));
