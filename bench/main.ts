@@ -25,12 +25,25 @@ const { values, positionals } = parseArgs({
   options: { runs: { type: 'string', default: '5' } },
   allowPositionals: true,
 });
-const { corpus, ostree } = setUp();
+const { corpus, commits, ostree } = setUp();
 const nginx = await startNginx(corpus);
 const { url } = nginx;
+const v1 = `os/base@${commits.v1}`;
 
 const JOBS: Job[] = [
   { name: 'cold pull, objects', steps: (tool, repo) => [tool.pull(repo, url, 'os/base')], maxRatio: 1, maxMiB: 300 },
+  {
+    name: 'cold pull, from-scratch delta',
+    steps: (tool, repo) => [tool.pull(repo, url, v1, 'delta')],
+    maxRatio: 0.85,
+    maxMiB: 400,
+  },
+  {
+    name: 'v1 to v2, delta',
+    steps: (tool, repo) => [tool.pull(repo, url, v1), tool.pull(repo, url, 'os/base', 'delta')],
+    maxRatio: 1,
+    maxMiB: 400,
+  },
   {
     name: 'os/devel after os/base',
     steps: (tool, repo) => [tool.pull(repo, url, 'os/base'), tool.pull(repo, url, 'os/devel')],

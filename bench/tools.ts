@@ -3,11 +3,13 @@ import { join } from 'node:path';
 import type { Command } from './measure.js';
 import { ROOT } from './setup.js';
 
+export type Route = 'objects' | 'delta';
+
 export interface Tool {
   name: string;
   create(repository: string, url: string): Command[];
   /** `target` is `REF` or `REF@COMMIT`. */
-  pull(repository: string, url: string, target: string): Command;
+  pull(repository: string, url: string, target: string, route?: Route): Command;
 }
 
 export function cfstore(): Tool {
@@ -22,8 +24,8 @@ export function cfstore(): Tool {
   return {
     name: 'cfstore',
     create: (repository: string): Command[] => [command(repository, 'init')],
-    pull: (repository: string, url: string, target: string): Command =>
-      command(repository, 'pull', '--no-verify', '--no-deltas', url, target),
+    pull: (repository: string, url: string, target: string, route: Route = 'objects'): Command =>
+      command(repository, 'pull', '--no-verify', ...(route === 'objects' ? ['--no-deltas'] : []), url, target),
   };
 }
 
@@ -36,7 +38,7 @@ export function libostree(program: string): Tool {
       command(repository, 'init', '--mode=bare'),
       command(repository, 'remote', 'add', '--no-gpg-verify', 'origin', url),
     ],
-    pull: (repository: string, _: string, target: string): Command =>
-      command(repository, 'pull', '--disable-static-deltas', 'origin', target),
+    pull: (repository: string, _: string, target: string, route: Route = 'objects'): Command =>
+      command(repository, 'pull', ...(route === 'objects' ? ['--disable-static-deltas'] : []), 'origin', target),
   };
 }

@@ -1,5 +1,5 @@
 /* Commit streams: `streams/ostree-commit-<id>`. */
-import { CfstoreError, damaged, hasCode, withContext } from '../errors.js';
+import { CfstoreError, damaged, hasCode, rethrowUnexpected, withContext } from '../errors.js';
 import { encodeCommitTable, parseCommitTable } from '../formats/commit-table.js';
 import { CommitTree } from '../formats/commit-tree.js';
 import { type Algorithm, type Checksum, checksumOf, isChecksum, type VerityDigest } from '../formats/ids.js';
@@ -80,12 +80,19 @@ export async function storeCommit(transaction: Transaction, tree: CommitTree, im
   const imageDigest = await addImage(transaction, image);
   await writeCommitStream(transaction, tree.id, {
     ...stream,
-    namedRefs: new Map([
-      [IMAGE_REF, imageDigest],
-      [OBJECT_MAP_REF, map],
-    ]),
+    namedRefs: attachedTo(transaction.repository, tree.id).set(IMAGE_REF, imageDigest).set(OBJECT_MAP_REF, map),
   });
   return imageDigest;
+}
+
+/** The named refs of a commit that is being stored again. Another program may have added some. */
+function attachedTo(repository: Repository, id: Checksum): Map<string, VerityDigest> {
+  try {
+    return commitStreamDigest(repository, id) ? readCommitStream(repository, id).namedRefs : new Map();
+  } catch (error) {
+    rethrowUnexpected(error);
+    return new Map();
+  }
 }
 
 export async function addImage(transaction: Transaction, image: Buffer): Promise<VerityDigest> {

@@ -1,4 +1,6 @@
-import { existsSync, readFileSync, writeFileSync } from 'node:fs';
+import { execFileSync, spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { existsSync, readFileSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { renderBar } from '../../src/cli/reporter.js';
@@ -66,6 +68,13 @@ test('with --json, stdout is one document for every command', async () => {
     [['cache', 'compact'], { indexed: 0 }],
     [['gc', '--dry-run'], { dryRun: true, removedObjects: 0 }],
     [['fsck'], { problems: [] }],
+    [['fsck', '--repair'], { repaired: [] }],
+    [['show', 'os/base'], { commit, signers: [] }],
+    [['history', 'os/base'], { entries: [{ commit, state: 'current' }] }],
+    [['du'], { refs: [{ name: 'os/base', shared: 0 }] }],
+    [['why', commit], { uses: [{ role: 'commit' }] }],
+    [['delta', 'list', forge.path], { deltas: [] }],
+    [['pull', '--dry-run', forge.path, 'os/base'], { targets: [{ plan: { route: 'none' } }] }],
     [['rev-parse', 'nope'], { error: { code: 'NOT_FOUND' } }],
     [['pull'], { error: { code: 'USAGE' } }],
   ]) {
@@ -84,6 +93,8 @@ test('failures are one line with status 1, and wrong usage has status 2', async 
     [['pull', (await serve(forge.path)).url, 'os/base'], 2, /--no-verify/],
     [['pull', forge.path, 'a', 'b', '--as', 'c'], 2, /--as names one ref/],
     [['pull', forge.path, 'a', '--depth', 'many'], 2, /whole number/],
+    [['pull', 'file://tmp/x', 'a'], 2, /not a valid file URL/],
+    [['pull', forge.path, 'a', '--limit-rate', 'fast'], 2, /such as 500k/],
     [['pul'], 2, /Did you mean pull/],
     [['--repo', '', 'gc'], 2, /must not be empty/],
   ]) {
@@ -151,4 +162,25 @@ test('the demo runs, and shows what the cache saved', async () => {
   expect(status, stderr).toBe(0);
   expect(stdout).toMatch(/demo\/devel \w+… 4 files fetched \(.*\), 13 reused/);
   expect(stdout).toMatch(/removed 1 commit/);
+});
+
+test('a signal stops mkimage while it waits for input, and nothing is written', async () => {
+  const output = join(scratch(), 'image');
+  const child = spawn(process.execPath, [MAIN, 'mkimage', '--from-dump', '-', '-o', output]);
+  // A pipe holds far less, so the write ends only once the command is reading.
+  await new Promise((resolve) => child.stdin.write('\n'.repeat(2 ** 20), resolve));
+  child.kill('SIGTERM');
+  expect([(await once(child, 'exit'))[0], existsSync(output)]).toEqual([143, false]);
+});
+
+test('-o keeps the mode of the file it replaces, and - is the image alone', async () => {
+  const [{ repository }, path] = [await pulled(), join(scratch(), 'image')];
+  writeFileSync(path, '', { mode: 0o600 });
+  await cfstore(repository, 'image', 'os/base', '-o', path);
+  expect(statSync(path).mode & 0o777).toBe(0o600);
+  expect(
+    execFileSync(process.execPath, [MAIN, '--repo', repository.path, 'image', 'os/base', '-o', '-']).equals(
+      readFileSync(path),
+    ),
+  ).toBe(true);
 });

@@ -4,8 +4,8 @@ import { join } from 'node:path';
 import { afterAll, beforeAll, expect, test } from 'vitest';
 import { setUp } from '../../bench/setup.js';
 import { libostree } from '../../bench/tools.js';
-import { cacheStats, dumpImage, fsck, gc, getImage, pull, untag } from '../../src/index.js';
-import { objectFile, objectNames, snapshot } from '../support/inspect.js';
+import { cacheStats, dumpImage, fsck, gc, getImage, pull, repair, untag } from '../../src/index.js';
+import { objectFile, objectNames, rot, snapshot } from '../support/inspect.js';
 import { mounted } from '../support/mounts.js';
 import { startNginx } from '../support/nginx.js';
 import { run } from '../support/run.js';
@@ -33,6 +33,13 @@ function peerLog(...pulls) {
   return nginx.takeLog();
 }
 
+async function objectOf(repository, path) {
+  const line = [...dumpImage((await getImage(repository, 'os/base')).bytes)].find((text) =>
+    text.startsWith(`${path} `),
+  );
+  return objectFile(repository, line.trim().split(' ')[10]);
+}
+
 async function fetch(repository, target, options) {
   const [result] = (await pull(repository, nginx.url, [target], { verify: false, ...options })).targets;
   return { ...result, log: nginx.takeLog() };
@@ -42,7 +49,7 @@ test('pull, mount, pull an overlapping image, and collect it again', { timeout: 
   const [repository, checkout] = [await newRepository(), join(scratch(), 'checkout')];
   run('ostree', `--repo=${bench.corpus}`, 'checkout', '--fsync=no', 'os/base', checkout);
   const expected = snapshot(checkout);
-  const base = await fetch(repository, 'os/base');
+  const base = await fetch(repository, 'os/base', { deltas: false });
   const baseObjects = objectNames(repository);
   expect(snapshot(await mounted(repository, 'os/base'))).toEqual(expected);
   expect(run('sh', '-c', 'fsck.erofs "$0" 2>&1', objectFile(repository, base.image))).toBe('');
@@ -60,14 +67,43 @@ test('pull, mount, pull an overlapping image, and collect it again', { timeout: 
   expect((await cacheStats(repository)).maps.map(({ kind }) => kind)).toEqual(['files', 'directories']);
   expect(snapshot(await mounted(repository, 'os/base'))).toEqual(expected);
 
-  const git = [...dumpImage((await getImage(repository, 'os/base')).bytes)].find((line) =>
-    line.startsWith('/usr/bin/git '),
-  );
-  rmSync(join(repository.path, 'objects', git.split(' ')[8]));
+  rmSync(await objectOf(repository, '/usr/bin/git'));
   rmSync(join(repository.path, 'streams/refs/caches'), { recursive: true });
   expect(await fetch(repository, 'os/devel')).toMatchObject({
     image: devel.image,
     fetched: { files: devel.fetched.files + 1 },
   });
   expect((await fsck(repository)).problems).toEqual([]);
+});
+
+test('deltas give the images that objects do, for no more traffic than libostree has', {
+  timeout: 600_000,
+}, async () => {
+  const [byDelta, byObjects] = [await newRepository(), await newRepository()];
+  const targets = [`os/base@${bench.commits.v1}`, 'os/base'];
+  let log = [];
+  for (const target of targets) {
+    const { image } = await fetch(byObjects, target, { deltas: false });
+    const result = await fetch(byDelta, target);
+    expect(result).toMatchObject({ image, plan: { route: 'delta', objects: 0 } });
+    log = result.log;
+  }
+  const peers = peerLog(...targets.map((target) => [target, 'delta']));
+  const bytes = (entries) => entries.reduce((sum, entry) => sum + entry.bytes, 0);
+  console.log(`v1 to v2: ${log.length} requests, ${bytes(log)} bytes; libostree: ${peers.length}, ${bytes(peers)}`);
+  expect(log.length).toBeLessThanOrEqual(peers.length + 3);
+  expect(bytes(log)).toBeLessThanOrEqual(1.01 * bytes(peers));
+});
+
+test('fsck names the path of an overwritten object, and repair downloads just that file', {
+  timeout: 600_000,
+}, async () => {
+  const repository = await newRepository();
+  await fetch(repository, 'os/base');
+  rot(await objectOf(repository, '/usr/bin/git'), 1000);
+  expect((await fsck(repository)).problems).toMatchObject([
+    { affected: [{ refs: ['os/base'], paths: expect.arrayContaining(['/usr/bin/git']) }] },
+  ]);
+  expect((await repair(repository)).problems).toEqual([]);
+  expect(nginx.takeLog().map(({ path }) => path)).toEqual([expect.stringMatching(/\.filez$/)]);
 });

@@ -1,7 +1,17 @@
-import { existsSync, readdirSync, readFileSync, rmSync, statSync, writeFileSync } from 'node:fs';
+import { closeSync, existsSync, openSync, readdirSync, readFileSync, rmSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { beforeEach, expect, test } from 'vitest';
-import { fsck, gc, getImage, initRepository, mount, pull, unmount, untag } from '../../src/index.js';
+import {
+  computeVerityDigest,
+  fsck,
+  gc,
+  getImage,
+  initRepository,
+  mount,
+  pull,
+  unmount,
+  untag,
+} from '../../src/index.js';
 import { Forge, someFiles } from '../support/forge.js';
 import { objectFile, objectNames, rot, snapshot } from '../support/inspect.js';
 import { mounted, mountPoint } from '../support/mounts.js';
@@ -9,6 +19,7 @@ import { needs } from '../support/needs.js';
 import { ostreeRepository, variedTree } from '../support/ostree.js';
 import { MAIN, run, start, until } from '../support/run.js';
 import { directoryIn, newRepository, scratch } from '../support/scratch.js';
+import { listening } from '../support/serve.js';
 
 const files = someFiles('f', 2);
 
@@ -157,4 +168,49 @@ test('mistakes are named, and leave nothing mounted', async (context) => {
 
   run('mount', '-t', 'tmpfs', 'tmpfs', other);
   expect(() => unmount(other)).toThrow(/no composefs image is mounted there/);
+});
+
+test('gc spares a mount that has no pin, having been made through a read-only view', async () => {
+  const [repository, view] = [await stored(await newRepository()), mountPoint()];
+  run('mount', '--bind', '-o', 'ro', repository.path, view);
+  const target = await mounted({ ...repository, path: view }, 'os');
+  await untag(repository, 'os');
+  expect((await gc(repository)).removedCommits).toEqual([]);
+  expect(readFileSync(join(target, 'f0'))).toEqual(files.f0);
+  unmount(target);
+  expect((await gc(repository)).removedCommits.length).toBe(1);
+});
+
+test.each(['replaced', 'removed'])('a pin lasts as long as its mount when the image file is %s', async (fate) => {
+  const repository = await stored(await newRepository());
+  const [target, path] = [
+    await mounted(repository, 'os'),
+    objectFile(repository, (await getImage(repository, 'os')).digest),
+  ];
+  run('sh', '-c', fate === 'replaced' ? 'cp "$0" "$1" && mv "$1" "$0"' : 'rm "$0"', path, `${repository.path}/copy`);
+  await untag(repository, 'os');
+  await gc(repository);
+  expect(readFileSync(join(target, 'f0'))).toEqual(files.f0);
+  run('umount', target);
+  await gc(repository);
+  expect(objectNames(repository)).toEqual([]);
+});
+
+test('gc spares a lazily unmounted image while a file of it is open', async () => {
+  const repository = await stored(await newRepository());
+  const target = await mounted(repository, 'os');
+  const fd = openSync(target, 'r');
+  run('umount', '--lazy', target);
+  await untag(repository, 'os');
+  await gc(repository);
+  expect(readFileSync(`/proc/self/fd/${fd}/f0`)).toEqual(files.f0);
+  closeSync(fd);
+  await until(async () => (await gc(repository)).removedCommits.length === 1);
+});
+
+test('mounting a commit that has lost a file says so', async () => {
+  const [repository, { options, warnings }] = [await stored(await newRepository()), listening()];
+  rmSync(objectFile(repository, computeVerityDigest(files.f0)));
+  await mounted(repository, 'os', options);
+  expect(warnings).toEqual([expect.stringMatching(/1 file is missing; run "cfstore fsck --repair"/)]);
 });

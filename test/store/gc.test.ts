@@ -1,4 +1,4 @@
-import { existsSync, readdirSync, rmSync, writeFileSync } from 'node:fs';
+import { existsSync, mkdirSync, readdirSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import {
@@ -128,4 +128,11 @@ test.each(['digest', 'filter'])('a cache with a damaged %s object is no such roo
   expect(await cacheStats(repository)).toMatchObject({ damage: null, commits: { indexed: 2 } });
   expect((await fsck(repository)).problems).toEqual([]);
   expect(objectNames(repository)).toContain(computeVerityDigest(own.own0));
+});
+
+test("a directory under an object's name is garbage like any other", async () => {
+  const { repository } = await twoImages();
+  mkdirSync(join(objectFile(repository, 'aa'.repeat(32)), 'inside'), { recursive: true });
+  await gc(repository);
+  expect((await fsck(repository)).problems).toEqual([]);
 });

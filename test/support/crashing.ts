@@ -14,13 +14,14 @@ export function buildCrashLibrary() {
   return path;
 }
 
-/** `os` is at its third commit, `spare` is garbage, and the source has a fourth. */
+/** `os` is at its fourth commit, `spare` is garbage, the cache has several maps, and the source has a fifth commit. */
 export async function crashScene({ files = 2, size = 300 } = {}) {
   const [forge, template] = [new Forge(), await newRepository()];
   const publish = (ref, seed, count = 2) =>
     forge.commit(ref, { shared: someFiles('shared', 2), own: someFiles(seed, count, size) });
   for (const [ref, seed] of [
     ['spare', 's'],
+    ['os', 'z'],
     ['os', 'a'],
     ['os', 'b'],
     ['os', 'c'],
