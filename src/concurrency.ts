@@ -88,6 +88,17 @@ export class Budget {
       this.#waiting.push({ amount, admit });
       this.#admit();
     });
+    return this.#releaser(amount);
+  }
+
+  /** Like `reserve`, but null in place of waiting. */
+  tryReserve(amount: number): (() => void) | null {
+    if (this.#waiting.length > 0 || (this.#used > 0 && this.#used + amount > this.#capacity)) return null;
+    this.#used += amount;
+    return this.#releaser(amount);
+  }
+
+  #releaser(amount: number): () => void {
     return (): void => {
       this.#used -= amount;
       this.#admit();

@@ -15,8 +15,8 @@ function commitsOf<Commit extends PlannedCommit>({ targets }: PullReport<Commit>
   );
 }
 
-function describeFiles({ fetched, reused, downloadedBytes, plan }: PulledCommit): string {
-  const how = plan.route === 'delta' ? ' by delta' : '';
+function describeFiles({ fetched, reused, downloadedBytes, byDelta }: PulledCommit): string {
+  const how = byDelta === 0 ? '' : byDelta === fetched.files ? ' by delta' : `, ${formatCount(byDelta)} by delta`;
   return `${plural(fetched.files, 'file')} fetched${how} (${formatSize(downloadedBytes)}), ${formatCount(reused.files)} reused (${formatSize(reused.bytes)})`;
 }
 

@@ -22,7 +22,7 @@ function armouredBlocks(lines: Line[]): Block[] {
   for (const { number, text } of lines) {
     if (text.startsWith(':-----BEGIN'))
       throw malformed(`line ${number} starts with the colon that disables a revocation certificate`);
-    const label = /^-----BEGIN ([^-]+)-----$/.exec(text)?.[1];
+    const label = /^-----BEGIN\s([^-]+)-----$/.exec(text)?.[1]?.replace(/\s+/g, ' ');
     if (label) {
       if (open) break;
       if (/PRIVATE|SECRET/.test(label)) throw malformed('it holds a private key, where only the public one belongs');
@@ -67,7 +67,10 @@ export function parseGpgKeyFile(bytes: Buffer): Buffer[] {
   if (bytes.toString('latin1', 8, 12) === 'KBXf')
     throw malformed('it is a GnuPG keybox, not the output of "gpg --export"');
   const blocks = armouredBlocks(readLines(bytes)).filter(({ label }) => label === 'PGP PUBLIC KEY BLOCK');
-  if (blocks.length === 0) throw malformed('it holds no OpenPGP public key');
+  if (blocks.length === 0)
+    throw malformed(
+      'it holds no OpenPGP public key: it is not binary, and no line is "-----BEGIN PGP PUBLIC KEY BLOCK-----"',
+    );
   return blocks.map((block) => block.bytes);
 }
 

@@ -1,7 +1,6 @@
 /* The checks that come before any of a commit's content is fetched. They apply to a stored commit too. */
-import { CfstoreError, hasCode, problemOf, rethrowUnexpected, withContext } from '../errors.js';
+import { CfstoreError, hasCode, problemOf, rethrowUnexpected } from '../errors.js';
 import type { CommitTree } from '../formats/commit-tree.js';
-import * as gv from '../formats/gvariant.js';
 import type { Checksum } from '../formats/ids.js';
 import { MAX_METADATA_SIZE } from '../formats/limits.js';
 import { metadataText, refBindings } from '../formats/ostree/commit.js';
@@ -24,13 +23,10 @@ export interface Evidence {
 }
 
 export async function verifyCommit(verifier: Verifier, tree: CommitTree, commitMeta: Buffer | null): Promise<Evidence> {
-  const what = `commit ${abbreviate(tree.id)}`;
-  try {
-    const metadata = commitMeta ? gv.decode(gv.dictionary, commitMeta) : [];
-    return { commitMeta, signers: await verifier.verify(what, tree.object(tree.id).data, metadata) };
-  } catch (error) {
-    throw hasCode(error, 'MALFORMED') ? withContext(error, `cannot check the signatures of ${what}`) : error;
-  }
+  return {
+    commitMeta,
+    signers: await verifier.verifyFile(`commit ${abbreviate(tree.id)}`, tree.object(tree.id).data, commitMeta),
+  };
 }
 
 /** Detached metadata is fetched on every pull, since a signature may have been added or replaced. */
@@ -57,15 +53,7 @@ export async function checkSignatures(
       return { commitMeta: null, signers: [] };
     }
     // A cache on the way may have the file from before the commit was signed.
-    const mayBeStale = hasCode(
-      error,
-      'UNSIGNED',
-      'UNKNOWN_KEY',
-      'EXPIRED_KEY',
-      'REVOKED_KEY',
-      'BAD_SIGNATURE',
-      'MALFORMED',
-    );
+    const mayBeStale = hasCode(error, 'UNSIGNED', 'UNKNOWN_KEY', 'EXPIRED_KEY', 'REVOKED_KEY', 'BAD_SIGNATURE');
     if (!mayBeStale || source.isLocal) throw error;
     return attempt(true);
   }

@@ -2,16 +2,15 @@ import { CfstoreError, malformed, withContext } from '../errors.js';
 import type { CommitTree } from '../formats/commit-tree.js';
 import { parseSuperblock, type Superblock } from '../formats/delta/superblock.js';
 import { checksumOf } from '../formats/ids.js';
-import type { KeyGroup } from '../formats/keyfile.js';
 import { notify } from '../operation.js';
 import { readRemoteConfig } from '../remote/config/files.js';
 import { type TrustOptions, withOptions } from '../remote/config/options.js';
 import { directoryTransport } from '../remote/directory-transport.js';
 import { directorySource } from '../remote/local-source.js';
-import { Verifier } from '../remote/trust/verifier.js';
+import type { Verifier } from '../remote/trust/verifier.js';
 import { readRefRecord } from '../store/records.js';
 import { checkRefName, currentCommit } from '../store/ref-names.js';
-import { moveRefs } from '../store/refs.js';
+import { moveRefs, type RefMove } from '../store/refs.js';
 import type { Repository } from '../store/repository.js';
 import { abbreviate, plural } from '../text.js';
 import { checkBindings, downgradeCheck, type Evidence, recordEvidence, verifyCommit } from './admission.js';
@@ -19,17 +18,19 @@ import { DeltaBase } from './delta/base.js';
 import { withOfflineDelta } from './delta/offline.js';
 import { priceChain } from './delta/pricing.js';
 import { type Choice, isKnownTo } from './delta/search.js';
+import { originOf, ownerOf, refuseIfSigned, type Terms, termsOf } from './guard.js';
 import { planChain, STORED_PLAN } from './plan.js';
 import type { PulledCommit, PullResult, TargetReport } from './pull.js';
 import { candidateFrom, completeCommit, findStoredCommit } from './pull-commit.js';
 import { applyChain } from './route-delta.js';
 import { withoutObjects } from './route-objects.js';
 import { type Session, type SessionOptions, withSession } from './session.js';
+import { bareRef } from './targets.js';
 
 export interface ApplyDeltaOptions extends SessionOptions, TrustOptions {
   /** The ref to point at the commit. */
   as?: string | undefined;
-  /** Checks the commit as a pull from this remote would. By default, the remote that `as` was pulled from. */
+  /** Checks the commit as a pull from this remote would. By default, the remote that `as` belongs to. */
   remote?: string | undefined;
   allowDowngrade?: boolean | undefined;
 }
@@ -43,18 +44,13 @@ export async function applyDelta(
   const started = performance.now();
   const { as: name } = options;
   if (name !== undefined) checkRefName(name);
-  const origin = name && currentCommit(repository, name) ? readRefRecord(repository, name).origin : null;
-  const remote = options.remote ?? (options.verify === false ? null : origin?.remote);
-  const config = withOptions(
-    remote ? readRemoteConfig(repository, remote) : new Map([['gpg-verify', 'false']]),
-    options,
-  );
+  const { terms, origin } = offlineTerms(repository, options);
 
   return withOfflineDelta(location, async (superblock, folder) => {
     const traffic = { requests: 0, bytes: 0 };
     const source = directorySource(folder, directoryTransport(folder, traffic), traffic);
     const apply = (session: Session): Promise<TargetReport<PulledCommit>> =>
-      applySuperblock(session, superblock, config, origin?.ref ?? null, options);
+      applySuperblock(session, superblock, terms, origin, options);
     const target = await withSession(repository, source, [name ?? superblock.to], options, apply).catch((error) =>
       Promise.reject(withContext(error, `cannot apply ${location}`)),
     );
@@ -68,11 +64,26 @@ export async function applyDelta(
   });
 }
 
+/** A ref that belongs to a remote is held to its keys, and to being that ref. */
+function offlineTerms(repository: Repository, options: ApplyDeltaOptions): { terms: Terms; origin: RefMove['origin'] } {
+  const { as: name, remote: chosen } = options;
+  const owner = name ? ownerOf(repository, name) : null;
+  const remote = chosen ? { name: chosen, config: readRemoteConfig(repository, chosen) } : owner?.remote;
+  const terms = termsOf({
+    name: remote?.name ?? null,
+    config: withOptions(remote?.config ?? new Map([['gpg-verify', 'false']]), options),
+  });
+  if (!name) return { terms, origin: undefined };
+  if (remote) return { terms, origin: { ...originOf(remote), ref: owner?.ref ?? bareRef(name) } };
+  if (!terms.verifier.isRequired && options.verify !== false) refuseIfSigned(repository, name);
+  return { terms, origin: (currentCommit(repository, name) && readRefRecord(repository, name).origin) || undefined };
+}
+
 async function applySuperblock(
   session: Session,
   superblock: Superblock,
-  config: KeyGroup,
-  boundRef: string | null,
+  { verifier, collection }: Terms,
+  origin: RefMove['origin'],
   options: ApplyDeltaOptions,
 ): Promise<TargetReport<PulledCommit>> {
   const { repository, transaction, source } = session;
@@ -80,8 +91,8 @@ async function applySuperblock(
   const { as: name = null } = options;
   if (checksumOf(superblock.commit) !== commit) throw malformed('it changed while it was read');
   const candidate = findStoredCommit(repository, commit) ?? candidateFrom(commit, superblock.commit);
-  const evidence = await checkOfflineSignatures(Verifier.for(config, 'commit'), superblock, candidate.tree);
-  checkBindings(candidate.tree, boundRef, config.get('collection-id'));
+  const evidence = await checkOfflineSignatures(verifier, superblock, candidate.tree);
+  checkBindings(candidate.tree, origin?.ref ?? null, collection);
   const previous = name ? currentCommit(repository, name) : null;
   const check = downgradeCheck(repository, name ?? '', candidate.tree, options.allowDowngrade);
   check(previous);
@@ -101,7 +112,7 @@ async function applySuperblock(
   const outcome = await completeCommit({ ...session, source: nothingElse }, candidate, subject);
   recordEvidence(transaction, candidate.tree, null, evidence);
   options.signal?.throwIfAborted();
-  if (name) await moveRefs(transaction, [{ name, commit, check }], options);
+  if (name) await moveRefs(transaction, [{ name, commit, check, origin }], options);
   else notify(options, `no ref keeps ${abbreviate(commit)} from gc; use --as, or "cfstore tag"`);
 
   const plan = chain ? planChain(chain, 'it was given') : STORED_PLAN;
@@ -115,6 +126,7 @@ async function applySuperblock(
     commit,
     ...outcome,
     downloadedBytes: source.traffic.bytes,
+    byDelta: outcome.fetched.files,
     plan,
     signers,
     parents: [],
@@ -147,7 +159,7 @@ function prepare({ repository, inventory }: Session, superblock: Superblock): Ch
     throw new CfstoreError('NOT_FOUND', `its source commit ${from} is not stored`, 'Pull or apply that commit first.');
   const chain = priceChain([superblock], { isKnown: isKnownTo(inventory), allowSingles: false, missingSourceShare: 0 });
   const absent = chain.steps.flatMap(({ fallbacks }) => fallbacks.map(({ id }) => id));
-  if (absent.length === 0) return { ...chain, base };
+  if (absent.length === 0) return { ...chain, base, listed: false };
   const names = absent.slice(0, 5).join(', ') + (absent.length > 5 ? ', …' : '');
   const remedy = 'Generate it with --min-fallback-size=0, or pull the commit.';
   throw new CfstoreError(

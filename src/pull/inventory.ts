@@ -75,6 +75,10 @@ export class Inventory {
     if (!this.#fallbacks.has(commit)) this.#fallbacks.set(commit, null);
   }
 
+  get fetchedCount(): number {
+    return this.#fetched.size;
+  }
+
   /** Ends one commit's account. */
   takeFetched(): Set<Checksum> {
     const fetched = this.#fetched;

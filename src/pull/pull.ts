@@ -2,23 +2,29 @@ import { CfstoreError, hasCode, withContext } from '../errors.js';
 import type { Checksum } from '../formats/ids.js';
 import type { Signer } from '../formats/ostree/signatures.js';
 import { notify } from '../operation.js';
-import { locateRemote, mainLocation, type Remote } from '../remote/config/locate.js';
+import { locateRemote } from '../remote/config/locate.js';
 import type { RemoteOptions } from '../remote/config/options.js';
-import { displayLocation } from '../remote/http/urls.js';
 import type { NetworkOptions } from '../remote/network.js';
 import { withSource } from '../remote/open-source.js';
 import type { Source } from '../remote/source.js';
 import type { Traffic } from '../remote/transport.js';
-import { Verifier } from '../remote/trust/verifier.js';
 import { type Origin, readRefRecord } from '../store/records.js';
 import { currentCommit } from '../store/ref-names.js';
 import { moveRefs, type RefMove } from '../store/refs.js';
 import type { Repository } from '../store/repository.js';
 import { abbreviate } from '../text.js';
 import { checkBindings, checkSignatures, downgradeCheck, type Evidence, recordEvidence } from './admission.js';
-import { ALLOW_OBJECTS, type DeltaOptions } from './delta/offers.js';
+import { ALLOW_OBJECTS, type DeltaOptions, excuse } from './delta/offers.js';
+import { originOf, ownerOf, refuseIfSigned, type Terms, termsOf } from './guard.js';
 import { chooseRoute, type PullPlan, type Route } from './plan.js';
-import { type Candidate, type CommitOutcome, completeCommit, findCommit } from './pull-commit.js';
+import {
+  type Candidate,
+  type CommitOutcome,
+  candidateFrom,
+  completeCommit,
+  findCommit,
+  findStoredCommit,
+} from './pull-commit.js';
 import { applyChain } from './route-delta.js';
 import { withoutObjects } from './route-objects.js';
 import { type Session, type SessionOptions, type Survey, withSession, withSurvey } from './session.js';
@@ -42,6 +48,8 @@ export interface PlannedCommit {
 
 export interface PulledCommit extends PlannedCommit, CommitOutcome {
   downloadedBytes: number;
+  /** How many of the fetched files deltas gave, their fallbacks included. */
+  byDelta: number;
 }
 
 export type TargetReport<Commit> = Commit & {
@@ -80,13 +88,16 @@ interface Head extends Admitted {
   target: Target;
   skipped: Checksum | null;
   move: RefMove | null;
+  /** Newest first. Only the commit objects are held, since there may be hundreds. */
+  parents: { id: Checksum; bytes: Buffer; evidence: Evidence }[];
 }
 
 /** What does not change during one pull. */
 interface Job {
   origin: Origin;
-  verifier: Verifier;
-  collection: string | undefined;
+  terms: Terms;
+  /** Whether the refs come from a remote's record, and not from the user. */
+  following: boolean;
   options: PullOptions;
 }
 
@@ -103,7 +114,7 @@ export function pull(
   return withJob(repository, location, wanted, options, false, (job, source, targets) =>
     withSession(repository, source, targets.map(subjectKey), options, async (session) => {
       const heads = await admitAll(session, job, targets);
-      const reports = await visitAll(session, job, heads, (commit) => bring(session, job, commit));
+      const reports = await visitAll(session, heads, (commit) => bring(session, job, commit));
       options.signal?.throwIfAborted();
       await moveRefs(
         session.transaction,
@@ -128,7 +139,7 @@ export function planPull(
 ): Promise<PullReport<PlannedCommit>> {
   return withJob(repository, location, wanted, options, true, (job, source, targets) =>
     withSurvey(repository, source, targets.map(subjectKey), options, async (survey) =>
-      visitAll(survey, job, await admitAll(survey, job, targets), async (commit) => {
+      visitAll(survey, await admitAll(survey, job, targets), async (commit) => {
         const { plan } = await routeOf(survey, job, commit, true);
         return { commit: commit.candidate.tree.id, plan, signers: commit.evidence.signers };
       }),
@@ -138,10 +149,6 @@ export function planPull(
 
 function subjectKey({ name, commit }: Target): string {
   return name ?? (commit as string);
-}
-
-function originOf({ name, config }: Remote): Origin {
-  return { remote: name, location: displayLocation(mainLocation(config)) };
 }
 
 async function withJob<Commit>(
@@ -160,12 +167,7 @@ async function withJob<Commit>(
     throw new CfstoreError('USAGE', '--no-deltas cannot go with --require-deltas');
   const remote = locateRemote(repository, location, options);
   const targets = parseTargets(repository, remote, wanted, options.as);
-  const job = {
-    origin: originOf(remote),
-    verifier: Verifier.for(remote.config, 'commit'),
-    collection: remote.config.get('collection-id'),
-    options,
-  };
+  const job = { origin: originOf(remote), terms: termsOf(remote), following: wanted.length === 0, options };
 
   return withSource(remote, { repository, readOnly }, options, async (source) => {
     const reports = await work(job, source, targets);
@@ -188,11 +190,12 @@ async function admitAll(survey: Survey, job: Job, targets: Target[]): Promise<He
 }
 
 async function admitHead(survey: Survey, job: Job, target: Target): Promise<Head> {
-  const { repository, source } = survey;
+  const { repository } = survey;
   const { name, ref } = target;
-  const commit = target.commit ?? (await source.resolveRef(ref as string));
+  const commit = target.commit ?? (await resolve(survey, job, target));
   const previous = name ? currentCommit(repository, name) : null;
   const subject = name ?? abbreviate(commit);
+  const common = { target, subject, ref, previous };
   const wasRolledBack =
     name &&
     previous &&
@@ -206,32 +209,64 @@ async function admitHead(survey: Survey, job: Job, target: Target): Promise<Head
     );
     const evidence = { commitMeta: null, signers: [] };
     return {
-      target,
+      ...common,
       candidate: await findCommit(survey, previous),
       evidence,
-      subject,
-      ref,
-      previous,
       skipped: commit,
       move: null,
+      parents: [],
     };
   }
 
+  const { terms, origin } = termsFor(repository, job, target);
   const candidate = await findCommit(survey, commit);
   try {
-    const evidence = await admit(survey, job, candidate, ref);
+    const evidence = await admit(survey, terms, candidate, origin?.ref ?? null);
     const check = name ? downgradeCheck(repository, name, candidate.tree, job.options.allowDowngrade) : null;
     check?.(previous);
-    const move = name && check ? { name, commit, check, origin: ref ? { ...job.origin, ref } : null } : null;
-    return { target, candidate, evidence, subject, ref, previous, skipped: null, move };
+    const move = name && check ? { name, commit, check, origin } : null;
+    return {
+      ...common,
+      candidate,
+      evidence,
+      skipped: null,
+      move,
+      parents: await admitParents(survey, terms, candidate, job.options.depth ?? 0),
+    };
   } catch (error) {
     throw withContext(error, subject);
   }
 }
 
+async function resolve({ source }: Survey, { following }: Job, { ref, name }: Target): Promise<Checksum> {
+  try {
+    return await source.resolveRef(ref as string);
+  } catch (error) {
+    if (!following || !hasCode(error, 'NOT_FOUND')) throw error;
+    throw new CfstoreError(error.code, error.problem, `If it is gone for good, run "cfstore untag ${name}".`, {
+      cause: error,
+    });
+  }
+}
+
+/** A source that checks nothing cannot move a ref that has been checked so far, unless the user says so. */
+function termsFor(
+  repository: Repository,
+  { terms, origin, options }: Job,
+  { name, ref }: Target,
+): { terms: Terms; origin: RefMove['origin'] } {
+  const own = { terms, origin: ref ? { ...origin, ref } : undefined };
+  if (!name || terms.verifier.isRequired || options.verify === false) return own;
+  const owner = ownerOf(repository, name);
+  if (owner?.remote.name === terms.remote) return own;
+  if (owner) return { terms: termsOf(owner.remote), origin: { ...originOf(owner.remote), ref: owner.ref } };
+  refuseIfSigned(repository, name);
+  return own;
+}
+
 async function admit(
   survey: Survey,
-  { verifier, collection }: Job,
+  { verifier, collection }: Terms,
   { tree }: Candidate,
   ref: string | null,
 ): Promise<Evidence> {
@@ -240,10 +275,25 @@ async function admit(
   return evidence;
 }
 
-/** Hands each head to `visit`, and then as many of its parents as were asked for. */
+async function admitParents(survey: Survey, terms: Terms, head: Candidate, depth: number): Promise<Head['parents']> {
+  const parents: Head['parents'] = [];
+  for (let child = head; parents.length !== depth; ) {
+    const parent = await findParent(survey, child);
+    if (!parent) break;
+    const { id } = parent.tree;
+    parents.push({
+      id,
+      bytes: Buffer.from(parent.tree.object(id).data),
+      evidence: await admit(survey, terms, parent, null),
+    });
+    child = parent;
+  }
+  return parents;
+}
+
+/** Hands each head to `visit`, and then its parents. */
 async function visitAll<Commit>(
-  survey: Survey,
-  job: Job,
+  { repository }: Survey,
   heads: Head[],
   visit: (commit: Admitted) => Promise<Commit>,
 ): Promise<TargetReport<Commit>[]> {
@@ -254,20 +304,11 @@ async function visitAll<Commit>(
     const { target, candidate, previous, skipped } = head;
     const visited = await named(head);
     const parents: Commit[] = [];
-    for (let child = candidate; parents.length !== (job.options.depth ?? 0); ) {
-      const parent = await findParent(survey, child);
-      if (!parent) break;
-      const evidence = await admit(survey, job, parent, null);
+    for (const { id, bytes, evidence } of head.parents) {
+      const parent = findStoredCommit(repository, id) ?? candidateFrom(id, bytes);
       parents.push(
-        await named({
-          candidate: parent,
-          evidence,
-          subject: abbreviate(parent.tree.id),
-          ref: head.ref,
-          previous: null,
-        }),
+        await named({ candidate: parent, evidence, subject: abbreviate(id), ref: head.ref, previous: null }),
       );
-      child = parent;
     }
     const changed = target.name ? previous !== candidate.tree.id : !candidate.storedImage;
     reports.push({ ref: target.name, previous, changed, skipped, ...visited, parents });
@@ -301,6 +342,18 @@ function routeOf(
   });
 }
 
+/** Throws if the disk is too small. Only a delta whose figures nothing vouches for is passed over instead. */
+function fits({ transaction }: Session, plan: PullPlan, chain: Route['chain'], options: PullOptions): boolean {
+  try {
+    transaction.space.require(plan.diskBytes ?? 0);
+    return true;
+  } catch (error) {
+    if (!chain || chain.listed) throw error;
+    excuse(error, 'cannot use the delta', options);
+    return false;
+  }
+}
+
 async function bring(session: Session, job: Job, admitted: Admitted): Promise<PulledCommit> {
   const { candidate, evidence, subject, previous } = admitted;
   const { source, transaction } = session;
@@ -308,8 +361,8 @@ async function bring(session: Session, job: Job, admitted: Admitted): Promise<Pu
   const before = source.traffic.bytes;
 
   const { plan, chain } = await routeOf(session, job, admitted, false);
-  transaction.space.require(plan.diskBytes ?? 0);
-  if (chain) await applyChain(session, chain, { subject, requireDeltas });
+  const byDelta =
+    fits(session, plan, chain, job.options) && chain ? await applyChain(session, chain, { subject, requireDeltas }) : 0;
   const rest = requireDeltas ? withoutObjects(source, 'the delta does not provide it', ALLOW_OBJECTS) : source;
   const outcome = await completeCommit(
     { ...session, source: rest },
@@ -322,6 +375,7 @@ async function bring(session: Session, job: Job, admitted: Admitted): Promise<Pu
     commit: candidate.tree.id,
     ...outcome,
     downloadedBytes: source.traffic.bytes - before,
+    byDelta: Math.min(byDelta, outcome.fetched.files),
     plan,
     signers: evidence.signers,
   };

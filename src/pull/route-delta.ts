@@ -30,11 +30,12 @@ export interface ChainRequest extends DeltaOptions {
   directoryOf?(superblock: Superblock): string;
 }
 
+/** Returns how many files it gave. */
 export async function applyChain(
   session: Session,
   { steps, base, estimate }: Choice,
   request: ChainRequest,
-): Promise<void> {
+): Promise<number> {
   const { source, transaction, inventory, options } = session;
   const report = progressReporter(options, request.subject, 'bytes');
   let done = 0;
@@ -58,6 +59,7 @@ export async function applyChain(
     );
   }
   if (base) inventory.fallBackOn(base.commit);
+  return inventory.fetchedCount;
 }
 
 /** Returns what went wrong. Anything that objects could not do better, such as a full disk, is thrown. */
@@ -80,7 +82,8 @@ async function applyStep(
 
   const arrivals = new Arrivals(session.inventory, session.options.signal);
   const applyPart = async (part: PartHeader, signal: AbortSignal): Promise<void> => {
-    if (requireDeltas && failures.length > 0) return;
+    // Each further part would wait out its own retries on a server that has stopped serving them.
+    if (failures.some((error) => requireDeltas || hasCode(error, 'NETWORK'))) return;
     const path = [directoryOf(superblock), part.index].filter((component) => component !== '').join('/');
     try {
       await loader.withBody(path, part, signal, (body) =>

@@ -13,10 +13,14 @@ import {
   fetchRefFile,
   isArchiveMode,
   notOstree,
+  refInSummary,
   type Source,
   unknownRef,
 } from './source.js';
+import { fetchSummary } from './summaries.js';
+import { SummaryCache } from './summary-cache.js';
 import type { Traffic, Transport } from './transport.js';
+import type { Verifier } from './trust/verifier.js';
 
 /** Enough to keep the ingest threads busy while a large file streams. */
 const CONCURRENCY = 4;
@@ -33,8 +37,12 @@ function listLocalRefs(root: string): Map<string, string> {
   ]);
 }
 
-/** Refs come from their files, since a summary on disk may be out of date. */
-export async function openLocalSource(root: string, signal: AbortSignal | undefined): Promise<Source> {
+/** Refs come from their files, since a summary on disk may be out of date, unless the summary must be signed. */
+export async function openLocalSource(
+  root: string,
+  verifier: Verifier,
+  signal: AbortSignal | undefined,
+): Promise<Source> {
   if (!existsSync(root)) throw notOstree(root, 'it does not exist');
   const traffic = { requests: 0, bytes: 0 };
   const transport = directoryTransport(root, traffic);
@@ -44,7 +52,13 @@ export async function openLocalSource(root: string, signal: AbortSignal | undefi
     throw new CfstoreError('UNSUPPORTED', `${root} has the repository mode ${quote(mode)}`, remedy);
   }
 
+  const cache = new SummaryCache({ repository: null, readOnly: true }, null, root);
+  const summary = verifier.isRequired
+    ? await fetchSummary({ transport, cache, verifier, expected: undefined, label: root, signal })
+    : null;
+
   async function resolveRef(ref: string): Promise<Checksum> {
+    if (summary) return refInSummary(summary, root, ref);
     const refs = listLocalRefs(root);
     const [name, ...others] = refs.has(ref)
       ? [ref]
@@ -62,6 +76,7 @@ export async function openLocalSource(root: string, signal: AbortSignal | undefi
   }
 
   async function listRefs(): Promise<{ name: string; commit: Checksum }[]> {
+    if (summary) return summary.refs.map(({ name, head }) => ({ name, commit: head.commit }));
     const refs: { name: string; commit: Checksum }[] = [];
     for (const [name, path] of [...listLocalRefs(root)].sort()) {
       const commit = await fetchRefFile(transport, path, signal);

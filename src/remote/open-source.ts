@@ -7,6 +7,7 @@ import { type NetworkOptions, openNetwork } from './network.js';
 import { openServerSource } from './server-source.js';
 import type { Source } from './source.js';
 import type { CachePlace } from './summary-cache.js';
+import { Verifier } from './trust/verifier.js';
 
 /** Lends `use` the source, and closes its connections afterwards. */
 export async function withSource<T>(
@@ -27,7 +28,9 @@ export async function withSource<T>(
   const network = address.kind === 'local' ? null : await openNetwork(connectionSettings(config), options);
   try {
     if (network) return await use(await openServerSource(remote, network, place, options.signal));
-    return await use(await openLocalSource((address as { path: string }).path, options.signal));
+    return await use(
+      await openLocalSource((address as { path: string }).path, Verifier.for(config, 'summary'), options.signal),
+    );
   } catch (error) {
     throw classify(error);
   } finally {

@@ -14,7 +14,15 @@ import { mainLocation, parseAddress, type Remote } from './config/locate.js';
 import { headersOf } from './config/options.js';
 import { displayLocation, displayUrl, parseHttpUrl } from './http/urls.js';
 import type { Network } from './network.js';
-import { type DeltaCatalog, fetchMode, fetchRefFile, isArchiveMode, type Source, unknownRef } from './source.js';
+import {
+  type DeltaCatalog,
+  fetchMode,
+  fetchRefFile,
+  isArchiveMode,
+  refInSummary,
+  type Source,
+  unknownRef,
+} from './source.js';
 import { fetchSubsummary, fetchSummary, fetchSummaryIndex, type SummaryAccess } from './summaries.js';
 import { type CachePlace, SummaryCache } from './summary-cache.js';
 import { readAll, type Transport } from './transport.js';
@@ -97,12 +105,11 @@ export async function openServerSource(
 
   async function resolveRef(ref: string): Promise<Checksum> {
     const summary = await summaryFor.ref(ref);
-    const commit = summary
-      ? summary.refs.find((listed) => listed.name === ref)?.head.commit
-      : await fetchRefFile(main.transport, `refs/heads/${encodeURI(ref)}`, signal);
+    if (summary) return refInSummary(summary, label, ref);
+    const commit = await fetchRefFile(main.transport, `refs/heads/${encodeURI(ref)}`, signal);
     if (commit) return commit;
     await confirm();
-    throw unknownRef(label, ref, summary?.refs.map((listed) => listed.name) ?? []);
+    throw unknownRef(label, ref, []);
   }
 
   async function listRefs(): Promise<{ name: string; commit: Checksum }[]> {

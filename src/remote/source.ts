@@ -1,10 +1,12 @@
 /* An OSTree repository to pull from, whether on a server or on a disk. */
+
 import { CfstoreError, hasCode, malformed, withContext } from '../errors.js';
 import type { DeltaName } from '../formats/delta/names.js';
 import { type Checksum, checksumOf, isChecksum } from '../formats/ids.js';
 import { parseKeyFile } from '../formats/keyfile.js';
 import { MAX_HEADER_SIZE, MAX_METADATA_SIZE, MiB } from '../formats/limits.js';
 import { type MetadataType, ostreeObjectPath } from '../formats/ostree/names.js';
+import type { Summary } from '../formats/ostree/summary.js';
 import { checksumMismatch } from '../store/file-intake.js';
 import { quote, suggest } from '../text.js';
 import type { FileSource } from './archive.js';
@@ -99,4 +101,14 @@ export async function fetchRefFile(
 export function unknownRef(label: string, ref: string, known: string[]): CfstoreError {
   const listing = known.length > 0 && known.length <= 5 ? `It has ${known.map(quote).join(', ')}.` : 'Check the name.';
   return new CfstoreError('NOT_FOUND', `${label} has no ref ${quote(ref)}`, suggest(ref, known) ?? listing);
+}
+
+export function refInSummary({ refs }: Summary, label: string, ref: string): Checksum {
+  const found = refs.find(({ name }) => name === ref);
+  if (found) return found.head.commit;
+  throw unknownRef(
+    label,
+    ref,
+    refs.map(({ name }) => name),
+  );
 }

@@ -2,7 +2,6 @@
 import { hash } from 'node:crypto';
 import { sleep } from '../concurrency.js';
 import { CfstoreError, hasCode, malformed, withContext } from '../errors.js';
-import * as gv from '../formats/gvariant.js';
 import { type Checksum, checksumOf } from '../formats/ids.js';
 import { MAX_METADATA_SIZE } from '../formats/limits.js';
 import type { SummaryHash } from '../formats/mirror-lists.js';
@@ -78,7 +77,7 @@ async function fetchSigned<T>(
       const signature =
         (file.wasCached && cache.read(`${path}.sig`)?.bytes) ||
         (await fetchFirst(access, signaturePaths(file.bytes), fresh));
-      await verifier.verify('it', file.bytes, signature ? gv.decode(gv.dictionary, signature) : []);
+      await verifier.verifyFile('it', file.bytes, signature);
       if (signature) cache.write(`${path}.sig`, { bytes: signature });
     }
     const parsed = parse(file.bytes);

@@ -31,7 +31,7 @@ export interface Request {
   cached?: Validators | undefined;
   /** What came before was wrong, so go past caches, and start at another mirror. */
   fresh?: boolean | undefined;
-  /** The file is often absent, so one mirror's word for that is enough. */
+  /** The file is often absent, so a few mirrors' word for that is enough. */
   optional?: boolean | undefined;
 }
 
@@ -78,6 +78,7 @@ export async function orAbsent<T>(fetching: Promise<T>): Promise<T | null> {
 
 /** Past this size files are read one at a time, or a server could make every connection hold the limit. */
 const LARGE = 2 * MiB;
+const NOT_OUR_TURN = new Error('another large file is being read');
 const largeReads = new WeakMap<Transport, Budget>();
 
 export type WholeRequest = Omit<Request, 'open' | 'resume' | 'prefix'>;
@@ -88,32 +89,40 @@ export async function readWithHead(
   request: WholeRequest,
   limit: number,
 ): Promise<{ bytes: Buffer; head: Head | null }> {
+  const budget = largeReads.get(transport) ?? new Budget(1);
+  largeReads.set(transport, budget);
   let chunks: Buffer[] = [];
   let head: Head | null = null;
-  let turn: Promise<() => void> | undefined;
+  let endTurn: (() => void) | null = null;
+  const admit = (length: number): void => {
+    if (length > limit) throw tooLarge('it', limit);
+    if (length <= LARGE) return;
+    endTurn ??= budget.tryReserve(1);
+    if (!endTurn) throw NOT_OUR_TURN;
+  };
   const open = (opened: Head): Receiver => {
-    if ((opened.size ?? 0) > limit) throw tooLarge('it', limit);
+    admit(opened.size ?? 0);
     let length = 0;
     chunks = [];
     head = opened;
     return {
-      write(chunk: Buffer): Promise<void> | undefined {
+      write(chunk: Buffer): undefined {
         length += chunk.length;
-        if (length > limit) throw tooLarge('it', limit);
+        admit(length);
         chunks.push(Buffer.from(chunk));
-        if (length <= LARGE || turn) return undefined;
-        const budget = largeReads.get(transport) ?? new Budget(1);
-        largeReads.set(transport, budget);
-        turn = budget.reserve(1);
-        return turn.then(() => {});
       },
     };
   };
   try {
-    await transport.get({ ...request, open });
+    await transport.get({ ...request, open }).catch(async (error) => {
+      if (error !== NOT_OUR_TURN) throw error;
+      // Waiting inside the request would hold a connection that the one whose turn it is may need.
+      endTurn = await budget.reserve(1);
+      await transport.get({ ...request, open });
+    });
     return { bytes: chunks.length === 1 ? (chunks[0] as Buffer) : Buffer.concat(chunks), head };
   } finally {
-    turn?.then((release) => release());
+    (endTurn as (() => void) | null)?.();
   }
 }
 

@@ -324,6 +324,17 @@ describe('hand-made parts', () => {
     expect((await fsck(repository)).problems).toEqual([]);
   });
 
+  test('a guessed delta that claims more than the disk holds is passed over', async (context) => {
+    needs(context, 'xz');
+    const forge = new Forge();
+    writeDelta(forge, forge.commit('os', { content }), xz(valid), [forge.file(content)], 2 ** 52);
+    const { options, warnings } = listening();
+    expect(
+      (await pull(await newRepository(), (await serve(forge.path)).url, ['os'], options)).targets[0],
+    ).toMatchObject({ byDelta: 0, fetched: { files: 1 } });
+    expect(warnings).toEqual([expect.stringMatching(/cannot use the delta: it needs/)]);
+  });
+
   test('a delta that leaves objects out is found incomplete', async (context) => {
     needs(context, 'xz');
     const forge = new Forge();

@@ -153,6 +153,22 @@ describe('a network that cuts every transfer after 2 MiB of a 16 MiB file', () =
   });
 });
 
+test('two large directories that are both cut again and again do not wait for each other', async () => {
+  const { forge, server, attempt, sendUpTo } = await scene();
+  const file = forge.file('x');
+  const wide = (letter) => forge.dirtree(Array.from({ length: 15_000 }, (_, n) => [letter.repeat(200) + n, file]));
+  forge.commit(
+    'os',
+    forge.dirtree(
+      [],
+      ['a', 'b'].map((letter) => [letter, wide(letter)]),
+    ),
+  );
+  server.intercept = async (path, request, response) =>
+    (await sendUpTo(2.5 * MiB, path, request, response)) || response.socket.end();
+  expect((await attempt({ concurrency: 2 })).changed).toBe(true);
+});
+
 describe('silence', () => {
   test('on an open connection is noticed within 30 s by default', async () => {
     const { server, finish, sendUpTo } = await scene({ big });
@@ -267,6 +283,19 @@ describe('mirrors', () => {
     rot(forge.pathOf(forge.file(noise('f3', 300))).replace(forge.path, copy));
     await finish({}, await mirrorList((await serve(copy)).url, server.url));
     expect(requested(server, /filez/).length).toBe(1);
+  });
+
+  test('a passing fault is waited out when no other has the file, but a dead mirror is not', async () => {
+    const { forge, server, finish } = await scene();
+    const [lacking, seen] = [await serve(forge.path), new Set()];
+    lacking.intercept = (path, _, response) => isFile(path) && response.writeHead(404).end();
+    server.intercept = (path, _, response) =>
+      isFile(path) && !seen.has(path) && seen.add(path) && response.writeHead(503).end();
+    await finish({}, await mirrorList(server.url, lacking.url));
+    const location = await mirrorList(`http://127.0.0.1:${await freePort()}`, lacking.url);
+    await expect(pull(await newRepository(), location, ['os'], { verify: false, retries: 3 })).rejects.toThrow(
+      /404 from .*1 more cannot be reached/,
+    );
   });
 
   test('an object that all have lost fails at once', async () => {
@@ -398,7 +427,15 @@ test('credentials reach no message, result or record', async () => {
   outputs.push(
     await startCfstore(repository, ['-v', 'pull', '--no-verify', '--header', 'hunter3', server.url, 'os']).done,
   );
-  expect(outputs.map(({ status }) => status)).toEqual([1, 1, 1, 0, 2, 2]);
+  for (const mistyped of [
+    'me:hunter1@host/repo',
+    ' http://me:hunter1@[',
+    'http://me:1/hunter1@host/',
+    'http://host/ #hunter1',
+  ]) {
+    outputs.push(await startCfstore(repository, ['-v', 'pull', '--no-verify', mistyped, 'os']).done);
+  }
+  expect(outputs.map(({ status }) => status)).toEqual([1, 1, 1, 0, 2, 2, 2, 2, 2, 2]);
   const records = run('find', `${repository.path}/cfstore`, '-type', 'f')
     .split('\n')
     .map((path) => readFileSync(path, 'latin1'));

@@ -2,11 +2,13 @@ import { generateKeyPairSync, sign } from 'node:crypto';
 import { existsSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { afterEach, describe, expect, test, vi } from 'vitest';
+import { deltaDirectory } from '../../src/formats/delta/names.js';
 import * as gv from '../../src/formats/gvariant.js';
 import { ostreeObjectPath } from '../../src/formats/ostree/names.js';
 import { addRemote, applyDelta, importRemoteKeys, listRefs, planPull, pull, showCommit } from '../../src/index.js';
 import { commitStreamDigest } from '../../src/store/commits.js';
 import { Forge } from '../support/forge.js';
+import { partBody, writeDelta } from '../support/forge-delta.js';
 import { gpgHome, signatureFile } from '../support/gpg.js';
 import { objectFile, rot } from '../support/inspect.js';
 import { needs } from '../support/needs.js';
@@ -131,6 +133,14 @@ describe('commits signed by real gpg get the verdicts of libostree', () => {
       const key = generate('good', { algorithm: 'rsa2048' });
       return { trusted: [key], signatures: [by(key, data)] };
     },
+    'an old kind of key and hash': ({ generate, sign: by }, data) => {
+      const keys = [generate('dsa', { algorithm: 'dsa2048' }), generate('short', { algorithm: 'rsa1024' })];
+      return {
+        trusted: keys,
+        signatures: [by(keys[0], data), by(keys[1], data, '--digest-algo', 'SHA1')],
+        signers: keys,
+      };
+    },
     'a signing subkey': ({ generate, addSubkey, sign: by }, data) => {
       const key = generate('parent', { usage: 'cert' });
       return { trusted: [key], signatures: [by(addSubkey(key), data)] };
@@ -223,7 +233,7 @@ describe('commits signed by real gpg get the verdicts of libostree', () => {
   test.for(Object.keys(cases))('%s', async (name, context) => {
     needs(context, 'gpg', 'ostree');
     const [home, { server, data, publish, attempt, refuse }] = [gpgHome(), await forged()];
-    const { trusted, signatures, code, message } = cases[name](home, data);
+    const { trusted, signatures, code, message, signers = trusted.slice(-1) } = cases[name](home, data);
     if (signatures.length > 0) publish({ gpg: signatures });
     const gpgKey = [home.exportTo(trusted)];
 
@@ -232,7 +242,7 @@ describe('commits signed by real gpg get the verdicts of libostree', () => {
     const { status, stderr } = await start('ostree', [`--repo=${peer.path}`, 'pull', 'origin', 'os']).done;
     expect(status === 0, stderr).toBe(code === undefined);
     if (code) expect(await refuse({ gpgKey })).toMatchObject({ code, message: expect.stringMatching(message) });
-    else expect((await attempt({ gpgKey })).targets[0].signers).toMatchObject([{ key: trusted.at(-1) }]);
+    else expect((await attempt({ gpgKey })).targets[0].signers).toMatchObject(signers.map((key) => ({ key })));
   });
 });
 
@@ -433,4 +443,67 @@ describe('a signed summary', () => {
     await attempt();
     expect(seen).toEqual(['summary undefined', 'summary.sig undefined', 'summary no-cache', 'summary.sig no-cache']);
   });
+});
+
+describe('a source that checks nothing cannot weaken a ref', () => {
+  const name = `fleet:${SIGNED_REF}`;
+
+  async function fleet() {
+    const [signed, repository, forge] = [unpackSigned(), await newRepository(), new Forge()];
+    const gpgKey = [join(signed, 'keys/gpg.pub')];
+    await addRemote(repository, 'fleet', join(signed, 'repo'), { gpgKey });
+    const commit = forge.commit(SIGNED_REF, { a: 'a' }, { timestamp: 2n ** 33n });
+    writeDelta(forge, commit, Buffer.concat([Buffer.from([0]), partBody('a', ['S', 0, 0, 1, 0])]), [forge.file('a')]);
+    const unsigned = join(forge.path, deltaDirectory({ from: null, to: commit }));
+    return { signed, repository, forge, gpgKey, commit, unsigned, first: join(signed, 'offline/scratch-to-1.delta') };
+  }
+
+  test("one with a remote's prefix is held to its keys and its binding, even when it is new", async () => {
+    const { repository, forge, unsigned, first } = await fleet();
+    await expect(applyDelta(repository, unsigned, { as: name })).rejects.toMatchObject({ code: 'UNSIGNED' });
+    await expect(pull(repository, forge.path, [SIGNED_REF], { as: name })).rejects.toMatchObject({ code: 'UNSIGNED' });
+    await expect(applyDelta(repository, first, { as: 'fleet:other/product' })).rejects.toMatchObject({
+      code: 'BINDING',
+    });
+    expect(await listRefs(repository)).toEqual([]);
+    await applyDelta(repository, first, { as: name });
+    expect((await pull(repository, 'fleet')).targets).toMatchObject([{ ref: name, commit: v2.commit }]);
+  });
+
+  test('one under another name stays with its remote, even after a pull by commit id', async () => {
+    const { repository, unsigned } = await fleet();
+    await pull(repository, 'fleet', [`${SIGNED_REF}@${v1.commit}`], { as: 'mine' });
+    await pull(repository, 'fleet', [v1.commit], { as: 'mine' });
+    await expect(applyDelta(repository, unsigned, { as: 'mine' })).rejects.toMatchObject({ code: 'UNSIGNED' });
+    expect((await pull(repository, 'fleet')).targets).toMatchObject([{ ref: 'mine', commit: v2.commit }]);
+  });
+
+  test('one that was checked with a key needs a key or --no-verify', async () => {
+    const { signed, repository, forge, gpgKey, commit, unsigned } = await fleet();
+    await pull(repository, join(signed, 'repo'), [SIGNED_REF], { gpgKey });
+    await expect(applyDelta(repository, unsigned, { as: SIGNED_REF })).rejects.toThrow(
+      /has a signed commit.*--no-verify/,
+    );
+    await expect(pull(repository, forge.path, [SIGNED_REF])).rejects.toThrow(/has a signed commit/);
+    expect((await pull(repository, forge.path, [SIGNED_REF], { verify: false })).targets[0].commit).toBe(commit);
+  });
+});
+
+test('a demand for a signed summary holds for a local source, a named commit, and a signature file of nonsense', async () => {
+  const [signed, repository] = [unpackSigned(), await newRepository()];
+  const [repo, options] = [join(signed, 'repo'), { gpgKey: [join(signed, 'keys/gpg.pub')], verifySummary: true }];
+  expect((await planPull(repository, repo, [SIGNED_REF], options)).targets[0].commit).toBe(v2.commit);
+  writeFileSync(join(repo, 'summary.sig'), 'nonsense');
+  await expect(pull(repository, repo, [SIGNED_REF], options)).rejects.toMatchObject({ code: 'BAD_SIGNATURE' });
+  await expect(pull(repository, (await serve(repo)).url, [v1.commit], options)).rejects.toMatchObject({
+    code: 'BAD_SIGNATURE',
+  });
+});
+
+test('an unsigned parent is refused before any content of its child is fetched', async () => {
+  const [parent, key] = [new Forge().commit(null, { old: 'old' }), plainKey()];
+  const { forge, data, publish, refuse } = await forged({ parent });
+  forge.commit(null, { old: 'old' });
+  publish({ ed25519: [key.sign(data)] });
+  expect((await refuse({ ed25519Key: [key.path], depth: 1 })).code).toBe('UNSIGNED');
 });

@@ -47,6 +47,7 @@ test.for(['a delta', 'ostree.sizes'])(
     const [{ repository, fill }, source] = [await scene(), ostreeRepository()];
     const commit = source.commit('big', writeTree(someFiles('big', 80, 50_000)), '--generate-sizes');
     if (how === 'a delta') source.ostree('static-delta', 'generate', '--empty', `--to=${commit}`);
+    source.ostree('summary', '--update');
     const server = await serve(source.path);
     fill(2 * MB);
     const error = await pull(repository, server.url, ['big'], { verify: false, reserve: '1MB' }).catch(

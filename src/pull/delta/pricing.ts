@@ -52,14 +52,12 @@ export interface PricingFacts {
   missingSourceShare: number;
 }
 
-/** A superblock gives sizes for a part, not for its objects, so the missing ones count as average. */
-function singly(part: PartHeader, missing: number): Estimate {
-  const share = missing / part.objects.length;
-  return {
-    requests: missing,
-    downloadBytes: share * Math.max(part.size, DEFLATE_RATIO * part.contentSize),
-    diskBytes: share * part.contentSize,
-  };
+/** A superblock gives sizes for a part, not for its objects, so the missing files count as average ones. */
+function singly(part: PartHeader, missing: DeltaObject[]): Estimate {
+  const countFiles = (objects: DeltaObject[]): number => sum(objects, ({ type }) => Number(type === 'file'));
+  const share = countFiles(missing) / countFiles(part.objects) || missing.length / part.objects.length;
+  const downloadBytes = share * Math.max(part.size, DEFLATE_RATIO * part.contentSize);
+  return { requests: missing.length, downloadBytes, diskBytes: share * part.contentSize };
 }
 
 function priceStep(
@@ -77,15 +75,15 @@ function priceStep(
   const parts: PartHeader[] = [];
   let singles = 0;
   for (const part of superblock.parts) {
-    const missing = sum(part.objects, (object) => Number(!isKnown(object)));
-    if (missing === 0) continue;
+    const missing = part.objects.filter((object) => !isKnown(object));
+    if (missing.length === 0) continue;
     const loose = singly(part, missing);
     const packed = part.inline
       ? { ...NOTHING, diskBytes: loose.diskBytes }
       : { requests: 1, downloadBytes: part.size, diskBytes: loose.diskBytes };
     const usePart = !allowSingles || costOf(packed) <= costOf(loose);
     if (usePart) parts.push(part);
-    else singles += missing;
+    else singles += missing.length;
     chosen.push(usePart ? packed : loose);
     alternative.push(loose);
   }

@@ -20,7 +20,11 @@ const MAX_DETOURS = 16;
 const BEST_XZ_GAIN = 0.5;
 export const SUPERBLOCK_BYTES_PER_OBJECT = 33;
 
-export type Choice = PricedChain & { base: DeltaBase | null };
+export type Choice = PricedChain & {
+  base: DeltaBase | null;
+  /** Whether each superblock matched a checksum that the source lists. */
+  listed: boolean;
+};
 
 export interface Findings {
   best: Choice | null;
@@ -64,7 +68,8 @@ export async function searchDeltas(
       missingSourceShare,
     });
     listedObjects ||= sum(priced.steps, ({ superblock }) => sum(superblock.parts, ({ objects }) => objects.length));
-    if (!findings.best || priced.cost < findings.best.cost) findings.best = { ...priced, base };
+    if (!findings.best || priced.cost < findings.best.cost)
+      findings.best = { ...priced, base, listed: chain.every(({ digest }) => digest) };
     // A single delta lists exactly what is new; a chain only gives a floor.
     if (!findings.withoutDeltas || chain.length === 1) findings.withoutDeltas = priced.withoutDeltas;
   };

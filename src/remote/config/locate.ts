@@ -20,7 +20,16 @@ export type Address = { kind: 'local'; path: string } | { kind: 'direct' | 'mirr
 export function parseAddress(location: string): Address {
   const [, kind, url = ''] = /^(mirrorlist|metalink)=(.*)$/s.exec(location) ?? [];
   if (kind) return { kind: kind as 'mirrorlist' | 'metalink', url };
-  if (!isUrl(location)) return { kind: 'local', path: resolve(location) };
+  if (!isUrl(location)) {
+    if (/:.*@/s.test(location) && !existsSync(location)) {
+      throw new CfstoreError(
+        'USAGE',
+        `${displayLocation(location)} is neither a path nor a URL`,
+        'A URL starts with https://.',
+      );
+    }
+    return { kind: 'local', path: resolve(location) };
+  }
   if (!/^file:/i.test(location)) return { kind: 'direct', url: location };
   try {
     return { kind: 'local', path: fileURLToPath(location) };

@@ -8,8 +8,15 @@ import type { Verdict } from './verdicts.js';
 
 export type Keyring = openpgp.PublicKey[];
 
-/** GnuPG replaces a key's self-signature when its expiry is extended, so that may be newer than what the key signed. */
-const config = { ...openpgp.config, allowInsecureVerificationWithReformattedKeys: true };
+const config = {
+  ...openpgp.config,
+  // GnuPG replaces a key's self-signature when its expiry is extended, so that may be newer than what the key signed.
+  allowInsecureVerificationWithReformattedKeys: true,
+  // Machines in the field trust keys that were made long ago, and GnuPG still accepts these.
+  minRSABits: 1024,
+  rejectPublicKeyAlgorithms: new Set<openpgp.enums.publicKey>(),
+  rejectMessageHashAlgorithms: new Set([openpgp.enums.hash.md5]),
+};
 
 /** Merges copies of a key, and revocation certificates, so that the latest news of each key counts. */
 export async function readKeyring(blocks: readonly Buffer[]): Promise<Keyring> {

@@ -1,6 +1,6 @@
 /* Decides whether a commit or a summary is signed as a remote's configuration demands. */
-import { CfstoreError, withContext } from '../../errors.js';
-import type { Dictionary } from '../../formats/gvariant.js';
+import { CfstoreError, problemOf, withContext } from '../../errors.js';
+import { type Dictionary, decode, dictionary } from '../../formats/gvariant.js';
 import { type KeyGroup, keyBoolean, keyList } from '../../formats/keyfile.js';
 import { ENGINES, type Engine, type Signer, signaturesIn } from '../../formats/ostree/signatures.js';
 import { quote } from '../../text.js';
@@ -49,6 +49,23 @@ export class Verifier {
       new Verifier(this.#requirements.filter(isCovered)),
       new Verifier(this.#requirements.filter((one) => !isCovered(one))),
     ];
+  }
+
+  /** Like `verify`, from the bytes of a `.commitmeta` or a `.sig`, or null if there is none. */
+  async verifyFile(what: string, data: Buffer, file: Buffer | null): Promise<Signer[]> {
+    let metadata: Dictionary;
+    try {
+      metadata = file ? decode(dictionary, file) : [];
+      for (const engine of ENGINES) signaturesIn(metadata, engine);
+    } catch (error) {
+      if (!this.isRequired) throw error;
+      throw new CfstoreError(
+        'BAD_SIGNATURE',
+        `${what} has signatures that cannot be read: ${problemOf(error)}`,
+        REMEDIES.BAD_SIGNATURE,
+      );
+    }
+    return this.verify(what, data, metadata);
   }
 
   /** Who signed `data`. `what` names it in a refusal. */
