@@ -1,6 +1,7 @@
 /* The addon's exports. src/native/addon.ts has their types. */
 #include "batch.h"
 #include "codecs.h"
+#include "differ.h"
 #include "files.h"
 #include "hasher.h"
 #include "ingest.h"
@@ -21,7 +22,9 @@ static const struct {
     {"ingestRun", js_ingest_run},
     {"loopConfigure", js_loop_configure},
     {"loopFindFree", js_loop_find_free},
+    {"makeBspatch", js_make_bspatch},
     {"mapFile", js_map_file},
+    {"matchBlocks", js_match_blocks},
     {"measureVerity", js_measure_verity},
     {"mount", js_mount},
     {"moveFiles", js_move_files},
@@ -34,6 +37,7 @@ static const struct {
     {"unmount", js_unmount},
     {"verityDigest", js_verity_digest},
     {"xzDecode", js_xz_decode},
+    {"xzEncode", js_xz_encode},
     {"zstdCompress", js_zstd_compress},
     {"zstdDecompress", js_zstd_decompress},
 };

@@ -7,6 +7,7 @@
         "batch.c",
         "bridge.c",
         "codecs.c",
+        "differ.c",
         "files.c",
         "hasher.c",
         "ingest.c",

@@ -1,6 +1,7 @@
 #include "bridge.h"
 
 #include <errno.h>
+#include <pthread.h>
 #include <stdlib.h>
 #include <string.h>
 
@@ -120,15 +121,45 @@ static void finish_task(napi_env env, napi_status status, void *data) {
   task *job = data;
   napi_resolve_deferred(env, job->deferred, job->finish(env, job));
   if (job->borrowed) napi_delete_reference(env, job->borrowed);
-  napi_delete_async_work(env, job->work);
+  if (job->work) napi_delete_async_work(env, job->work);
   free(job);
 }
 
-napi_value start_task(napi_env env, task *job, napi_value borrowed) {
+static napi_value make_promise(napi_env env, task *job, napi_value borrowed) {
   napi_value promise = NULL;
   napi_create_promise(env, &job->deferred, &promise);
   if (borrowed) napi_create_reference(env, borrowed, 1, &job->borrowed);
+  return promise;
+}
+
+napi_value start_task(napi_env env, task *job, napi_value borrowed) {
+  napi_value promise = make_promise(env, job, borrowed);
   napi_create_async_work(env, NULL, js_string(env, "cfstore"), run_task, finish_task, job, &job->work);
   napi_queue_async_work(env, job->work);
+  return promise;
+}
+
+static void *run_long_task(void *data) {
+  task *job = data;
+  napi_threadsafe_function on_done = job->on_done;
+  job->run(job);
+  if (napi_call_threadsafe_function(on_done, job, napi_tsfn_blocking) == napi_ok) {
+    napi_release_threadsafe_function(on_done, napi_tsfn_release);
+  }
+  return NULL;
+}
+
+static void finish_long_task(napi_env env, napi_value callback, void *context, void *job) {
+  (void)callback, (void)context;
+  if (env) finish_task(env, napi_ok, job);
+}
+
+napi_value start_long_task(napi_env env, task *job, napi_value borrowed) {
+  napi_value promise = make_promise(env, job, borrowed);
+  napi_create_threadsafe_function(env, NULL, NULL, js_string(env, "cfstore"), 0, 1, NULL, NULL, NULL, finish_long_task,
+                                  &job->on_done);
+  pthread_t thread;
+  if (pthread_create(&thread, NULL, run_long_task, job) == 0) pthread_detach(thread);
+  else run_long_task(job);
   return promise;
 }

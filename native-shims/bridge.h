@@ -51,9 +51,12 @@ typedef struct task {
   /* Runs on the JavaScript thread: makes the promise's value and frees what the job owns. */
   napi_value (*finish)(napi_env, struct task *);
   napi_async_work work;
+  napi_threadsafe_function on_done;
   napi_deferred deferred;
   napi_ref borrowed;
 } task;
 
 /* Returns a promise, and keeps `borrowed` (or NULL) alive until it settles. Frees `job`. */
 napi_value start_task(napi_env env, task *job, napi_value borrowed);
+/* The same on a thread of its own, for work that should use every core and not hold up the pool. */
+napi_value start_long_task(napi_env env, task *job, napi_value borrowed);

@@ -10,6 +10,7 @@
 
 enum { LZMA_OK = 0, LZMA_STREAM_END = 1, LZMA_MEM_ERROR = 5, LZMA_MEMLIMIT_ERROR = 6 };
 enum { LZMA_RUN = 0, LZMA_FINISH = 3 };
+enum { LZMA_FILTER_X86 = 4, LZMA_FILTER_LZMA2 = 0x21, LZMA_CHECK_CRC32 = 1, PRESET = 8 };
 enum { STEP = 64 * 1024 };
 
 /* The public start of lzma_stream, and room for the rest. */
@@ -23,8 +24,25 @@ typedef struct {
   uint64_t rest[24];
 } xz_stream;
 
+/* The public start of lzma_options_lzma, likewise. */
+typedef struct {
+  uint32_t dictionary_size;
+  const uint8_t *preset_dictionary;
+  uint32_t preset_dictionary_size, literal_context_bits, literal_position_bits, position_bits;
+  uint32_t mode, nice_length, match_finder, depth;
+  uint64_t rest[16];
+} xz_options;
+
+typedef struct {
+  uint64_t id;
+  void *options;
+} xz_filter;
+
 static struct {
   bool loaded;
+  uint8_t (*preset)(xz_options *, uint32_t);
+  int (*start_encoder)(xz_stream *, const xz_filter *, int);
+  size_t (*bound)(size_t);
   int (*start)(xz_stream *, uint64_t, uint32_t);
   int (*code)(xz_stream *, int);
   void (*end)(xz_stream *);
@@ -33,7 +51,15 @@ static struct {
 static void load_lzma(void) {
   void *library = dlopen("liblzma.so.5", RTLD_NOW);
   lzma.loaded = library && BIND(library, lzma.start, "lzma_stream_decoder") && BIND(library, lzma.code, "lzma_code") &&
-                BIND(library, lzma.end, "lzma_end");
+                BIND(library, lzma.end, "lzma_end") && BIND(library, lzma.preset, "lzma_lzma_preset") &&
+                BIND(library, lzma.start_encoder, "lzma_stream_encoder") &&
+                BIND(library, lzma.bound, "lzma_stream_buffer_bound");
+}
+
+static bool has_lzma(void) {
+  static pthread_once_t once = PTHREAD_ONCE_INIT;
+  pthread_once(&once, load_lzma);
+  return lzma.loaded;
 }
 
 typedef struct {
@@ -82,11 +108,9 @@ static int pump(xz_task *job, xz_stream *stream) {
 }
 
 static void run_xz(task *base) {
-  static pthread_once_t once = PTHREAD_ONCE_INIT;
-  pthread_once(&once, load_lzma);
   xz_task *job = (xz_task *)base;
   xz_stream stream = {0};
-  if (!lzma.loaded) {
+  if (!has_lzma()) {
     job->status = -ENOSYS;
   } else if (job->output_fd < 0 && job->size > job->output.length) {
     job->status = -EINVAL;
@@ -114,4 +138,67 @@ JS_FUNCTION(js_xz_decode) {
   job->memory_limit = to_int(env, property(env, args[0], "memoryLimit"));
   job->cancelled = to_span(env, property(env, args[0], "cancelled")).data;
   return start_task(env, &job->base, args[0]);
+}
+
+typedef struct {
+  task base;
+  span input, output;
+  uint32_t dictionary_size, literal_context_bits, position_bits, nice_length;
+  bool x86;
+  const volatile uint8_t *cancelled;
+  int status;
+} encode_task;
+
+static int encode(encode_task *job, xz_stream *stream) {
+  xz_options options = {0};
+  lzma.preset(&options, PRESET);
+  options.dictionary_size = job->dictionary_size;
+  options.literal_context_bits = job->literal_context_bits;
+  options.position_bits = job->position_bits;
+  options.nice_length = job->nice_length;
+  xz_filter filters[] = {{LZMA_FILTER_X86, NULL}, {LZMA_FILTER_LZMA2, &options}, {UINT64_MAX, NULL}};
+  if (lzma.start_encoder(stream, job->x86 ? filters : filters + 1, LZMA_CHECK_CRC32) != LZMA_OK) return -ENOMEM;
+
+  stream->avail_out = lzma.bound(job->input.length) + job->input.length / 64;
+  stream->next_out = job->output.data = allocate(stream->avail_out, 1);
+  stream->next_in = job->input.data;
+  for (int status = LZMA_OK; status != LZMA_STREAM_END;) {
+    size_t left = job->input.length - stream->total_in;
+    stream->avail_in = left < STEP ? left : STEP;
+    status = lzma.code(stream, left <= STEP ? LZMA_FINISH : LZMA_RUN);
+    if (status != LZMA_OK && status != LZMA_STREAM_END) return -ENOMEM;
+    if (*job->cancelled) return -ECANCELED;
+  }
+  job->output.length = stream->total_out;
+  return 0;
+}
+
+static void run_encode(task *base) {
+  encode_task *job = (encode_task *)base;
+  xz_stream stream = {0};
+  job->status = has_lzma() ? encode(job, &stream) : -ENOSYS;
+  if (has_lzma()) lzma.end(&stream);
+}
+
+static napi_value finish_encode(napi_env env, task *base) {
+  encode_task *job = (encode_task *)base;
+  napi_value result = job->status < 0 ? js_number(env, job->status) : js_buffer(env, job->output.data, job->output.length);
+  free(job->output.data);
+  return result;
+}
+
+/* ({input, dictionarySize, literalContextBits, positionBits, niceLength, x86, cancelled})
+ * => Promise<Buffer, or -ENOSYS, -ECANCELED> */
+JS_FUNCTION(js_xz_encode) {
+  ARGUMENTS(1);
+  encode_task *job = allocate(1, sizeof *job);
+  job->base = (task){.run = run_encode, .finish = finish_encode};
+  job->input = to_span(env, property(env, args[0], "input"));
+  job->dictionary_size = to_int(env, property(env, args[0], "dictionarySize"));
+  job->literal_context_bits = to_int(env, property(env, args[0], "literalContextBits"));
+  job->position_bits = to_int(env, property(env, args[0], "positionBits"));
+  job->nice_length = to_int(env, property(env, args[0], "niceLength"));
+  job->x86 = to_bool(env, property(env, args[0], "x86"));
+  job->cancelled = to_span(env, property(env, args[0], "cancelled")).data;
+  return start_long_task(env, &job->base, args[0]);
 }

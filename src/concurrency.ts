@@ -114,3 +114,12 @@ export class Budget {
     }
   }
 }
+
+/** Runs `make` at the first call, and gives every call its result. */
+export function once<T>(make: () => Promise<T>): () => Promise<T> {
+  let result: Promise<T> | undefined;
+  return () => {
+    result ??= make();
+    return result;
+  };
+}

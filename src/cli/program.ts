@@ -2,6 +2,7 @@ import { Command, Option } from 'commander';
 import { packageVersion } from '../version.js';
 import { applyDeltaCommand } from './commands/apply-delta.js';
 import { cacheCommand } from './commands/cache.js';
+import { commitCommand } from './commands/commit.js';
 import { deltaCommand } from './commands/delta.js';
 import { duCommand } from './commands/du.js';
 import { dumpCommand } from './commands/dump.js';
@@ -12,6 +13,7 @@ import { imageCommand } from './commands/image.js';
 import { initCommand } from './commands/init.js';
 import { mkimageCommand } from './commands/mkimage.js';
 import { mountCommand } from './commands/mount.js';
+import { publishCommand } from './commands/publish.js';
 import { pullCommand } from './commands/pull.js';
 import { refsCommand } from './commands/refs.js';
 import { remoteCommand } from './commands/remote.js';
@@ -49,6 +51,8 @@ const COMMANDS = [
   gcCommand,
   fsckCommand,
   cacheCommand,
+  commitCommand,
+  publishCommand,
 ];
 
 export function createProgram(context: Context): Command {

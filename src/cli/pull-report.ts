@@ -26,12 +26,13 @@ export function describePull(result: PullResult): string[] {
   return lines.map((line, index) => (index === lines.length - 1 ? `${line}, ${result.seconds.toFixed(1)} s` : line));
 }
 
-function describeRoute({ route, deltas, objects }: PullPlan): string[] {
+function describeRoute({ route, deltas, objects, requests }: PullPlan): string[] {
   if (route === 'none') return ['nothing to fetch'];
   const steps = deltas.map(
     ({ from, parts, fallbacks }) =>
       `delta from ${from ? abbreviate(from) : 'scratch'}: ${parts.fetch} of ${plural(parts.total, 'part')}, ${fallbacks.fetch} of ${plural(fallbacks.total, 'fallback')}`,
   );
+  if (route === 'bags') steps.push(`${plural(requests - objects, 'range')} of bags`);
   return objects > 0 || steps.length === 0 ? [...steps, plural(objects, 'single object')] : steps;
 }
 

@@ -54,6 +54,10 @@ export function writeUint64(bytes: Buffer, at: number, value: number): void {
   bytes.writeUInt32LE(Math.floor(value / 2 ** 32), at + 4);
 }
 
+export function encodeVarint(value: number): number[] {
+  return value < 0x80 ? [value] : [(value % 0x80) | 0x80, ...encodeVarint(Math.floor(value / 0x80))];
+}
+
 /** Reads unsigned LEB128 numbers, one after another. */
 export class VarintReader {
   readonly #bytes: Buffer;

@@ -112,6 +112,13 @@ export const uint32be: Codec<number> = scalar(
   (bytes, value, at) => bytes.writeUInt32BE(value, at),
 );
 
+export const uint32le: Codec<number> = scalar(
+  'u',
+  4,
+  (bytes, at) => bytes.readUInt32LE(at),
+  (bytes, value, at) => bytes.writeUInt32LE(value, at),
+);
+
 export const uint64be: Codec<bigint> = scalar(
   't',
   8,
@@ -326,6 +333,10 @@ export interface Entry<T> {
 export function dictionaryOf<T>(value: Codec<T>): Codec<Entry<T>[]> {
   const entry = struct<Entry<T>>({ key: string, value });
   return array({ ...entry, signature: `{s${value.signature}}` }, 1_000_000);
+}
+
+export function entryOf<T>(key: string, codec: Codec<T>, value: T): Entry<Variant> {
+  return { key, value: toVariant(codec, value) };
 }
 
 export type Dictionary = Entry<Variant>[];

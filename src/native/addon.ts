@@ -9,6 +9,15 @@ export type IngestHandle = { readonly __brand: 'IngestHandle' };
 export type IngestStep = [handle: IngestHandle, chunks: Uint8Array[], last: boolean];
 export type IngestFailure = { fault: string; status: Status };
 
+export interface XzSettings {
+  dictionarySize: number;
+  literalContextBits: number;
+  positionBits: number;
+  niceLength: number;
+  /** Turns relative calls into absolute ones first, which suits x86 code. */
+  x86: boolean;
+}
+
 /** What native-shims/addon.c exports. Only this folder calls it. */
 interface Addon {
   describeErrno(errno: number): string;
@@ -27,6 +36,8 @@ interface Addon {
   ingestRun(batch: { scratch: Buffer; steps: IngestStep[] }): Promise<(RawHashes | IngestFailure | null)[]>;
   loopConfigure(deviceFd: number, fileFd: number): Status;
   loopFindFree(controlFd: number): Status;
+  makeBspatch(pair: [old: Buffer, current: Buffer]): Promise<Buffer>;
+  matchBlocks(pair: [old: Buffer, current: Buffer]): Promise<Buffer>;
   mapFile(fd: number, size: number): ArrayBuffer | Status;
   measureVerity(fd: number): string | Status;
   mount(source: string, target: string, type: string, readOnly: boolean, options: string): Status;
@@ -48,6 +59,7 @@ interface Addon {
     memoryLimit: number;
     cancelled: Uint8Array;
   }): Promise<Status>;
+  xzEncode(job: XzSettings & { input: Buffer; cancelled: Uint8Array }): Promise<Buffer | Status>;
   zstdCompress(bytes: Uint8Array, level: number): Buffer | Status;
   zstdDecompress(bytes: Uint8Array, limit: number): Buffer | Status;
 }

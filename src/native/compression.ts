@@ -1,6 +1,6 @@
 import { CfstoreError, malformed } from '../errors.js';
 import { formatSize } from '../text.js';
-import { addon, errnoName, type Status, systemError } from './addon.js';
+import { addon, errnoName, type Status, systemError, type XzSettings } from './addon.js';
 
 const ZSTD_LEVEL = 3;
 const LIBRARIES = {
@@ -35,18 +35,31 @@ export interface XzJob {
 /** Off the main thread. */
 export async function xzDecode({ output, signal, ...job }: XzJob): Promise<void> {
   const [buffer, outputFd] = typeof output === 'number' ? [null, output] : [output, -1];
-  const cancelled = Buffer.allocUnsafeSlow(1).fill(0);
-  const cancel = (): void => void cancelled.fill(1);
-  signal.addEventListener('abort', cancel);
-  const status = await addon().xzDecode({ ...job, buffer, outputFd, cancelled });
-  signal.removeEventListener('abort', cancel);
-  signal.throwIfAborted();
+  const status = await cancellable(signal, (cancelled) => addon().xzDecode({ ...job, buffer, outputFd, cancelled }));
   if (status === 0) return;
   if (errnoName(status) !== 'E2BIG') throw codecError(status, 'xz');
   throw new CfstoreError(
     'LIMIT',
     `its xz data needs more than the limit of ${job.memoryLimit / 2 ** 20} MiB to decode`,
   );
+}
+
+/** On a thread of its own. */
+export async function xzEncode(input: Buffer, settings: XzSettings, signal: AbortSignal): Promise<Buffer> {
+  const result = await cancellable(signal, (cancelled) => addon().xzEncode({ ...settings, input, cancelled }));
+  if (typeof result === 'number') throw codecError(result, 'xz');
+  return result;
+}
+
+/** C watches one byte, which the signal sets. */
+async function cancellable<T>(signal: AbortSignal, run: (cancelled: Buffer) => Promise<T>): Promise<T> {
+  const cancelled = Buffer.allocUnsafeSlow(1).fill(Number(signal.aborted));
+  const cancel = (): void => void cancelled.fill(1);
+  signal.addEventListener('abort', cancel);
+  const result = await run(cancelled);
+  signal.removeEventListener('abort', cancel);
+  signal.throwIfAborted();
+  return result;
 }
 
 function codecError(status: Status, codec: keyof typeof LIBRARIES): Error {

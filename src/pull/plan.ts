@@ -1,12 +1,15 @@
 /* Chooses how a commit will travel, and returns that as data. docs/routes.md explains the choice. */
-import { forEachConcurrently } from '../concurrency.js';
+
+import { forEachConcurrently, once } from '../concurrency.js';
 import { CfstoreError, hasCode, rethrowUnexpected } from '../errors.js';
+import { BAG_SIZE } from '../formats/bags.js';
 import type { CommitTree } from '../formats/commit-tree.js';
 import type { Checksum } from '../formats/ids.js';
 import { listedSizes, type ObjectSize } from '../formats/ostree/commit.js';
 import { commitStreamDigest, listCommits } from '../store/commits.js';
 import { formatSize, plural, sum } from '../text.js';
-import { ALLOW_OBJECTS, DeltaOffers, type DeltaOptions } from './delta/offers.js';
+import { BagSet } from './bags/bag-set.js';
+import { ALLOW_OBJECTS, DeltaOffers, type DeltaOptions, fetchCatalog } from './delta/offers.js';
 import { costOf, type Estimate, NOTHING, REQUEST_COST, ROUND_TRIP_COST } from './delta/pricing.js';
 import { type Choice, SUPERBLOCK_BYTES_PER_OBJECT, searchDeltas } from './delta/search.js';
 import type { Candidate } from './pull-commit.js';
@@ -28,7 +31,7 @@ export interface PlannedDelta {
 
 /** What is left to do once the plan is made. Planning itself fetches indexes, superblocks and directories. */
 export interface PullPlan {
-  route: 'none' | 'objects' | 'delta';
+  route: 'none' | 'objects' | 'bags' | 'delta';
   reason: string;
   /** In the order of applying. */
   deltas: PlannedDelta[];
@@ -54,9 +57,12 @@ export const STORED_PLAN: PullPlan = {
 export interface Route {
   plan: PullPlan;
   chain: Choice | null;
+  bags?: BagSet | undefined;
 }
 
 export interface RouteRequest extends DeltaOptions {
+  /** False never uses bags. */
+  bags?: boolean | undefined;
   subject: string;
   ref: string | null;
   /** What the local ref has now. */
@@ -73,13 +79,16 @@ export async function chooseRoute(
   if (storedImage) return { plan: STORED_PLAN, chain: null };
   const { repository, source } = survey;
   await source.confirm();
-  const byObjects = async (reason: string): Promise<Route> => ({
-    plan: await planObjects(survey, tree, request, reason),
-    chain: null,
-  });
   const allowSingles = !request.requireDeltas;
-  if (request.deltas === false) return byObjects('deltas are turned off');
-  if (allowSingles && source.isLocal) return byObjects('the source is local');
+  const options = { ...survey.options, ...request };
+  if (allowSingles && source.isLocal) return planWithoutDeltas(survey, tree, request, 'the source is local', null);
+  const catalog =
+    request.deltas === false && request.bags === false ? null : await fetchCatalog(source, request.ref, options);
+  const hasBags = allowSingles && request.bags !== false && catalog?.bags === true;
+  const openBags = once(async () => (hasBags ? BagSet.open(survey, tree.id) : null));
+  const byObjects = async (reason: string): Promise<Route> =>
+    planWithoutDeltas(survey, tree, request, reason, await openBags());
+  if (!catalog || request.deltas === false) return byObjects('deltas are turned off');
   if (allowSingles && isListed(survey, tree.id)) return byObjects('it is stored but for some files');
 
   let mostlyStored = false;
@@ -88,15 +97,16 @@ export async function chooseRoute(
       allowSingles && listCommits(repository).length > 0 && (await isMostlyStored(survey, tree, request.subject));
     return !mostlyStored;
   };
-  const offers = await DeltaOffers.open(source, request.ref, { ...survey.options, ...request });
+  const offers = new DeltaOffers(source, catalog, options);
   const hints = [...new Set([request.previous ?? [], tree.commit.parent ?? []].flat())];
-  const { best, withoutDeltas } = await searchDeltas(survey, offers, {
+  const { best, withoutDeltas: singly } = await searchDeltas(survey, offers, {
     target: tree.id,
     hints,
     allowSingles,
     wantsScratch,
   });
 
+  const withoutDeltas = singly && hasBags ? bagged(singly) : singly;
   if (!best || !withoutDeltas) {
     if (allowSingles)
       return byObjects(mostlyStored ? 'nearly all of it is stored' : 'no delta starts from what is stored');
@@ -107,7 +117,7 @@ export async function chooseRoute(
   if (allowSingles && best.cost >= costOf(withoutDeltas))
     return byObjects(`deltas would cost more: ${describeEstimate(best.estimate)}`);
   const reason = allowSingles
-    ? `single objects would cost more: about ${describeEstimate(withoutDeltas)}`
+    ? `${hasBags ? 'bags' : 'single objects'} would cost more: about ${describeEstimate(withoutDeltas)}`
     : 'deltas are required';
   return { plan: planChain(best, reason), chain: best };
 }
@@ -119,6 +129,11 @@ function isListed({ repository }: Survey, commit: Checksum): boolean {
     rethrowUnexpected(error);
     return true;
   }
+}
+
+/** The same bytes, with a request for each bag's index and one for its content. */
+function bagged(estimate: Estimate): Estimate {
+  return { ...estimate, requests: Math.min(estimate.requests, 3 + 2 * Math.ceil(estimate.downloadBytes / BAG_SIZE)) };
 }
 
 function describeEstimate({ downloadBytes, requests }: Estimate): string {
@@ -149,28 +164,34 @@ async function isMostlyStored(survey: Survey, tree: CommitTree, subject: string)
   return missing < size / 2 && missing * REQUEST_COST < ROUND_TRIP_COST + SUPERBLOCK_BYTES_PER_OBJECT * size;
 }
 
-async function planObjects(
+async function planWithoutDeltas(
   survey: Survey,
   tree: CommitTree,
   { subject, measure }: RouteRequest,
   reason: string,
-): Promise<PullPlan> {
+  bags: BagSet | null,
+): Promise<Route> {
+  await bags?.gatherDirectories(tree, subject);
   await gatherDirectories(survey, tree, subject);
   const missing = absentFiles(survey, tree);
-  const sizes = sizesFromCommit(tree, missing) ?? (measure ? await measureFiles(survey, missing) : null);
-  const total = (key: keyof ObjectSize): number | null =>
-    sizes && Math.round((sum(sizes, (size) => size[key]) * missing.length) / (sizes.length || 1));
-  const estimated = sizes !== null && sizes.length < missing.length;
-  const counts = { objects: missing.length, requests: missing.length };
-  return {
-    route: 'objects',
+  const bagPlan = (await bags?.plan(missing)) ?? { singles: missing, estimate: NOTHING, exact: true };
+  const { singles, estimate } = bagPlan;
+
+  const sizes = sizesFromCommit(tree, singles) ?? (measure ? await measureFiles(survey, singles) : null);
+  const total = (key: keyof ObjectSize, inBags: number): number | null =>
+    sizes && inBags + Math.round((sum(sizes, (size) => size[key]) * singles.length) / (sizes.length || 1));
+  const usesBags = singles.length < missing.length;
+  const plan: PullPlan = {
+    route: usesBags ? 'bags' : 'objects',
     reason,
     deltas: [],
-    ...counts,
-    downloadBytes: total('download'),
-    diskBytes: total('disk'),
-    estimated,
+    objects: singles.length,
+    requests: estimate.requests + singles.length,
+    downloadBytes: total('download', estimate.downloadBytes),
+    diskBytes: total('disk', estimate.diskBytes),
+    estimated: !bagPlan.exact || (sizes !== null && sizes.length < singles.length),
   };
+  return { plan, chain: null, bags: bags ?? undefined };
 }
 
 function sizesFromCommit({ commit }: CommitTree, files: Checksum[]): ObjectSize[] | null {

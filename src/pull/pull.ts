@@ -25,6 +25,7 @@ import {
   findCommit,
   findStoredCommit,
 } from './pull-commit.js';
+import { fetchFromBags } from './route-bags.js';
 import { applyChain } from './route-delta.js';
 import { withoutObjects } from './route-objects.js';
 import { type Session, type SessionOptions, type Survey, withSession, withSurvey } from './session.js';
@@ -35,6 +36,8 @@ export interface PullOptions extends SessionOptions, RemoteOptions, NetworkOptio
   depth?: number | undefined;
   /** Stores the one ref or commit under this name. */
   as?: string | undefined;
+  /** False never uses bags. */
+  bags?: boolean | undefined;
   /** Lets a ref move to an older commit. */
   allowDowngrade?: boolean | undefined;
 }
@@ -337,6 +340,7 @@ function routeOf(
     ref,
     previous,
     measure,
+    bags: options.bags,
     deltas: options.deltas,
     requireDeltas: options.requireDeltas,
   });
@@ -360,9 +364,10 @@ async function bring(session: Session, job: Job, admitted: Admitted): Promise<Pu
   const { requireDeltas } = job.options;
   const before = source.traffic.bytes;
 
-  const { plan, chain } = await routeOf(session, job, admitted, false);
+  const { plan, chain, bags } = await routeOf(session, job, admitted, false);
   const byDelta =
     fits(session, plan, chain, job.options) && chain ? await applyChain(session, chain, { subject, requireDeltas }) : 0;
+  if (bags) await fetchFromBags(session, bags, candidate.tree, subject);
   const rest = requireDeltas ? withoutObjects(source, 'the delta does not provide it', ALLOW_OBJECTS) : source;
   const outcome = await completeCommit(
     { ...session, source: rest },

@@ -27,6 +27,8 @@ export interface Survey {
   source: Source;
   inventory: Inventory;
   options: OperationOptions;
+  /** Takes what must be done when the pull ends, however it ends. */
+  defer(cleanUp: () => void): void;
 }
 
 /** Enough to write too. */
@@ -50,15 +52,16 @@ export function withSurvey<T>(
 ): Promise<T> {
   const survey = async (): Promise<T> => {
     const cache = new Cache(repository);
+    const cleanUps = [(): void => cache.close()];
     try {
       const earlier = await salvage(repository, stagingPath(repository, resumeKey(subjects)), options.signal);
       const inventory = new Inventory(repository, cache, null, earlier);
       for (const commit of unindexedCommits(repository)) inventory.fallBackOn(commit);
-      return await work({ repository, source, inventory, options });
+      return await work({ repository, source, inventory, options, defer: (cleanUp) => cleanUps.push(cleanUp) });
     } catch (error) {
       throw classify(error);
     } finally {
-      cache.close();
+      for (const cleanUp of cleanUps) cleanUp();
     }
   };
   return existsSync(repository.path) ? withLock(repository, 'shared', options, survey) : survey();
@@ -83,6 +86,7 @@ export function withSession<T>(
     const journal = new Journal(transaction);
     const spool = new Spool(transaction.staging.path);
     const cache = new Cache(repository);
+    const cleanUps = [(): void => cache.close()];
     let result: T;
     let committed = false;
     try {
@@ -91,11 +95,19 @@ export function withSession<T>(
       if (earlier.files.size > 0)
         notify(options, `resuming with ${plural(earlier.files.size, 'file')} from an interrupted pull`);
       const inventory = new Inventory(repository, cache, journal, earlier);
-      result = await work({ repository, source, inventory, transaction, spool, options });
+      result = await work({
+        repository,
+        source,
+        inventory,
+        transaction,
+        spool,
+        options,
+        defer: (cleanUp) => cleanUps.push(cleanUp),
+      });
       await transaction.commit();
       committed = true;
     } finally {
-      cache.close();
+      for (const cleanUp of cleanUps) cleanUp();
       await transaction.ingest.idle();
       journal.flush();
       await transaction.close({ keepStaging: !committed && (journal.hasProgress || !spool.isEmpty) });

@@ -40,7 +40,35 @@ function maxDeflatedSize(size: number): number {
   return size * 1.25 + 64 * 1024;
 }
 
-/** Reads `.filez` objects: a header, then deflated content. */
+/** Takes the bytes of one `.filez`: a header, then deflated content. */
+export function archiveReceiver(openFile: OpenFile): Receiver & { checkStarted(): void } {
+  let content: Receiver | undefined;
+  let head: Buffer | undefined;
+  let allowance = 0;
+  const pass = (receiver: Receiver, chunk: Buffer): Promise<void> | undefined => {
+    allowance -= chunk.length;
+    if (allowance < 0) throw malformed('it is oversized: there is more compressed data than its size can need');
+    return receiver.write(chunk);
+  };
+  return {
+    write(chunk: Buffer): Promise<void> | undefined {
+      if (content) return pass(content, chunk);
+      head = head ? Buffer.concat([head, chunk]) : chunk;
+      if (head.length < HEADER_PREFIX_SIZE || head.length < archiveHeaderLength(head)) {
+        head = Buffer.from(head);
+        return undefined;
+      }
+      const header = parseArchiveHeader(head);
+      allowance = maxDeflatedSize(header.size);
+      content = openFile(header, true);
+      return pass(content, head.subarray(archiveHeaderLength(head)));
+    },
+    checkStarted(): void {
+      if (!content) throw truncatedHeader();
+    },
+  };
+}
+
 export function archiveFiles(transport: Transport): FileSource {
   async function measure(id: Checksum, signal: AbortSignal | undefined): Promise<ObjectSize> {
     let [download, start] = [0, EMPTY];
@@ -57,34 +85,14 @@ export function archiveFiles(transport: Transport): FileSource {
   }
 
   async function fetch(id: Checksum, openFile: OpenFile, { signal, fresh, spool }: FileRequest): Promise<void> {
-    let content: Receiver | undefined;
+    let receiver = archiveReceiver(openFile);
     const open = (): Receiver => {
-      let head: Buffer | undefined;
-      let allowance = 0;
-      content = undefined;
-      const pass = (receiver: Receiver, chunk: Buffer): Promise<void> | undefined => {
-        allowance -= chunk.length;
-        if (allowance < 0) throw malformed('it is oversized: there is more compressed data than its size can need');
-        return receiver.write(chunk);
-      };
-      return {
-        write(chunk: Buffer): Promise<void> | undefined {
-          if (content) return pass(content, chunk);
-          head = head ? Buffer.concat([head, chunk]) : chunk;
-          if (head.length < HEADER_PREFIX_SIZE || head.length < archiveHeaderLength(head)) {
-            head = Buffer.from(head);
-            return undefined;
-          }
-          const header = parseArchiveHeader(head);
-          allowance = maxDeflatedSize(header.size);
-          content = openFile(header, true);
-          return pass(content, head.subarray(archiveHeaderLength(head)));
-        },
-      };
+      receiver = archiveReceiver(openFile);
+      return receiver;
     };
     const request = { path: ostreeObjectPath(id, 'filez'), signal, fresh, open };
     await (spool ? spool.stream(transport, request) : transport.get(request));
-    if (!content) throw truncatedHeader();
+    receiver.checkStarted();
   }
   return { fetch, measure };
 }

@@ -26,7 +26,7 @@ import type { Verifier } from './trust/verifier.js';
 const CONCURRENCY = 4;
 
 /** Each ref's file, by its name: `REF` for the repository's own, `REMOTE:REF` for those it has pulled. */
-function listLocalRefs(root: string): Map<string, string> {
+export function listLocalRefs(root: string): Map<string, string> {
   const filesUnder = (folder: string): string[] =>
     (ifPresent(() => readdirSync(join(root, folder), { recursive: true, withFileTypes: true })) ?? [])
       .filter((item) => !item.isDirectory())
@@ -111,7 +111,7 @@ export function directorySource(root: string, transport: Transport, traffic: Tra
   };
 }
 
-function listLocalDeltas(root: string): DeltaName[] {
+export function listLocalDeltas(root: string): DeltaName[] {
   const list = (...parts: string[]): string[] => ifPresent(() => readdirSync(join(root, 'deltas', ...parts))) ?? [];
   return list().flatMap((prefix) => list(prefix).flatMap((rest) => parseDeltaDirectory(prefix + rest) ?? []));
 }

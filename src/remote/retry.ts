@@ -19,7 +19,7 @@ export interface RetryPolicy {
 function canResume(path: string, head: Head): boolean {
   return (
     Boolean(head.etag?.startsWith('"') || head.lastModified) ||
-    (head.size !== undefined && /\.filez$|^deltas\/.*\d$/.test(path))
+    (head.size !== undefined && /\.(filez|bag)$|^deltas\/.*\d$/.test(path))
   );
 }
 
@@ -38,7 +38,10 @@ class Transfer {
 
   /** The connection may fail after the last byte. */
   get isComplete(): boolean {
-    return this.#receiver !== undefined && this.position === this.#head?.size;
+    return (
+      this.#receiver !== undefined &&
+      this.position === ((this.#head?.partial && this.#request.range?.end) || this.#head?.size)
+    );
   }
 
   startOver(): void {
@@ -47,13 +50,19 @@ class Transfer {
 
   nextAttempt(fresh: boolean): Request {
     const head = this.#head;
-    const resumable = head && this.position > 0 && !this.#request.prefix && canResume(this.#request.path, head);
+    const { path, prefix, range } = this.#request;
+    const resumable = head && this.position > 0 && !prefix && (!range || head.partial) && canResume(path, head);
     const resume = resumable ? { ...head, offset: this.position } : undefined;
-    return { ...this.#request, fresh: fresh || this.#request.fresh, resume, open: (opened) => this.#open(opened) };
+    return {
+      ...this.#request,
+      fresh: fresh || this.#request.fresh,
+      resume,
+      open: (opened) => this.#open(opened, resume !== undefined),
+    };
   }
 
-  #open(head: Head): Receiver {
-    if (head.offset === 0 || !this.#receiver) {
+  #open(head: Head, resuming: boolean): Receiver {
+    if (!resuming || head.offset === 0 || !this.#receiver) {
       this.#receiver = this.#request.open(head);
       this.#head = head;
       this.position = head.offset;

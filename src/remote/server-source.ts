@@ -1,10 +1,14 @@
+import { once } from '../concurrency.js';
 import { CfstoreError, withContext } from '../errors.js';
+import { BAG_VERSION, BAGS_KEY } from '../formats/bags.js';
 import { listedDeltas } from '../formats/delta/names.js';
+import { DELTA_FILTER_KEY, ROUTE_INDEX_KEY } from '../formats/delta/routes.js';
 import * as gv from '../formats/gvariant.js';
 import type { Checksum } from '../formats/ids.js';
 import { type KeyGroup, keyBoolean } from '../formats/keyfile.js';
 import { MiB } from '../formats/limits.js';
 import { parseMetalink, parseMirrorList, type SummaryHash } from '../formats/mirror-lists.js';
+import { checksumField } from '../formats/ostree/fields.js';
 import type { Summary } from '../formats/ostree/summary.js';
 import { flatpakArchitecture } from '../formats/ostree/summary-index.js';
 import { quote } from '../text.js';
@@ -27,15 +31,6 @@ import { fetchSubsummary, fetchSummary, fetchSummaryIndex, type SummaryAccess } 
 import { type CachePlace, SummaryCache } from './summary-cache.js';
 import { readAll, type Transport } from './transport.js';
 import { Verifier } from './trust/verifier.js';
-
-/** Runs `make` at the first call, and gives every call its result. */
-function once<T>(make: () => Promise<T>): () => Promise<T> {
-  let result: Promise<T> | undefined;
-  return () => {
-    result ??= make();
-    return result;
-  };
-}
 
 interface Endpoint {
   transport: Transport;
@@ -130,11 +125,20 @@ export async function openServerSource(
 
   async function deltaCatalog(ref: string | null): Promise<DeltaCatalog> {
     const summary = await summaryFor.ref(ref ?? '');
+    if (!summary) return { listed: undefined, indexed: undefined };
+    const { metadata } = summary;
+    const head = summary.refs.find((listed) => listed.name === ref)?.head;
+    const filter = gv.lookup(metadata, DELTA_FILTER_KEY, gv.bytes);
     return {
-      listed: summary ? listedDeltas(summary.metadata) : undefined,
-      indexed: summary
-        ? (gv.lookup(summary.metadata, 'ostree.summary.indexed-deltas', gv.boolean) ?? false)
-        : undefined,
+      listed: listedDeltas(metadata),
+      indexed: gv.lookup(metadata, 'ostree.summary.indexed-deltas', gv.boolean) ?? false,
+      routes: head &&
+        filter && {
+          head: head.commit,
+          filter,
+          index: gv.lookup(gv.decode(gv.dictionary, head.metadata), ROUTE_INDEX_KEY, checksumField),
+        },
+      bags: gv.lookup(metadata, BAGS_KEY, gv.uint32be) === BAG_VERSION,
     };
   }
 

@@ -17,6 +17,10 @@ export interface DeltaCatalog {
   listed: DeltaOffer[] | undefined;
   /** Whether it has an index for each commit that deltas lead to. */
   indexed: boolean | undefined;
+  /** For the head of the ref that was asked about: the delta filter, and the hash of its route index. */
+  routes?: { head: Checksum; filter: Buffer; index: Checksum | undefined } | undefined;
+  /** Whether its commits have lists of bags. */
+  bags?: boolean | undefined;
 }
 
 export interface DeltaOffer extends DeltaName {

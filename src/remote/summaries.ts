@@ -5,7 +5,7 @@ import { CfstoreError, hasCode, malformed, withContext } from '../errors.js';
 import { type Checksum, checksumOf } from '../formats/ids.js';
 import { MAX_METADATA_SIZE } from '../formats/limits.js';
 import type { SummaryHash } from '../formats/mirror-lists.js';
-import { parseSummary, type Summary } from '../formats/ostree/summary.js';
+import { parseSummary, type Summary, summarySignaturePath } from '../formats/ostree/summary.js';
 import { parseSummaryIndex, type SummaryIndex } from '../formats/ostree/summary-index.js';
 import type { CachedFile, SummaryCache } from './summary-cache.js';
 import { orAbsent, readAll, readWithHead, type Transport } from './transport.js';
@@ -26,7 +26,12 @@ export interface SummaryAccess {
 
 /** Null if the server has none, and none is required. */
 export async function fetchSummary(access: SummaryAccess): Promise<Summary | null> {
-  const summary = await fetchSigned(access, 'summary', () => ['summary.sig'], parseSummary);
+  // cfstore also publishes each signature under its summary's checksum, where no cache can pair them wrongly.
+  const signaturePaths = (bytes: Buffer, fresh: boolean): string[] => [
+    ...(fresh ? [summarySignaturePath(bytes)] : []),
+    'summary.sig',
+  ];
+  const summary = await fetchSigned(access, 'summary', signaturePaths, parseSummary);
   if (summary || !(access.verifier.isRequired || access.expected)) return summary;
   throw new CfstoreError(
     'UNSIGNED',
@@ -66,7 +71,7 @@ export async function fetchSubsummary(
 async function fetchSigned<T>(
   access: SummaryAccess,
   path: string,
-  signaturePaths: (bytes: Buffer) => string[],
+  signaturePaths: (bytes: Buffer, fresh: boolean) => string[],
   parse: (bytes: Buffer) => T,
 ): Promise<T | null> {
   const { cache, verifier, label, signal } = access;
@@ -76,7 +81,7 @@ async function fetchSigned<T>(
     if (verifier.isRequired) {
       const signature =
         (file.wasCached && cache.read(`${path}.sig`)?.bytes) ||
-        (await fetchFirst(access, signaturePaths(file.bytes), fresh));
+        (await fetchFirst(access, signaturePaths(file.bytes, fresh), fresh));
       await verifier.verifyFile('it', file.bytes, signature);
       if (signature) cache.write(`${path}.sig`, { bytes: signature });
     }

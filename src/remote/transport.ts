@@ -13,6 +13,8 @@ export interface Validators {
 export interface Head extends Validators {
   /** Where the body starts: at the offset that was asked for, or else at zero. */
   offset: number;
+  /** Set if the body is only the part that was asked for. */
+  partial?: boolean;
   /** Of the whole file, if known. */
   size: number | undefined;
 }
@@ -25,7 +27,9 @@ export interface Request {
   open(head: Head): Receiver;
   /** The caller has the start of this version already. */
   resume?: Head | undefined;
-  /** Only this many bytes are wanted. A server may send more. */
+  /** Only these bytes are wanted, up to but without `end`. A server may send the whole file instead. */
+  range?: { start: number; end: number } | undefined;
+  /** Only this many bytes are wanted, and the transfer is dropped once they are in. */
   prefix?: number | undefined;
   /** The caller has this version whole. If it is current, `open` is not called. */
   cached?: Validators | undefined;
@@ -81,7 +85,7 @@ const LARGE = 2 * MiB;
 const NOT_OUR_TURN = new Error('another large file is being read');
 const largeReads = new WeakMap<Transport, Budget>();
 
-export type WholeRequest = Omit<Request, 'open' | 'resume' | 'prefix'>;
+export type WholeRequest = Omit<Request, 'open' | 'resume' | 'prefix' | 'range'>;
 
 /** A whole file in memory. `head` is null if the cached version is current. */
 export async function readWithHead(

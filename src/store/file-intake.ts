@@ -7,8 +7,8 @@ import type { Receiver } from './ingest.js';
 import type { Transaction } from './transaction.js';
 
 export interface IncomingFile extends Receiver {
-  /** Rejects unless header and content match the checksum. */
-  end(): Promise<StoredObject>;
+  /** Rejects unless header and content match the expected checksum. */
+  end(): Promise<StoredObject & { id: Checksum }>;
   abort(): void;
 }
 
@@ -16,10 +16,10 @@ export function checksumMismatch(): Error {
   return malformed('it is corrupt: its content does not match its checksum');
 }
 
-/** Takes in one OSTree file object. Every route of a pull ends here. */
+/** Takes in one OSTree file object. Every route of a pull ends here, and so does `commit`, which expects no id. */
 export function receiveFile(
   transaction: Transaction,
-  id: Checksum,
+  id: Checksum | null,
   header: FileHeader,
   deflated: boolean,
 ): IncomingFile {
@@ -33,16 +33,16 @@ export function receiveFile(
       sink.abort();
       if (!inline) transaction.space.release(header.size);
     },
-    async end(): Promise<StoredObject> {
+    async end(): Promise<StoredObject & { id: Checksum }> {
       const { checksum, digest, content } = await sink.end();
-      if (checksum !== id) {
+      if (!checksum || checksum !== (id ?? checksum)) {
         if (spec.path) rmSync(spec.path);
         throw checksumMismatch();
       }
       const data = encodeArchiveHeader(header);
-      if (content) return { data: Buffer.concat([data, content]), digest: null };
+      if (content) return { id: checksum, data: Buffer.concat([data, content]), digest: null };
       transaction.register(digest, spec.path as string, header.size);
-      return { data, digest };
+      return { id: checksum, data, digest };
     },
   };
 }

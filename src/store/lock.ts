@@ -51,7 +51,8 @@ function tryToCreateState({ path }: Repository): string | null {
   }
 }
 
-async function holding<T>(
+/** Runs `work` under a `flock` on any directory. */
+export async function holding<T>(
   path: string,
   mode: LockMode,
   options: OperationOptions,

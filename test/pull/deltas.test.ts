@@ -3,6 +3,7 @@ import { chmodSync, existsSync, readFileSync, rmSync, symlinkSync, truncateSync,
 import { join } from 'node:path';
 import { crc32 } from 'node:zlib';
 import { describe, expect, test } from 'vitest';
+import { encodeVarint } from '../../src/formats/bytes.js';
 import { deltaDirectory, deltaIndexPath } from '../../src/formats/delta/names.js';
 import {
   applyDelta,
@@ -16,7 +17,7 @@ import {
 } from '../../src/index.js';
 import { copyRepository } from '../support/crashing.js';
 import { Forge } from '../support/forge.js';
-import { partBody, varint, writeDelta } from '../support/forge-delta.js';
+import { partBody, writeDelta } from '../support/forge-delta.js';
 import { objectFile, rot } from '../support/inspect.js';
 import { needs } from '../support/needs.js';
 import { ostreeRepository, writeTree } from '../support/ostree.js';
@@ -280,7 +281,7 @@ describe('hand-made parts', () => {
   /** Rewrites the size in an xz stream's index, as a liar would. */
   function claiming(size, file) {
     const indexStart = file.length - 12 - 4 * (file.readUInt32LE(file.length - 8) + 1);
-    const record = Buffer.from([0, 1, 9, ...varint(size)]);
+    const record = Buffer.from([0, 1, 9, ...encodeVarint(size)]);
     const index = Buffer.concat([record], 4 * Math.ceil(record.length / 4) + 4);
     index.writeUInt32LE(crc32(index.subarray(0, -4)), index.length - 4);
     const footer = Buffer.from(file.subarray(-12));

@@ -1,19 +1,17 @@
 /* Writes static deltas from given operations, valid or not. */
+
 import { readFileSync } from 'node:fs';
+import { encodeVarint } from '../../src/formats/bytes.js';
 import { deltaDirectory } from '../../src/formats/delta/names.js';
 import { partCodec } from '../../src/formats/delta/part.js';
 import { superblockCodec } from '../../src/formats/delta/superblock.js';
 import { encode } from '../../src/formats/gvariant.js';
 import { checksumOf } from '../../src/formats/ids.js';
 
-export function varint(value) {
-  return value < 128 ? [value] : [(value % 128) | 128, ...varint(Math.floor(value / 128))];
-}
-
 /** `operations` mixes opcodes, as letters, with their operands. Mode 0 is a plain file's, and mode 1 a symlink's. */
 export function partBody(blob, operations) {
   const modes = [0o100644, 0o120777].map((mode) => ({ uid: 0, gid: 0, mode }));
-  const bytes = operations.flatMap((item) => (typeof item === 'string' ? item.charCodeAt(0) : varint(item)));
+  const bytes = operations.flatMap((item) => (typeof item === 'string' ? item.charCodeAt(0) : encodeVarint(item)));
   return encode(partCodec, {
     modes,
     xattrs: [Buffer.alloc(0)],

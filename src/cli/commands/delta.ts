@@ -1,13 +1,17 @@
 import type { Command } from 'commander';
+import { CfstoreError } from '../../errors.js';
+import type { GenerateOptions } from '../../publish/delta/generate.js';
 import type { DeltaInfo, InspectOptions } from '../../pull/delta/inspect.js';
-import { formatSize, formatTime, plural } from '../../text.js';
+import { formatSize, formatTime, plural, printable } from '../../text.js';
 import type { Context } from '../context.js';
 import { examples, SOURCE } from '../help.js';
 import { addNetworkOptions } from '../option-groups.js';
+import { addSigningOptions, describePublish } from '../publishing.js';
 import { table } from '../table.js';
 
 export function deltaCommand(program: Command, context: Context): void {
-  const delta = program.command('delta').description('look at static deltas');
+  const delta = program.command('delta').description('make and look at static deltas');
+  generateCommand(delta, context);
   addNetworkOptions(
     delta.command('list').description('list the deltas that a source offers').argument('<source>', SOURCE),
   )
@@ -52,4 +56,46 @@ function describe(info: DeltaInfo): string[] {
     ...info.fallbacks.map((fallback) => ['fallback', `${sizes(fallback)}: ${fallback.id}`]),
     ['total', sizes(info)],
   ]);
+}
+
+function generateCommand(delta: Command, context: Context): void {
+  const command = delta
+    .command('generate')
+    .description('compile one delta, as a single file or into an archive repository')
+    .option('--from <rev>', 'what machines have (default: nothing)')
+    .requiredOption('--to <rev>', 'what they are to get')
+    .option('-o, --output <file>', 'write one file for "apply-delta", from stored commits')
+    .option('--dest <dir>', 'add it to this archive repository, from its own refs or commits');
+  addSigningOptions(command)
+    .addHelpText(
+      'after',
+      examples('delta generate --from os/base^ --to os/base -o update.delta --ed25519-sign secret.key'),
+    )
+    .action(async ({ output, dest, ...options }: GenerateOptions & { output?: string; dest?: string }) => {
+      if ((output === undefined) === (dest === undefined))
+        throw new CfstoreError('USAGE', 'give either --output or --dest');
+      if (dest !== undefined) {
+        const { publish } = await import('../../publish/publish.js');
+        const result = await publish(null, dest, [], {
+          ...options,
+          deltas: ['none'],
+          bags: false,
+          extraDeltas: [options],
+          ...context.operation,
+        });
+        return context.report(result, () => describePublish({ ...result, refs: [] }));
+      }
+      const [{ generateDelta }, { writeOutput }] = await Promise.all([
+        import('../../publish/delta/generate.js'),
+        import('../files.js'),
+      ]);
+      const { from, to, bytes } = await generateDelta(await context.openRepository(), {
+        ...options,
+        ...context.operation,
+      });
+      if (writeOutput(output as string, bytes))
+        context.report({ from, to, size: bytes.length }, () => [
+          `wrote ${formatSize(bytes.length)} to ${printable(output as string)}`,
+        ]);
+    });
 }

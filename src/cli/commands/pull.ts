@@ -16,7 +16,8 @@ export function pullCommand(program: Command, context: Context): void {
     .option('--depth <n>', 'also pull this many parents, or all for -1', integerFrom(-1))
     .option('--as <name>', 'store the one ref or commit under this name')
     .option('--allow-downgrade', 'let a ref move to an older commit')
-    .option('--no-deltas', 'fetch single objects only')
+    .option('--no-deltas', 'use no static deltas')
+    .option('--no-bags', 'fetch no ranges of bags')
     .option('--require-deltas', 'fail unless deltas can do it');
   addNetworkOptions(addTrustOptions(addReserveOption(command), { summary: true }))
     .addHelpText(

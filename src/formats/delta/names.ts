@@ -2,6 +2,8 @@
 import * as gv from '../gvariant.js';
 import { CHECKSUM_SIZE, type Checksum, checksumAt, idBytes, isChecksum } from '../ids.js';
 
+export const DELTA_LIST_KEY = 'ostree.static-deltas';
+
 export interface DeltaName {
   /** Null for a delta from scratch. */
   from: Checksum | null;
@@ -49,9 +51,14 @@ export function parseDeltaDirectory(joined: string): DeltaName | null {
 
 /** The deltas in a summary's metadata or a delta index. Undefined if it has no list. */
 export function listedDeltas(metadata: gv.Dictionary): ListedDelta[] | undefined {
-  return gv.lookup(metadata, 'ostree.static-deltas', gv.dictionary)?.flatMap(({ key, value }) => {
+  return gv.lookup(metadata, DELTA_LIST_KEY, gv.dictionary)?.flatMap(({ key, value }) => {
     const name = parseDeltaName(key);
     const isDigest = value.signature === gv.bytes.signature && value.bytes.length === CHECKSUM_SIZE;
     return name && isDigest ? { ...name, digest: checksumAt(value.bytes, 0) } : [];
   });
+}
+
+export function encodeDeltaIndex(deltas: readonly ListedDelta[]): Buffer {
+  const list = deltas.map((delta) => gv.entryOf(formatDeltaName(delta), gv.bytes, idBytes(delta.digest)));
+  return gv.encode(gv.dictionary, [gv.entryOf(DELTA_LIST_KEY, gv.dictionary, list)]);
 }

@@ -163,3 +163,40 @@ function isBigEndian({ metadata, parts, fallbacks }: RawSuperblock): boolean {
   if (flag !== undefined) return flag === 'B'.charCodeAt(0);
   return [...parts, ...fallbacks].some(({ size }) => size >= 2n ** 40n);
 }
+
+/** Little-endian, and not signed. */
+export function encodeSuperblock(superblock: Omit<Superblock, 'bigEndian' | 'signed'>): Buffer {
+  const { from, to, timestamp, commit, commitMeta, parts, fallbacks } = superblock;
+  const directory = deltaDirectory(superblock);
+  const metadata = [
+    gv.entryOf('ostree.endianness', gv.byte, 'l'.charCodeAt(0)),
+    ...parts.flatMap(({ index, inline }) =>
+      inline ? gv.entryOf(`${directory}/${index}`, inlinePartCodec, inline) : [],
+    ),
+    ...(commitMeta ? [gv.entryOf(`${directory}/commitmeta`, gv.undecoded(gv.dictionary), commitMeta)] : []),
+  ];
+  const sizes = ({ size, contentSize }: Fallback | PartHeader): { size: bigint; contentSize: bigint } => ({
+    size: BigInt(size),
+    contentSize: BigInt(contentSize),
+  });
+  const list = (objects: DeltaObject[]): Buffer =>
+    Buffer.from(objects.map(({ id, type }) => `0${OBJECT_TYPES.indexOf(type)}${id}`).join(''), 'hex');
+  return gv.encode(superblockCodec, {
+    metadata,
+    timestamp: BigInt(timestamp),
+    from,
+    to,
+    commit,
+    prerequisites: Buffer.alloc(0),
+    parts: parts.map((part) => ({ version: 0, checksum: part.checksum, ...sizes(part), objects: list(part.objects) })),
+    fallbacks: fallbacks.map((fallback) => ({
+      type: OBJECT_TYPES.indexOf('file'),
+      id: fallback.id,
+      ...sizes(fallback),
+    })),
+  });
+}
+
+export function encodeSignedSuperblock(bytes: Buffer, signatures: gv.Dictionary): Buffer {
+  return gv.encode(signedCodec, { magic: Buffer.from(SIGNED_MAGIC).readBigUInt64BE(), bytes, signatures });
+}

@@ -29,6 +29,7 @@ export const commitCodec: gv.Codec<Commit> = gv.struct<Commit>({
   rootMeta: checksumField,
 });
 
+export const REF_BINDING_KEY = 'ostree.ref-binding';
 export const COMPOSEFS_DIGEST_KEY = 'ostree.composefs.digest.v0';
 
 export function parseCommit(bytes: Buffer): Commit {
@@ -42,7 +43,7 @@ export function promisedImageDigest(commit: Commit): VerityDigest | undefined {
 
 /** The refs that the commit may be pulled as, if it limits them. */
 export function refBindings(commit: Commit): string[] | undefined {
-  return gv.lookup(commit.metadata, 'ostree.ref-binding', gv.array(gv.string, 100_000));
+  return gv.lookup(commit.metadata, REF_BINDING_KEY, gv.array(gv.string, 100_000));
 }
 
 export function metadataText(commit: Commit, key: 'version' | 'ostree.collection-binding'): string | undefined {

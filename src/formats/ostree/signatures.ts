@@ -28,3 +28,12 @@ export interface Signer {
   /** When a GPG signature was made, in Unix seconds. */
   time: number | null;
 }
+
+/** `metadata` with these signatures too. Its other entries stay as they are. */
+export function withSignatures(metadata: gv.Dictionary, engine: Engine, added: Buffer[]): gv.Dictionary {
+  const known = signaturesIn(metadata, engine);
+  const fresh = added.filter((signature) => !known.some((other) => other.equals(signature)));
+  if (fresh.length === 0) return metadata;
+  const entry = gv.entryOf(SIGNATURE_KEYS[engine], gv.array(gv.bytes), [...known, ...fresh]);
+  return [...metadata.filter(({ key }) => key !== entry.key), entry];
+}

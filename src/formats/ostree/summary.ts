@@ -1,6 +1,6 @@
 /* A server's table of contents: `(a(s(taya{sv}))a{sv})`, its refs and then its own metadata. */
 import * as gv from '../gvariant.js';
-import type { Checksum } from '../ids.js';
+import { type Checksum, checksumOf } from '../ids.js';
 import { checksumField } from './fields.js';
 
 export interface SummaryRef {
@@ -27,4 +27,8 @@ export const summaryCodec: gv.Codec<Summary> = gv.struct<Summary>({
 
 export function parseSummary(bytes: Buffer): Summary {
   return gv.decode(summaryCodec, bytes);
+}
+
+export function summarySignaturePath(summary: Buffer): string {
+  return `summaries/${checksumOf(summary)}.sig`;
 }

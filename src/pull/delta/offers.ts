@@ -1,5 +1,7 @@
 /* Which deltas a source has, and their superblocks. */
+
 import { hasCode, malformed, problemOf, withContext } from '../../errors.js';
+import { BloomFilter } from '../../formats/bloom-filter.js';
 import {
   type DeltaName,
   deltaDirectory,
@@ -7,6 +9,7 @@ import {
   formatDeltaName,
   listedDeltas,
 } from '../../formats/delta/names.js';
+import { pairKey, parseRouteIndex, type RouteEntry, routeIndexPath } from '../../formats/delta/routes.js';
 import { parseSuperblock, type Superblock } from '../../formats/delta/superblock.js';
 import * as gv from '../../formats/gvariant.js';
 import { type Checksum, checksumOf } from '../../formats/ids.js';
@@ -67,6 +70,21 @@ export async function fetchSuperblock(
   return superblock;
 }
 
+export async function fetchCatalog(
+  source: Source,
+  ref: string | null,
+  options: DeltaOptions & OperationOptions,
+): Promise<DeltaCatalog> {
+  try {
+    return await source.deltaCatalog(ref);
+  } catch (error) {
+    // A summary that fails its signature check stops the pull, as it does when a ref is looked up.
+    if (!hasCode(error, 'MALFORMED', 'LIMIT')) throw error;
+    excuse(error, 'cannot read the list of deltas', options);
+    return { listed: undefined, indexed: undefined };
+  }
+}
+
 /** Asks the source each thing once. */
 export class DeltaOffers {
   readonly #source: Source;
@@ -74,26 +92,34 @@ export class DeltaOffers {
   readonly #catalog: DeltaCatalog;
   readonly #superblocks = new Map<string, Promise<Superblock | null>>();
 
-  static async open(
-    source: Source,
-    ref: string | null,
-    options: DeltaOptions & OperationOptions,
-  ): Promise<DeltaOffers> {
-    let catalog: DeltaCatalog = { listed: undefined, indexed: undefined };
-    try {
-      catalog = await source.deltaCatalog(ref);
-    } catch (error) {
-      // A summary that fails its signature check stops the pull, as it does when a ref is looked up.
-      if (!hasCode(error, 'MALFORMED', 'LIMIT')) throw error;
-      excuse(error, 'cannot read the list of deltas', options);
-    }
-    return new DeltaOffers(source, catalog, options);
-  }
-
   constructor(source: Source, catalog: DeltaCatalog, options: DeltaOptions & OperationOptions) {
     this.#source = source;
     this.#catalog = catalog;
     this.#options = options;
+  }
+
+  /**
+   * Every delta on the way to a ref's head, with its size, if the summary's filter says that any of `starts`
+   * leads there. On a miss nothing is fetched. Null if the source has no filter for this commit.
+   */
+  async routesTo(commit: Checksum, starts: (Checksum | null)[]): Promise<RouteEntry[] | null> {
+    const { routes } = this.#catalog;
+    if (routes?.head !== commit) return null;
+    try {
+      const filter = new BloomFilter(routes.filter);
+      if (!routes.index || !starts.some((start) => filter.mayContain(pairKey(start, commit)))) return [];
+      const bytes = await readAll(
+        this.#source.content,
+        { path: routeIndexPath(routes.index), signal: this.#options.signal },
+        MAX_METADATA_SIZE,
+      );
+      if (checksumOf(bytes) !== routes.index) throw malformed('it does not match its checksum in the summary');
+      return parseRouteIndex(bytes);
+    } catch (error) {
+      // The ordinary indexes are still there, so this stops nothing, even where deltas are required.
+      excuse(error, 'cannot use the route index', { ...this.#options, requireDeltas: false });
+      return null;
+    }
   }
 
   /** The deltas that lead to a commit. Null if the source does not say, which leaves guessing. */

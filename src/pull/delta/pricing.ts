@@ -1,11 +1,15 @@
 /* What a chain of deltas would cost, against fetching the same objects singly. Nothing here does I/O. */
+import type { RouteEntry } from '../../formats/delta/routes.js';
 import type { DeltaObject, Fallback, PartHeader, Superblock } from '../../formats/delta/superblock.js';
+import type { Checksum } from '../../formats/ids.js';
 import { sum } from '../../text.js';
 
 /** Costs are in bytes. A request among many costs its headers and a share of the latency. */
 export const REQUEST_COST = 4000;
 /** A round trip that nothing overlaps. */
 export const ROUND_TRIP_COST = 64_000;
+/** Each delta of a chain stages files that the next replaces, so a longer one is no bargain. */
+const MAX_ROUTE_LENGTH = 32;
 /** What deflate leaves of an operating system's files. */
 const DEFLATE_RATIO = 0.4;
 
@@ -17,7 +21,7 @@ export interface Estimate {
 
 export const NOTHING: Estimate = { requests: 0, downloadBytes: 0, diskBytes: 0 };
 
-export function costOf({ requests, downloadBytes }: Estimate): number {
+export function costOf({ requests, downloadBytes }: Omit<Estimate, 'diskBytes'>): number {
   return downloadBytes + requests * REQUEST_COST;
 }
 
@@ -114,4 +118,24 @@ export function priceChain(
     withoutDeltas,
     cost: costOf(estimate) + (chain.length - 1) * ROUND_TRIP_COST + missingSourceShare * costOf(withoutDeltas),
   };
+}
+
+/** For each commit that deltas lead from to `target`, and for scratch, the cheapest chain. The cheapest comes first. */
+export function cheapestChains(deltas: readonly RouteEntry[], target: Checksum): Map<Checksum | null, RouteEntry[]> {
+  const arriving = new Map<Checksum | null, RouteEntry[]>();
+  for (const delta of deltas) arriving.set(delta.to, (arriving.get(delta.to) ?? []).concat(delta));
+  const settled = new Map<Checksum | null, RouteEntry[]>();
+  const open = new Map<Checksum | null, { cost: number; chain: RouteEntry[] }>([[target, { cost: 0, chain: [] }]]);
+  while (open.size > 0) {
+    const [commit, { cost, chain }] = [...open].reduce((a, b) => (a[1].cost <= b[1].cost ? a : b));
+    open.delete(commit);
+    settled.set(commit, chain);
+    for (const delta of chain.length < MAX_ROUTE_LENGTH ? (arriving.get(commit) ?? []) : []) {
+      const total = cost + delta.size + ROUND_TRIP_COST;
+      const isBetter = !settled.has(delta.from) && total < (open.get(delta.from)?.cost ?? Number.POSITIVE_INFINITY);
+      if (isBetter) open.set(delta.from, { cost: total, chain: [delta, ...chain] });
+    }
+  }
+  settled.delete(target);
+  return settled;
 }

@@ -8,7 +8,7 @@ import type { Inventory } from '../inventory.js';
 import type { Survey } from '../session.js';
 import { DeltaBase } from './base.js';
 import type { DeltaOffers } from './offers.js';
-import { costOf, type Estimate, type PricedChain, priceChain, ROUND_TRIP_COST } from './pricing.js';
+import { cheapestChains, costOf, type Estimate, type PricedChain, priceChain, ROUND_TRIP_COST } from './pricing.js';
 
 /** Superblocks of direct deltas are fetched side by side, this many at most. */
 const MAX_DIRECT = 4;
@@ -81,6 +81,18 @@ export async function searchDeltas(
     return cheapest - floor > 2 * links * (ROUND_TRIP_COST + SUPERBLOCK_BYTES_PER_OBJECT * listedObjects);
   };
   const byLikelihood = (a: DeltaOffer, b: DeltaOffer): number => rank(a.from, hints) - rank(b.from, hints);
+
+  const routes = await offers.routesTo(target, [null, ...stored]);
+  if (routes) {
+    const chains = cheapestChains(routes, target);
+    const starts = [...chains.keys()].filter((start) => start === null || stored.has(start));
+    // They come cheapest first, so only the first that can be used needs its superblocks.
+    for (const start of starts.slice(0, MAX_DIRECT)) {
+      if (!findings.best && (start || (await request.wantsScratch())))
+        await consider(chains.get(start) as DeltaOffer[]);
+    }
+    return findings;
+  }
 
   const listed = await offers.leadingTo(target, { useIndex: true });
   const arriving = listed ?? [...hints, null].map((from) => ({ from, to: target }));

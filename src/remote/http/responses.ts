@@ -15,14 +15,14 @@ export function field(fields: Fields, name: string): string | undefined {
 }
 
 /** The header fields that a request's options call for. */
-export function requestFields({ resume, prefix, cached, fresh }: Request): string[] {
+export function requestFields({ resume, prefix, range, cached, fresh }: Request): string[] {
   const fields: string[] = [];
   if (resume) {
-    fields.push('range', `bytes=${resume.offset}-`);
+    fields.push('range', `bytes=${resume.offset}-${range ? range.end - 1 : ''}`);
     const version = resume.etag?.startsWith('"') ? resume.etag : resume.lastModified;
     if (version) fields.push('if-range', version);
-  } else if (prefix) {
-    fields.push('range', `bytes=0-${prefix - 1}`);
+  } else if (range ?? prefix) {
+    fields.push('range', `bytes=${range?.start ?? 0}-${(range?.end ?? (prefix as number)) - 1}`);
   }
   if (cached?.etag) fields.push('if-none-match', cached.etag);
   else if (cached?.lastModified) fields.push('if-modified-since', cached.lastModified);
@@ -34,7 +34,7 @@ export function requestFields({ resume, prefix, cached, fresh }: Request): strin
 export class ResumeRefused extends TransientError {}
 
 /** For status 200 or 206. */
-export function parseHead(status: number, fields: Fields, { resume, prefix }: Request, url: string): Head {
+export function parseHead(status: number, fields: Fields, { resume, prefix, range }: Request, url: string): Head {
   const encoding = field(fields, 'content-encoding');
   if (encoding && encoding !== 'identity') {
     throw new CfstoreError(
@@ -50,10 +50,14 @@ export function parseHead(status: number, fields: Fields, { resume, prefix }: Re
     /^bytes (\d+)-(\d+)\/(\d+)$/.exec(field(fields, 'content-range') ?? '')?.map(Number) ?? [];
   const sameFile =
     !resume || ((resume.size ?? total) === total && (!resume.etag || !head.etag || resume.etag === head.etag));
-  if (first !== (resume?.offset ?? 0) || !sameFile || (!prefix && last !== (total as number) - 1)) {
+  if (
+    first !== (resume?.offset ?? range?.start ?? 0) ||
+    !sameFile ||
+    (!prefix && last !== Math.min(range?.end ?? Number.POSITIVE_INFINITY, total as number) - 1)
+  ) {
     throw new ResumeRefused(`${url} came with a range that was not asked for`);
   }
-  return { ...head, offset: first, size: total };
+  return { ...head, offset: first, size: total, partial: true };
 }
 
 /** Validators come from a time in whole seconds, so those of a file written this second could outlive its content. */

@@ -120,3 +120,9 @@ async function findLapse(key: openpgp.PublicKey, packet: openpgp.SignaturePacket
   if (!(end instanceof Date && end <= date)) return null;
   return { code: 'EXPIRED_KEY', reason: `has a signature from GPG key ${id} that expired on ${dateOf(end)}` };
 }
+
+/** The id of the key that made a signature, or null if it cannot be read. */
+export async function issuerOf(bytes: Buffer): Promise<string | null> {
+  const signature = await openpgp.readSignature({ binarySignature: bytes, config }).catch(() => null);
+  return signature?.getSigningKeyIDs()[0]?.toHex() ?? null;
+}

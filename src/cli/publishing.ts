@@ -1,0 +1,29 @@
+/* What `publish` and `delta generate` share. */
+import type { Command } from 'commander';
+import type { PublishResult } from '../publish/publish.js';
+import { abbreviate, formatSize, plural, printable } from '../text.js';
+import { collect, nonEmpty } from './parsers.js';
+
+export function addSigningOptions(command: Command): Command {
+  return command
+    .optionsGroup('Signing:')
+    .option('--gpg-sign <key>', 'sign with this GPG key', collect)
+    .option('--gpg-homedir <dir>', 'where gpg keeps it', nonEmpty)
+    .option('--ed25519-sign <file>', 'sign with the ed25519 secret key in this file', collect)
+    .option('--no-sign', 'let an unsigned summary replace a signed one');
+}
+
+export function describePublish({ destination, refs, deltas, newBags, written, pruned }: PublishResult): string[] {
+  return [
+    ...refs.map(
+      ({ name, commit, previous, newObjects }) =>
+        `${name} ${abbreviate(commit)} ${commit === previous && newObjects === 0 ? 'unchanged' : plural(newObjects, 'new object')}`,
+    ),
+    ...deltas.map(({ from, to, size, objectsSize, published }) => {
+      const name = `delta from ${from ? abbreviate(from) : 'scratch'} to ${abbreviate(to)}`;
+      return `${name}: ${formatSize(size)}, against ${formatSize(objectsSize)} as objects${published ? '' : ', so it is dropped'}`;
+    }),
+    ...(pruned ? [`pruned ${plural(pruned.files, 'file')} (${formatSize(pruned.bytes)})`] : []),
+    `wrote ${plural(written.files, 'file')} (${formatSize(written.bytes)}) to ${destination}, with ${plural(newBags, 'new bag')}`,
+  ].map(printable);
+}

@@ -1,0 +1,207 @@
+/* The archive repository that is being published: reading it, and adding files in an order that clients can follow. */
+import { existsSync, mkdirSync, readdirSync, readFileSync, readSync, renameSync, rmSync, writeFileSync } from 'node:fs';
+import { dirname, join, relative } from 'node:path';
+import { inflateRawSync } from 'node:zlib';
+import { CfstoreError, ifPresent, malformed, withContext } from '../errors.js';
+import { EMPTY } from '../formats/bytes.js';
+import { CommitTree } from '../formats/commit-tree.js';
+import { type Checksum, checksumOf, isChecksum } from '../formats/ids.js';
+import { type KeyGroup, parseKeyFile } from '../formats/keyfile.js';
+import {
+  archiveHeaderLength,
+  type FileHeader,
+  HEADER_PREFIX_SIZE,
+  parseArchiveHeader,
+} from '../formats/ostree/file.js';
+import { type MetadataType, ostreeObjectPath } from '../formats/ostree/names.js';
+import { fileChecksum, type StoredObject } from '../formats/stored-object.js';
+import { regularFileSize, syncFilesystem, withDescriptor } from '../native/files.js';
+import { isArchiveMode, notOstree } from '../remote/source.js';
+import { checksumMismatch } from '../store/file-intake.js';
+import { quote } from '../text.js';
+import type { FileReader } from './readers.js';
+
+const CONFIG = '[core]\nrepo_version=1\nmode=archive-z2\nindexed-deltas=true\n';
+const FOLDERS = ['objects', 'refs/heads', 'refs/mirrors', 'refs/remotes', 'state', 'tmp', 'extensions'];
+const STAGING = 'tmp/cfstore';
+
+export class Archive implements FileReader {
+  readonly path: string;
+  /** The `[core]` group of its config. */
+  readonly core: KeyGroup;
+  readonly #staged = new Map<string, string>();
+  readonly #trees = new Map<Checksum, CommitTree>();
+  #serial = 0;
+  /** Files and bytes that this run has added. */
+  readonly written: { files: number; bytes: number } = { files: 0, bytes: 0 };
+
+  /** The caller holds a lock on the directory. With `create`, an empty one becomes a repository. */
+  constructor(path: string, { create }: { create: boolean }) {
+    this.path = path;
+    if (!existsSync(join(path, 'config'))) {
+      if (!create) throw notOstree(path, 'it has no "config"');
+      const ours = new Set(['lost+found', ...FOLDERS.map((folder) => folder.split('/')[0])]);
+      if (readdirSync(path).some((name) => !ours.has(name)) || this.list('objects').length > 0)
+        throw notOstree(path, 'it is not empty, and has no "config"');
+      for (const folder of FOLDERS) mkdirSync(join(path, folder), { recursive: true });
+      writeFileSync(join(path, 'tmp/config'), CONFIG, { flush: true });
+      renameSync(join(path, 'tmp/config'), join(path, 'config'));
+    }
+    this.core = parseKeyFile(readFileSync(join(path, 'config'))).get('core') ?? new Map();
+    const mode = this.core.get('mode') ?? 'bare';
+    if (!isArchiveMode(mode))
+      throw new CfstoreError(
+        'UNSUPPORTED',
+        `${path} has the mode ${quote(mode)}`,
+        'Only an archive repository can be served.',
+      );
+    this.discardStaged();
+    mkdirSync(join(path, STAGING), { recursive: true });
+  }
+
+  /** Staged files are seen too, here and in `size`. */
+  read(path: string): Buffer | undefined {
+    return ifPresent(() => readFileSync(this.#locate(path)));
+  }
+
+  size(path: string): number | null {
+    return regularFileSize(this.#locate(path));
+  }
+
+  /** The files at any depth under a folder, by their paths from the root. */
+  list(folder: string): string[] {
+    const items = ifPresent(() => readdirSync(join(this.path, folder), { recursive: true, withFileTypes: true })) ?? [];
+    return items
+      .flatMap((item) => (item.isDirectory() ? [] : relative(this.path, join(item.parentPath, item.name))))
+      .sort();
+  }
+
+  /** Does nothing if the file already has this content. */
+  stage(path: string, content: Buffer | string): void {
+    const bytes = typeof content === 'string' ? Buffer.from(content) : content;
+    if (this.size(path) !== bytes.length || !this.read(path)?.equals(bytes))
+      this.stageWith(path, (fd) => writeFileSync(fd, bytes));
+  }
+
+  stageWith(path: string, write: (fd: number) => void): void {
+    const temporary = join(this.path, STAGING, String(this.#serial++));
+    withDescriptor(temporary, 'wx', write);
+    this.#staged.set(path, temporary);
+  }
+
+  /** Brings the staged files to the disk, and then gives them their names, in the order they were staged. */
+  async flush(): Promise<void> {
+    if (this.#staged.size === 0) return;
+    await syncFilesystem(this.path);
+    const made = new Set<string>();
+    for (const [path, temporary] of this.#staged) {
+      const folder = dirname(join(this.path, path));
+      if (!made.has(folder)) mkdirSync(folder, { recursive: true });
+      made.add(folder);
+      this.written.files++;
+      this.written.bytes += regularFileSize(temporary) ?? 0;
+      renameSync(temporary, join(this.path, path));
+    }
+    this.#staged.clear();
+    await syncFilesystem(this.path);
+  }
+
+  discardStaged(): void {
+    rmSync(join(this.path, STAGING), { recursive: true, force: true });
+  }
+
+  remove(path: string): void {
+    rmSync(join(this.path, path), { recursive: true, force: true });
+  }
+
+  /** Each ref under a folder of `refs/`, by the rest of its path. */
+  refs(folder: 'heads' | 'mirrors' | 'remotes'): Map<string, Checksum> {
+    const read = (path: string): [string, Checksum] => {
+      const id = this.read(path)?.toString().trim() ?? '';
+      if (!isChecksum(id)) throw malformed(`${join(this.path, path)} does not hold a commit id`);
+      return [path.slice(`refs/${folder}/`.length), id];
+    };
+    return new Map(this.list(`refs/${folder}`).map(read));
+  }
+
+  /** libostree's own rule: a commit that is there and not marked partial is complete. */
+  hasCommit(id: Checksum): boolean {
+    return this.size(ostreeObjectPath(id, 'commit')) !== null && this.size(`state/${id}.commitpartial`) === null;
+  }
+
+  metadata(id: Checksum, type: MetadataType): Buffer {
+    return this.#readObject(id, type, (path) => {
+      const bytes = readFileSync(path);
+      if (checksumOf(bytes) !== id) throw checksumMismatch();
+      return bytes;
+    });
+  }
+
+  /** With its directories, but without its files. */
+  tree(id: Checksum): CommitTree {
+    const known = this.#trees.get(id);
+    if (known) return known;
+    const objects = new Map<Checksum, StoredObject>([[id, { data: this.metadata(id, 'commit'), digest: null }]]);
+    const tree = new CommitTree({ commit: id, objects });
+    const pending = [{ tree: tree.commit.rootTree, meta: tree.commit.rootMeta }];
+    for (const directory of pending) {
+      if (!objects.has(directory.meta))
+        objects.set(directory.meta, { data: this.metadata(directory.meta, 'dirmeta'), digest: null });
+      if (objects.has(directory.tree)) continue;
+      objects.set(directory.tree, { data: this.metadata(directory.tree, 'dirtree'), digest: null });
+      for (const entry of tree.entries(directory.tree)) if ('tree' in entry) pending.push(entry);
+    }
+    // Deltas and bags each go through the same few commits in turn.
+    if (this.#trees.size >= 4) this.#trees.clear();
+    this.#trees.set(id, tree);
+    return tree;
+  }
+
+  header(id: Checksum): FileHeader {
+    const readHeader = (fd: number): FileHeader => {
+      const readStart = (length: number): Buffer => {
+        const bytes = Buffer.allocUnsafe(length);
+        return bytes.subarray(0, readSync(fd, bytes, 0, length, 0));
+      };
+      return parseArchiveHeader(readStart(archiveHeaderLength(readStart(HEADER_PREFIX_SIZE))));
+    };
+    return this.#readObject(id, 'filez', (path) => withDescriptor(path, 'r', readHeader));
+  }
+
+  content(id: Checksum): Buffer {
+    return this.#readObject(id, 'filez', (path) => {
+      const bytes = readFileSync(path);
+      const header = parseArchiveHeader(bytes);
+      const content = inflate(bytes.subarray(archiveHeaderLength(bytes)), header.size);
+      if (fileChecksum(header, content) !== id) throw checksumMismatch();
+      return content;
+    });
+  }
+
+  servedSize(id: Checksum): number {
+    return this.size(ostreeObjectPath(id, 'filez')) ?? 0;
+  }
+
+  #locate(path: string): string {
+    return this.#staged.get(path) ?? join(this.path, path);
+  }
+
+  #readObject<T>(id: Checksum, type: MetadataType | 'filez', read: (path: string) => T): T {
+    const path = ostreeObjectPath(id, type);
+    try {
+      return read(this.#locate(path));
+    } catch (error) {
+      throw withContext(error, `cannot read ${join(this.path, path)}`, 'Remove it, and publish its commit again.');
+    }
+  }
+}
+
+function inflate(deflated: Buffer, size: number): Buffer {
+  try {
+    return size === 0
+      ? EMPTY
+      : inflateRawSync(deflated, { maxOutputLength: size, chunkSize: Math.max(64, Math.min(size + 1, 2 ** 26)) });
+  } catch {
+    throw malformed('it is corrupt: its compressed data does not decode');
+  }
+}

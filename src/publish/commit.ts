@@ -1,0 +1,155 @@
+/* `commit`: stores a directory as the commit that `ostree commit` would make of it. */
+import { realpathSync, statSync } from 'node:fs';
+import { CfstoreError } from '../errors.js';
+import { compareStrings, EMPTY, encodeUtf8 } from '../formats/bytes.js';
+import { CommitTree } from '../formats/commit-tree.js';
+import * as gv from '../formats/gvariant.js';
+import { type Checksum, checksumOf, idBytes, isChecksum, type VerityDigest } from '../formats/ids.js';
+import { COMPOSEFS_DIGEST_KEY, type Commit, commitCodec, REF_BINDING_KEY } from '../formats/ostree/commit.js';
+import { inHashTableOrder } from '../formats/ostree/dictionary-order.js';
+import { isRef } from '../formats/ostree/names.js';
+import { buildOstreeImage, buildStoreImage } from '../image/from-commit.js';
+import { verityDigest } from '../native/hashing.js';
+import type { OperationOptions } from '../operation.js';
+import { indexNewCommits, tryCacheChange } from '../store/cache/update.js';
+import { storeCommit } from '../store/commits.js';
+import { withLock } from '../store/lock.js';
+import { checkRefName, currentCommit } from '../store/ref-names.js';
+import { moveRefs } from '../store/refs.js';
+import type { Repository } from '../store/repository.js';
+import { resolveRevision } from '../store/revisions.js';
+import { type Transaction, transact } from '../store/transaction.js';
+import { quote } from '../text.js';
+import { type ScanOptions, scanDirectory } from './scan.js';
+
+export interface CommitOptions extends OperationOptions, ScanOptions {
+  ref: string;
+  subject?: string | undefined;
+  body?: string | undefined;
+  /** Strings, in the order given. */
+  metadata?: readonly [key: string, value: string][] | undefined;
+  /** Unix seconds. The default is `$SOURCE_DATE_EPOCH`, else now. */
+  timestamp?: number | undefined;
+  /** A revision, or null for none. The default is what the ref has. */
+  parent?: string | null | undefined;
+  /** More refs that the commit may be pulled as. */
+  bindRef?: readonly string[] | undefined;
+  /** False lets it be pulled as any ref. */
+  bindings?: boolean | undefined;
+  collectionId?: string | undefined;
+  /** Adds `ostree.composefs.digest.v0`. */
+  composefsDigest?: boolean | undefined;
+}
+
+export interface CommitResult {
+  ref: string;
+  commit: Checksum;
+  parent: Checksum | null;
+  image: VerityDigest;
+  /** Distinct files and symlinks. */
+  files: number;
+}
+
+export async function commitDirectory(
+  repository: Repository,
+  directory: string,
+  options: CommitOptions,
+): Promise<CommitResult> {
+  const { ref, subject = '', body = '' } = options;
+  const [metadata, timestamp] = [metadataOf(options), timestampOf(options)];
+  if ([subject, body, ...(options.metadata ?? []).flat()].some((text) => text.includes('\0')))
+    throw new CfstoreError('USAGE', 'a text contains a NUL');
+
+  return withLock(repository, 'shared', options, async () => {
+    const root = sourceDirectory(repository, directory);
+    const parent = parentOf(repository, options);
+    const result = await transact(repository, async (transaction) => {
+      const { tree: rootTree, meta: rootMeta, objects } = await scanDirectory(transaction, root, options);
+      const treeWith = (entries: gv.Dictionary): CommitTree => {
+        const commit: Commit = {
+          metadata: entries,
+          parent,
+          related: EMPTY,
+          subject,
+          body,
+          timestamp,
+          rootTree,
+          rootMeta,
+        };
+        const data = gv.encode(commitCodec, commit);
+        return new CommitTree({
+          commit: checksumOf(data),
+          objects: new Map(objects).set(checksumOf(data), { data, digest: null }),
+        });
+      };
+      const tree = treeWith(
+        options.composefsDigest ? await withImageDigest(transaction, treeWith([]), metadata) : metadata,
+      );
+      const image = await storeCommit(transaction, tree, buildStoreImage(tree, repository));
+      await moveRefs(transaction, [{ name: ref, commit: tree.id, origin: null }], options);
+      return { ref, commit: tree.id, parent, image, files: tree.files().size };
+    });
+    await tryCacheChange(options, () => indexNewCommits(repository, { ...options, signal: undefined }));
+    return result;
+  });
+}
+
+function sourceDirectory(repository: Repository, directory: string): string {
+  const root = realpathSync(directory);
+  if (!statSync(root).isDirectory()) throw new CfstoreError('USAGE', `${directory} is not a directory`);
+  if (`${realpathSync(repository.path)}/`.startsWith(root.replace(/\/?$/, '/'))) {
+    throw new CfstoreError('USAGE', `${directory} holds the repository itself`, 'Keep the repository outside it.');
+  }
+  return root;
+}
+
+function parentOf(repository: Repository, { parent, ref }: CommitOptions): Checksum | null {
+  if (parent === undefined) return currentCommit(repository, ref);
+  // A parent need not be stored.
+  return parent === null ? null : isChecksum(parent) ? parent : resolveRevision(repository, parent);
+}
+
+function timestampOf({ timestamp }: CommitOptions): bigint {
+  const text = String(timestamp ?? (process.env.SOURCE_DATE_EPOCH || Math.floor(Date.now() / 1000)));
+  if (/^\d{1,15}$/.test(text)) return BigInt(text);
+  throw new CfstoreError(
+    'USAGE',
+    `${timestamp === undefined ? '$SOURCE_DATE_EPOCH' : 'the timestamp'} ${quote(text)} is not a whole number of seconds`,
+  );
+}
+
+function metadataOf({ ref, metadata = [], bindRef = [], bindings, collectionId }: CommitOptions): gv.Dictionary {
+  for (const name of [ref, ...bindRef]) {
+    checkRefName(name);
+    if (!isRef(name))
+      throw new CfstoreError('USAGE', `${quote(name)} names a remote's ref`, 'Leave out the part before the colon.');
+  }
+  if (bindings === false && (bindRef.length > 0 || collectionId))
+    throw new CfstoreError('USAGE', '--no-bindings cannot go with --bind-ref or --collection-id');
+  const refs = [...new Set([ref, ...bindRef])].sort((a, b) => compareStrings(encodeUtf8(a), encodeUtf8(b)));
+  const entries = [
+    ...metadata.map(([key, value]) => gv.entryOf(key, gv.string, value)),
+    ...(bindings === false ? [] : [gv.entryOf(REF_BINDING_KEY, gv.array(gv.string), refs)]),
+    ...(collectionId ? [gv.entryOf('ostree.collection-binding', gv.string, collectionId)] : []),
+  ];
+  const keys = [...entries.map(({ key }) => key), COMPOSEFS_DIGEST_KEY];
+  const bad = keys.find((key, index) => key === '' || keys.indexOf(key) !== index);
+  if (bad !== undefined)
+    throw new CfstoreError(
+      'USAGE',
+      `the metadata key ${quote(bad)} is empty, given twice, or set by an option of its own`,
+    );
+  return entries;
+}
+
+async function withImageDigest(
+  transaction: Transaction,
+  tree: CommitTree,
+  metadata: gv.Dictionary,
+): Promise<gv.Dictionary> {
+  const image = await buildOstreeImage(tree, transaction.repository, (digest) => transaction.pathOf(digest));
+  return inHashTableOrder([
+    ...metadata,
+    gv.entryOf(COMPOSEFS_DIGEST_KEY, gv.bytes, idBytes(verityDigest(image, 'sha256'))),
+  ]);
+}

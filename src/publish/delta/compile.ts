@@ -1,0 +1,215 @@
+/* The delta compiler: pair files, choose recipes, group like with like, pack, and try the result. */
+import { availableParallelism, totalmem } from 'node:os';
+import { forEachConcurrently } from '../../concurrency.js';
+import { compareStrings } from '../../formats/bytes.js';
+import type { CommitTree } from '../../formats/commit-tree.js';
+import type { Fallback, PartHeader, Superblock } from '../../formats/delta/superblock.js';
+import { checksumOf } from '../../formats/ids.js';
+import { MiB, tooLarge } from '../../formats/limits.js';
+import type { FileHeader } from '../../formats/ostree/file.js';
+import type { XzSettings } from '../../native/addon.js';
+import { xzEncode } from '../../native/compression.js';
+import { MAX_DIFF_INPUT } from '../../native/differ.js';
+import { type OperationOptions, progressReporter } from '../../operation.js';
+import { sum } from '../../text.js';
+import { type FileReader, objectsInPathOrder, type Placed } from '../readers.js';
+import { pairWith } from './pairing.js';
+import { PartWriter } from './part-writer.js';
+import { type Recipe, smallestRecipe } from './recipes.js';
+import { tryPart } from './trial.js';
+
+/** A client unpacks a part of up to 48 MiB in memory. */
+const PART_SIZE = 44 * MiB;
+/** The same as libostree's, so that clients need no more memory for ours. */
+const DICTIONARY_SIZE = 32 * MiB;
+/** A file with no likeness that is larger than this is left to be fetched, and resumed, on its own. */
+const FALLBACK_ABOVE = 32 * MiB;
+/** What one thread needs to pack a part, or to patch the largest file. */
+const MEMORY_PER_THREAD = 1500 * MiB;
+const X86_MACHINES = [3, 62];
+
+/** Each kind of content gets parts of its own, with the settings that suit it. */
+const GROUPS = {
+  data: { literalContextBits: 4, positionBits: 0, niceLength: 128, x86: false },
+  patches: { literalContextBits: 1, positionBits: 0, niceLength: 273, x86: false },
+  x86: { literalContextBits: 2, positionBits: 0, niceLength: 128, x86: true },
+} satisfies Record<string, Omit<XzSettings, 'dictionarySize'>>;
+/** A smaller group does not pay for a part, and a request, of its own. */
+const MIN_GROUP_SIZE = 512 * 1024;
+
+interface Item extends Placed {
+  /** Null for a directory object. */
+  header: FileHeader | null;
+  recipe: Recipe;
+  group: keyof typeof GROUPS;
+  /** What it makes, and what it takes up in an unpacked part. */
+  size: number;
+  weight: number;
+}
+
+export interface DeltaJob {
+  from: CommitTree | null;
+  to: CommitTree;
+  reader: FileReader;
+  commitMeta: Buffer | null;
+  /** False for a delta that must be complete in itself. */
+  allowFallbacks: boolean;
+  subject: string;
+}
+
+export interface CompiledDelta {
+  superblock: Omit<Superblock, 'bigEndian' | 'signed'>;
+  /** The file of each part. */
+  parts: Buffer[];
+  /** What the same objects cost singly. */
+  singly: { requests: number; downloadBytes: number };
+}
+
+function threads(): number {
+  return Math.max(
+    1,
+    Math.min(
+      availableParallelism(),
+      Math.floor((process.constrainedMemory() || totalmem()) / MEMORY_PER_THREAD),
+      Math.floor(totalmem() / MEMORY_PER_THREAD),
+    ),
+  );
+}
+
+export async function compileDelta(job: DeltaJob, options: OperationOptions): Promise<CompiledDelta> {
+  const { from, to, reader, commitMeta } = job;
+  const items = await chooseRecipes(job, options);
+  const isFallback = ({ header, recipe, size }: Item): boolean =>
+    job.allowFallbacks && header !== null && recipe.kind === 'splice' && size > FALLBACK_ABOVE;
+  const fallbacks = items
+    .filter(isFallback)
+    .map(({ id, size }): Fallback => ({ id, size: reader.servedSize(id), contentSize: size }));
+  const batches = divideIntoParts(items.filter((item) => !isFallback(item)));
+
+  const headers: PartHeader[] = [];
+  const parts: Buffer[] = [];
+  const progress = progressReporter(options, job.subject, 'bytes');
+  const weightOf = (batch: Item[]): number => sum(batch, ({ weight }) => weight);
+  const total = sum(batches, weightOf);
+  let done = 0;
+  const pack = async ([index, batch]: [number, Item[]], signal: AbortSignal): Promise<void> => {
+    const file = await packPart(job, batch, signal);
+    const objects = batch.map(({ id, type }) => ({ id, type }));
+    const header = {
+      index,
+      checksum: checksumOf(file),
+      size: file.length,
+      contentSize: sum(batch, ({ size }) => size),
+      objects,
+      inline: null,
+    };
+    await tryPart(file, header, reader, signal);
+    [headers[index], parts[index]] = [header, file];
+    done += weightOf(batch);
+    progress(done, total);
+  };
+  await forEachConcurrently([...batches.entries()], threads(), pack, options.signal);
+
+  // The commit's own time, so that the same delta has the same bytes.
+  const timestamp = Number(to.commit.timestamp);
+  const superblock = {
+    from: from?.id ?? null,
+    to: to.id,
+    timestamp,
+    commit: to.object(to.id).data,
+    commitMeta,
+    parts: headers,
+    fallbacks,
+  };
+  const downloadBytes = sum(items, ({ id, header, size }) => (header ? reader.servedSize(id) : size));
+  return { superblock, parts, singly: { requests: items.length, downloadBytes } };
+}
+
+async function chooseRecipes(
+  { from, to, reader, allowFallbacks, subject }: DeltaJob,
+  options: OperationOptions,
+): Promise<Item[]> {
+  const before = from ? objectsInPathOrder(from) : [];
+  const known = new Set(before.map(({ id }) => id));
+  const items = objectsInPathOrder(to).flatMap((object): Item | [] => {
+    if (known.has(object.id)) return [];
+    const header = object.type === 'file' ? reader.header(object.id) : null;
+    const size = header ? header.size || header.target.length : to.object(object.id).data.length;
+    if (size > MAX_DIFF_INPUT && !allowFallbacks) throw tooLarge(`the file ${object.path}`, MAX_DIFF_INPUT);
+    return { ...object, header, recipe: { kind: 'splice' }, group: 'data', size, weight: size };
+  });
+
+  // A client that is not root cannot read a source file unless everyone can.
+  const sources = before.flatMap(({ id, type, path }) => {
+    const header = type === 'file' ? reader.header(id) : null;
+    return header && header.size > 0 && header.size <= MAX_DIFF_INPUT && header.mode & 0o004
+      ? { id, path, size: header.size }
+      : [];
+  });
+  const findSource = pairWith(sources);
+  const files = items.filter(({ header }) => header && header.size > 0 && header.size <= MAX_DIFF_INPUT);
+  const progress = progressReporter(options, subject, 'files');
+  let done = 0;
+  const choose = async (item: Item): Promise<void> => {
+    const content = reader.content(item.id);
+    const source = findSource(item);
+    if (source) item.recipe = await smallestRecipe(source, reader.content(source), content);
+    if (item.recipe.kind !== 'splice') item.weight = item.recipe.length;
+    item.group =
+      item.recipe.kind === 'bsdiff' && isElf(content)
+        ? 'patches'
+        : item.recipe.kind === 'splice' && isX86(content)
+          ? 'x86'
+          : 'data';
+    progress(++done, files.length);
+  };
+  await forEachConcurrently(files, threads(), choose, options.signal);
+  return items;
+}
+
+function isElf(content: Buffer): boolean {
+  return content.length > 20 && content.toString('latin1', 0, 4) === '\x7fELF';
+}
+
+function isX86(content: Buffer): boolean {
+  return isElf(content) && X86_MACHINES.includes(content.readUInt16LE(18));
+}
+
+/** Files of one type lie together, and in path order within it, so that the dictionary holds their like. */
+function divideIntoParts(items: Item[]): Item[][] {
+  const typeOf = ({ header, path, recipe }: Item): string =>
+    header ? `${recipe.kind} ${/\.[a-z]\w{0,7}$/i.exec(path)?.[0] ?? ''}` : '';
+  const sizeOfGroup = new Map(
+    Object.keys(GROUPS).map((name) => [name, sum(items, ({ group, weight }) => (group === name ? weight : 0))]),
+  );
+  for (const item of items) if ((sizeOfGroup.get(item.group) as number) < MIN_GROUP_SIZE) item.group = 'data';
+
+  return Object.keys(GROUPS).flatMap((name) => {
+    const members = items.filter(({ group }) => group === name).map((item): [string, Item] => [typeOf(item), item]);
+    const parts: Item[][] = [];
+    let filled = Number.POSITIVE_INFINITY;
+    for (const [, item] of members.sort(([a], [b]) => compareStrings(a, b))) {
+      if (filled + item.weight > PART_SIZE) {
+        parts.push([]);
+        filled = 0;
+      }
+      parts.at(-1)?.push(item);
+      filled += item.weight + 64;
+    }
+    return parts;
+  });
+}
+
+async function packPart({ to, reader }: DeltaJob, batch: Item[], signal: AbortSignal): Promise<Buffer> {
+  const writer = new PartWriter();
+  for (const { id, header, recipe } of batch) {
+    if (header) writer.addFile(header, recipe, () => reader.content(id));
+    else writer.addMetadata(to.object(id).data);
+  }
+  const body = writer.finish();
+  const dictionarySize = Math.min(DICTIONARY_SIZE, Math.max(4096, body.length));
+  return Buffer.concat([
+    Buffer.from('x'),
+    await xzEncode(body, { ...GROUPS[(batch[0] as Item).group], dictionarySize }, signal),
+  ]);
+}

@@ -1,0 +1,52 @@
+/* `delta generate`: one file that holds a whole update, for machines with no network. */
+import { encodeSignedSuperblock, encodeSuperblock } from '../../formats/delta/superblock.js';
+import * as gv from '../../formats/gvariant.js';
+import type { Checksum } from '../../formats/ids.js';
+import type { OperationOptions } from '../../operation.js';
+import { loadCommit } from '../../store/commits.js';
+import { withLock } from '../../store/lock.js';
+import { readCommitMeta } from '../../store/records.js';
+import type { Repository } from '../../store/repository.js';
+import { resolveRevision } from '../../store/revisions.js';
+import { storeReader } from '../readers.js';
+import { Signers, type SigningOptions } from '../signing.js';
+import { compileDelta } from './compile.js';
+
+export interface GenerateOptions extends OperationOptions, SigningOptions {
+  /** Revisions. With no `from`, the delta is from scratch. */
+  from?: string | undefined;
+  to: string;
+}
+
+export interface GeneratedDelta {
+  from: Checksum | null;
+  to: Checksum;
+  bytes: Buffer;
+}
+
+/** Every key signs the commit. ed25519 keys sign the superblock too, which has no GPG form. */
+export async function generateDelta(repository: Repository, options: GenerateOptions): Promise<GeneratedDelta> {
+  const [signers, superblockSigners] = [new Signers(options), new Signers({ ed25519Sign: options.ed25519Sign })];
+  return withLock(repository, 'shared', options, async () => {
+    const load = (revision: string): ReturnType<typeof loadCommit> =>
+      loadCommit(repository, resolveRevision(repository, revision));
+    const [from, to] = [options.from === undefined ? null : load(options.from), load(options.to)];
+    const stored = readCommitMeta(repository, to.id);
+    const detached = await signers.sign(to.object(to.id).data, stored ? gv.decode(gv.dictionary, stored) : []);
+    const commitMeta = detached.length > 0 ? gv.encode(gv.dictionary, detached) : null;
+
+    const reader = storeReader(repository, from ? [to, from] : [to]);
+    const { superblock, parts } = await compileDelta(
+      { from, to, reader, commitMeta, allowFallbacks: false, subject: options.to },
+      options,
+    );
+    const plain = encodeSuperblock({
+      ...superblock,
+      parts: superblock.parts.map((part) => ({ ...part, inline: parts[part.index] as Buffer })),
+    });
+    const bytes = superblockSigners.isEmpty
+      ? plain
+      : encodeSignedSuperblock(plain, await superblockSigners.sign(plain));
+    return { from: superblock.from, to: to.id, bytes };
+  });
+}

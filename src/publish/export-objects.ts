@@ -1,0 +1,74 @@
+/* Writes a stored commit's objects into an archive repository. */
+import { createHash } from 'node:crypto';
+import { readSync, writeFileSync } from 'node:fs';
+import { setImmediate } from 'node:timers/promises';
+import { Deflate, deflateSync } from 'fflate';
+import { withContext } from '../errors.js';
+import { decodeUtf8 } from '../formats/bytes.js';
+import type { CommitTree } from '../formats/commit-tree.js';
+import type { Checksum } from '../formats/ids.js';
+import { MiB } from '../formats/limits.js';
+import { encodeArchiveHeader, encodeHashedHeader } from '../formats/ostree/file.js';
+import { ostreeObjectPath } from '../formats/ostree/names.js';
+import type { StoredFile } from '../formats/stored-object.js';
+import { withDescriptor } from '../native/files.js';
+import { type OperationOptions, progressReporter } from '../operation.js';
+import { objectPath } from '../store/objects.js';
+import type { Repository } from '../store/repository.js';
+import type { Archive } from './archive.js';
+import { objectsInPathOrder, rottenFile, storeReader } from './readers.js';
+
+const STREAM_ABOVE = 32 * MiB;
+
+/** Stages only what the archive lacks, the commit object last. Returns how many objects that was. */
+export async function exportCommit(
+  repository: Repository,
+  archive: Archive,
+  tree: CommitTree,
+  subject: string,
+  options: OperationOptions,
+): Promise<number> {
+  const pathOf = ({ id, type }: { id: Checksum; type: 'file' | 'dirtree' | 'dirmeta' | 'commit' }): string =>
+    ostreeObjectPath(id, type === 'file' ? 'filez' : type);
+  const all = [...objectsInPathOrder(tree), { id: tree.id, type: 'commit' as const, path: '' }];
+  const missing = all.filter((object) => archive.size(pathOf(object)) === null);
+  const reader = storeReader(repository, [tree]);
+  const progress = progressReporter(options, subject, 'objects');
+
+  for (const [index, object] of missing.entries()) {
+    const { id, type, path } = object;
+    const write = (fd: number): void => {
+      if (type !== 'file') {
+        writeFileSync(fd, tree.object(id).data);
+        return;
+      }
+      const file = tree.file(id);
+      writeFileSync(fd, encodeArchiveHeader(file));
+      if (file.size > STREAM_ABOVE && file.digest) deflateLarge(objectPath(repository, file.digest), id, file, fd);
+      else if (!file.target) writeFileSync(fd, deflateSync(reader.content(id)));
+    };
+    try {
+      archive.stageWith(pathOf(object), write);
+    } catch (error) {
+      throw withContext(error, `cannot publish ${decodeUtf8(path) || '/'}`);
+    }
+    progress(index + 1, missing.length);
+    await setImmediate();
+    options.signal?.throwIfAborted();
+  }
+  return missing.length;
+}
+
+function deflateLarge(path: string, id: Checksum, file: StoredFile, output: number): void {
+  const hash = createHash('sha256').update(encodeHashedHeader(file));
+  const deflater = new Deflate((piece: Uint8Array): void => writeFileSync(output, piece));
+  const chunk = Buffer.allocUnsafeSlow(MiB);
+  withDescriptor(path, 'r', (fd) => {
+    for (let length = 1; length > 0; ) {
+      length = readSync(fd, chunk);
+      hash.update(chunk.subarray(0, length));
+      deflater.push(chunk.subarray(0, length), length === 0);
+    }
+  });
+  if (hash.digest('hex') !== id) throw rottenFile(id);
+}

@@ -1,0 +1,75 @@
+/* Removes what the kept versions do not need. It runs after the summary has stopped pointing at any of it. */
+import { statSync } from 'node:fs';
+import { basename, join } from 'node:path';
+import { bagListPath, bagPath } from '../formats/bags.js';
+import { deltaDirectory, deltaIndexPath, parseDeltaName } from '../formats/delta/names.js';
+import { routeIndexPath } from '../formats/delta/routes.js';
+import type { Checksum } from '../formats/ids.js';
+import { summarySignaturePath } from '../formats/ostree/summary.js';
+import { listLocalDeltas } from '../remote/local-source.js';
+import { sum } from '../text.js';
+import type { Archive } from './archive.js';
+import { objectsInPathOrder } from './readers.js';
+import { NOTES } from './versions.js';
+
+/** A cache may go on serving the previous summary for a while, and these files belong to it. */
+const GRACE = 24 * 3_600_000;
+
+export interface Pruned {
+  files: number;
+  bytes: number;
+}
+
+export function liveObjects(archive: Archive, commits: Iterable<Checksum>): Set<string> {
+  const live = new Set<string>();
+  for (const commit of commits) {
+    live.add(commit);
+    // A commit that libostree has only partly has no tree to walk.
+    for (const { id } of archive.hasCommit(commit) ? objectsInPathOrder(archive.tree(commit)) : []) live.add(id);
+  }
+  return live;
+}
+
+export interface Kept {
+  commits: ReadonlySet<Checksum>;
+  objects: ReadonlySet<string>;
+  /** Null if bags are not being managed. */
+  bags: ReadonlySet<Checksum> | null;
+  routeIndexes: Iterable<Checksum>;
+}
+
+export function prune(archive: Archive, { commits, objects, bags, routeIndexes }: Kept): Pruned {
+  const except = (folder: string, kept: string[]): string[] => {
+    const keep = new Set(kept);
+    return archive.list(folder).filter((path) => !keep.has(path));
+  };
+  const isOld = (path: string): boolean => Date.now() - statSync(join(archive.path, path)).mtimeMs > GRACE;
+  // A delta from a version that is gone still serves the machines that have it.
+  const deadDeltas = listLocalDeltas(archive.path)
+    .filter(({ to }) => !commits.has(to))
+    .map(deltaDirectory);
+  const deadObjects = archive.list('objects').filter((path) => {
+    const [, prefix, rest] =
+      /^objects\/(\w\w)\/(\w{62})\.(?:filez|dirtree|dirmeta|commit|commitmeta)$/.exec(path) ?? [];
+    return prefix && !objects.has(prefix + rest);
+  });
+  const isCommit = (path: string): boolean => path.endsWith('.commit');
+
+  // What points at a thing goes before it, and a commit before its tree, so an interrupted prune leaves nothing half there.
+  const doomed = [
+    ...except('delta-indexes', [...commits].map(deltaIndexPath)),
+    ...except('delta-routes', [...routeIndexes].map(routeIndexPath)).filter(isOld),
+    ...except('summaries', [summarySignaturePath(archive.read('summary') as Buffer)]).filter(
+      (path) => /^summaries\/\w{64}\.sig$/.test(path) && isOld(path),
+    ),
+    ...archive.list(`${NOTES}/dropped`).filter((path) => !commits.has(parseDeltaName(basename(path))?.to as Checksum)),
+    ...deadDeltas.flatMap((directory) => archive.list(directory).reverse()),
+    ...except('bag-lists', [...commits].map(bagListPath)),
+    ...(bags ? except('bags', [...bags].map(bagPath)) : []),
+    ...deadObjects.filter(isCommit),
+    ...deadObjects.filter((path) => !isCommit(path)),
+  ];
+  const pruned = { files: doomed.length, bytes: sum(doomed, (path) => archive.size(path) ?? 0) };
+  for (const path of [...doomed, ...deadDeltas]) archive.remove(path);
+  return pruned;
+}

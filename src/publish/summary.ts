@@ -1,0 +1,133 @@
+/* The summary, which is what makes a new version visible. */
+import { CfstoreError, rethrowUnexpected } from '../errors.js';
+import { BAG_VERSION, BAGS_KEY, bagListPath } from '../formats/bags.js';
+import { compareStrings, encodeUtf8 } from '../formats/bytes.js';
+import { DELTA_LIST_KEY } from '../formats/delta/names.js';
+import { DELTA_FILTER_KEY, ROUTE_INDEX_KEY } from '../formats/delta/routes.js';
+import * as gv from '../formats/gvariant.js';
+import type { Checksum } from '../formats/ids.js';
+import { keyBoolean } from '../formats/keyfile.js';
+import { type Commit, metadataText, parseCommit } from '../formats/ostree/commit.js';
+import { checksumField } from '../formats/ostree/fields.js';
+import {
+  parseSummary,
+  type Summary,
+  type SummaryRef,
+  summaryCodec,
+  summarySignaturePath,
+} from '../formats/ostree/summary.js';
+import type { Archive } from './archive.js';
+import type { DeltaTables } from './deltas.js';
+import type { Signers } from './signing.js';
+
+const LAST_MODIFIED = 'ostree.summary.last-modified';
+
+const flatpakCache = gv.dictionaryOf(
+  gv.struct({ installedSize: gv.uint64be, downloadSize: gv.uint64be, metadata: gv.string }),
+);
+
+function previousSummary(archive: Archive): Summary | null {
+  try {
+    const bytes = archive.read('summary');
+    return bytes ? parseSummary(bytes) : null;
+  } catch (error) {
+    rethrowUnexpected(error);
+    return null;
+  }
+}
+
+/** Clients that demand a signed summary would all stop updating. */
+export function checkStaysSigned(archive: Archive, signers: Signers, allowUnsigned: boolean): void {
+  if (!signers.isEmpty || allowUnsigned || archive.size('summary.sig') === null) return;
+  throw new CfstoreError(
+    'USAGE',
+    `the summary of ${archive.path} is signed, and there is no key to sign the next`,
+    'Pass --gpg-sign or --ed25519-sign, or else --no-sign.',
+  );
+}
+
+/** Flatpak will not install a ref that this leaves out. */
+function flatpakEntries(commits: [string, Commit][]): gv.Dictionary {
+  const entries = commits.flatMap(([key, commit]) => {
+    const size = (name: string): bigint => gv.lookup(commit.metadata, name, gv.uint64be) ?? 0n;
+    const metadata = gv.lookup(commit.metadata, 'xa.metadata', gv.string);
+    return metadata === undefined
+      ? []
+      : { key, value: { installedSize: size('xa.installed-size'), downloadSize: size('xa.download-size'), metadata } };
+  });
+  return entries.length > 0 ? [gv.entryOf('xa.cache', gv.variant, gv.toVariant(flatpakCache, entries))] : [];
+}
+
+function buildSummary(
+  archive: Archive,
+  heads: ReadonlyMap<string, Checksum>,
+  tables: DeltaTables,
+  previous: Summary | null,
+  time: bigint,
+): Buffer {
+  const commits: [string, Commit][] = [];
+  const refs = [...heads]
+    .sort(([a], [b]) => compareStrings(encodeUtf8(a), encodeUtf8(b)))
+    .map(([name, id]): SummaryRef => {
+      const bytes = archive.metadata(id, 'commit');
+      const commit = parseCommit(bytes);
+      const [version, routeIndex] = [metadataText(commit, 'version'), tables.routeIndexes.get(id)];
+      commits.push([name, commit]);
+      const metadata = [
+        gv.entryOf('ostree.commit.timestamp', gv.uint64be, commit.timestamp),
+        ...(version === undefined ? [] : [gv.entryOf('ostree.commit.version', gv.string, version)]),
+        ...(routeIndex ? [gv.entryOf(ROUTE_INDEX_KEY, checksumField, routeIndex)] : []),
+      ];
+      return { name, head: { size: BigInt(bytes.length), commit: id, metadata: gv.encode(gv.dictionary, metadata) } };
+    });
+
+  const collection = archive.core.get('collection-id');
+  const ours = [
+    gv.entryOf(LAST_MODIFIED, gv.uint64be, time),
+    gv.entryOf('ostree.summary.mode', gv.string, 'archive-z2'),
+    gv.entryOf('ostree.summary.tombstone-commits', gv.boolean, keyBoolean(archive.core, 'tombstone-commits') ?? false),
+    gv.entryOf('ostree.summary.indexed-deltas', gv.boolean, true),
+    ...(collection ? [gv.entryOf('ostree.summary.collection-id', gv.string, collection)] : []),
+    gv.entryOf(DELTA_FILTER_KEY, gv.bytes, tables.filter),
+    ...([...heads.values()].some((id) => archive.size(bagListPath(id)) !== null)
+      ? [gv.entryOf(BAGS_KEY, gv.uint32be, BAG_VERSION)]
+      : []),
+    ...flatpakEntries(commits),
+  ];
+  // What other programs put there stays, such as a Flatpak repository's title.
+  const replaced = new Set([...ours.map(({ key }) => key), DELTA_LIST_KEY, BAGS_KEY]);
+  return gv.encode(summaryCodec, {
+    refs,
+    metadata: [...ours, ...(previous?.metadata ?? []).filter(({ key }) => !replaced.has(key))],
+  });
+}
+
+/** Writes the summary after everything that is staged, unless only its time would change. Returns whether it changed. */
+export async function writeSummary(
+  archive: Archive,
+  heads: ReadonlyMap<string, Checksum>,
+  tables: DeltaTables,
+  signers: Signers,
+): Promise<boolean> {
+  const previous = previousSummary(archive);
+  const previousTime = gv.lookup(previous?.metadata ?? [], LAST_MODIFIED, gv.uint64be) ?? 0n;
+  const same = buildSummary(archive, heads, tables, previous, previousTime);
+  const changed = !archive.read('summary')?.equals(same);
+  const now = BigInt(Math.floor(Date.now() / 1000));
+  const bytes = changed
+    ? buildSummary(archive, heads, tables, previous, now > previousTime ? now : previousTime + 1n)
+    : same;
+
+  if (!signers.isEmpty) {
+    const earlier = archive.read(summarySignaturePath(bytes));
+    const signature = gv.encode(
+      gv.dictionary,
+      await signers.sign(bytes, earlier ? gv.decode(gv.dictionary, earlier) : []),
+    );
+    for (const path of [summarySignaturePath(bytes), 'summary.sig']) archive.stage(path, signature);
+  }
+  archive.stage('summary', bytes);
+  await archive.flush();
+  if (signers.isEmpty) archive.remove('summary.sig');
+  return changed;
+}
