@@ -43,6 +43,8 @@ export class BagPacker {
   /** Oldest first. Null for one that cannot be used. */
   readonly #bags = new Map<Checksum, Bag | null>();
   readonly #homes = new Map<Checksum, Bag>();
+  /** By the oldest version that uses each, which a repacked bag keeps. */
+  readonly #listed = new Set<Bag>();
 
   constructor(archive: Archive, options: OperationOptions) {
     this.#archive = archive;
@@ -92,12 +94,15 @@ export class BagPacker {
     );
 
     const wanted = new Set(objects.map(({ id }) => id));
-    const list = [...this.#bags.values()].reverse().flatMap((bag): ListedBag | [] => {
-      const used = bag?.entries.map(({ id }) => wanted.has(id) && this.#homes.get(id) === bag);
-      return bag && used?.includes(true)
-        ? { id: bag.id, kind: bag.kind, size: bag.size, count: used.length, used: usedBits(used) }
-        : [];
-    });
+    const inUse = new Set(objects.map(({ id }) => this.#homes.get(id)));
+    for (const bag of this.#bags.values()) if (bag && inUse.has(bag)) this.#listed.add(bag);
+    const list = [...this.#listed]
+      .reverse()
+      .filter((bag) => inUse.has(bag))
+      .map((bag): ListedBag => {
+        const used = bag.entries.map(({ id }) => wanted.has(id) && this.#homes.get(id) === bag);
+        return { id: bag.id, kind: bag.kind, size: bag.size, count: used.length, used: usedBits(used) };
+      });
     this.#archive.stage(bagListPath(commit), encodeBagList(list));
     return list.map(({ id }) => id);
   }

@@ -1,4 +1,4 @@
-/* Feeds damaged xz, deflate and zstd to an addon built with AddressSanitizer, which ends the process on a fault. */
+/* Feeds damaged xz, deflate and zstd, and files to compare, to an addon built with AddressSanitizer, which ends the process on a fault. */
 import { execFileSync } from 'node:child_process';
 import { createHash } from 'node:crypto';
 import { closeSync, openSync, rmSync, writeFileSync } from 'node:fs';
@@ -72,5 +72,11 @@ for (let round = 0; round < 1500; round++) {
   outcomes.deflate[Number(Array.isArray(result))]++;
 
   outcomes.zstd[Number(typeof addon.zstdDecompress(damage(packed[index].zstd), size) !== 'number')]++;
+}
+for (let round = 0; round < 300; round++) {
+  const pair = [0, 1].map(() => damage(contents[roll(3)].subarray(roll(40))));
+  await Promise.all([addon.makeBspatch(pair), addon.matchBlocks(pair)]);
+  const settings = { dictionarySize: 4096, literalContextBits: 3, positionBits: 0, niceLength: 64, x86: roll(2) === 0 };
+  await addon.xzEncode({ input: pair[0], cancelled: Buffer.alloc(1), ...settings });
 }
 console.log(JSON.stringify(outcomes));

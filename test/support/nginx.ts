@@ -25,8 +25,8 @@ export async function waitForPort(port, child) {
   }
 }
 
-/** Real nginx on loopback, as one process. `listen` and `directives` extend its server block. */
-export async function startNginx(root, { listen = '', directives = '' } = {}) {
+/** Real nginx on loopback, as one process. `listen` and `directives` extend its server block, and `http` the one around it. */
+export async function startNginx(root, { listen = '', directives = '', http = '' } = {}) {
   const home = mkdtempSync(join(tmpdir(), 'cfstore-nginx-'));
   const port = await freePort();
   const temporaryPaths = ['client_body', 'proxy', 'fastcgi', 'uwsgi', 'scgi'].map(
@@ -39,7 +39,7 @@ export async function startNginx(root, { listen = '', directives = '' } = {}) {
        ${temporaryPaths.join(' ')}
        log_format brief '$status $body_bytes_sent $server_protocol $uri';
        access_log ${home}/log brief;
-       sendfile on;
+       sendfile on; ${http}
        server { listen 127.0.0.1:${port} ${listen}; root "${root}"; ${directives} }
      }`,
   );

@@ -96,14 +96,7 @@ export class BagSet {
     const wanted = new Map<BagReader, BagEntry[]>();
     const left = this.#ofKind('files');
     for (let size = 1; left.length > 0; size *= 2) {
-      const [next] = left as [BagReader];
-      const price =
-        next.ignoresRange || this.#indexes.has(next)
-          ? 0
-          : this.#ignoresRange
-            ? next.bag.size
-            : bagIndexSize(next.bag.count);
-      if (lost.size * REQUEST_COST <= 2 * REQUEST_COST + price) break;
+      if (lost.size * REQUEST_COST <= 2 * REQUEST_COST + this.#wasteOf(left[0] as BagReader, lost.size)) break;
       // At least as many bags as could hold them all, in one round trip.
       let count = 0;
       for (let held = 0; count < left.length && (held < lost.size || (count < size && !this.#ignoresRange)); count++)
@@ -178,6 +171,13 @@ export class BagSet {
 
   get #ignoresRange(): boolean {
     return this.#readers.some((reader) => reader.ignoresRange);
+  }
+
+  /** The bytes that a look into a bag costs, beyond those of the wanted files that it may hold. */
+  #wasteOf(reader: BagReader, wanted: number): number {
+    const { size, count } = reader.bag;
+    if (reader.ignoresRange || this.#indexes.has(reader)) return 0;
+    return this.#ignoresRange ? size * Math.max(0, 1 - wanted / count) : bagIndexSize(count);
   }
 
   #ofKind(kind: BagKind): BagReader[] {
