@@ -10,22 +10,27 @@ export interface Tool {
   create(repository: string, url: string): Command[];
   /** `target` is `REF` or `REF@COMMIT`. */
   pull(repository: string, url: string, target: string, route?: Route): Command;
+  /** Adds a delta to an archive repository. */
+  compile(archive: string, from: string, to: string): Command;
 }
 
+export const CFSTORE: Command = [process.execPath, join(ROOT, 'dist/cli/main.js'), '-q'];
+
 export function cfstore(): Tool {
-  const command = (repository: string, ...args: string[]): Command => [
-    process.execPath,
-    join(ROOT, 'dist/cli/main.js'),
-    '-q',
-    '--repo',
-    repository,
-    ...args,
-  ];
+  const command = (repository: string, ...args: string[]): Command => [...CFSTORE, '--repo', repository, ...args];
   return {
     name: 'cfstore',
     create: (repository: string): Command[] => [command(repository, 'init')],
     pull: (repository: string, url: string, target: string, route: Route = 'objects'): Command =>
       command(repository, 'pull', '--no-verify', ...(route === 'objects' ? ['--no-deltas'] : []), url, target),
+    compile: (archive: string, from: string, to: string): Command => [
+      ...CFSTORE,
+      'delta',
+      'generate',
+      `--dest=${archive}`,
+      `--from=${from}`,
+      `--to=${to}`,
+    ],
   };
 }
 
@@ -40,5 +45,7 @@ export function libostree(program: string): Tool {
     ],
     pull: (repository: string, _: string, target: string, route: Route = 'objects'): Command =>
       command(repository, 'pull', ...(route === 'objects' ? ['--disable-static-deltas'] : []), 'origin', target),
+    compile: (archive: string, from: string, to: string): Command =>
+      command(archive, 'static-delta', 'generate', `--from=${from}`, `--to=${to}`),
   };
 }
