@@ -25,3 +25,14 @@ export function median(values: number[]): number {
   const middle = (sorted.length - 1) / 2;
   return ((sorted[Math.floor(middle)] as number) + (sorted[Math.ceil(middle)] as number)) / 2;
 }
+
+/** The median time of each command. They take turns, so that a change in the machine's speed touches all alike. */
+export async function medianSeconds(runs: number, commands: Command[]): Promise<number[]> {
+  const times: number[][] = commands.map(() => []);
+  for (let run = 0; run < runs; run++) {
+    for (const [index, command] of commands.entries()) times[index]?.push((await measure(command)).seconds);
+  }
+  return times.map(median);
+}
+
+export const IDLE_NODE: Command = [process.execPath, '-e', '0'];

@@ -10,6 +10,9 @@ export interface Tool {
   create(repository: string, url: string): Command[];
   /** `target` is `REF` or `REF@COMMIT`. */
   pull(repository: string, url: string, target: string, route?: Route): Command;
+  fsck(repository: string): Command;
+  untag(repository: string, ref: string): Command;
+  gc(repository: string): Command;
   /** Adds a delta to an archive repository. */
   compile(archive: string, from: string, to: string): Command;
 }
@@ -23,6 +26,9 @@ export function cfstore(): Tool {
     create: (repository: string): Command[] => [command(repository, 'init')],
     pull: (repository: string, url: string, target: string, route: Route = 'objects'): Command =>
       command(repository, 'pull', '--no-verify', ...(route === 'objects' ? ['--no-deltas'] : []), url, target),
+    fsck: (repository: string): Command => command(repository, 'fsck'),
+    untag: (repository: string, ref: string): Command => command(repository, 'untag', ref),
+    gc: (repository: string): Command => command(repository, 'gc'),
     compile: (archive: string, from: string, to: string): Command => [
       ...CFSTORE,
       'delta',
@@ -45,6 +51,9 @@ export function libostree(program: string): Tool {
     ],
     pull: (repository: string, _: string, target: string, route: Route = 'objects'): Command =>
       command(repository, 'pull', ...(route === 'objects' ? ['--disable-static-deltas'] : []), 'origin', target),
+    fsck: (repository: string): Command => command(repository, 'fsck', '--quiet'),
+    untag: (repository: string, ref: string): Command => command(repository, 'refs', '--delete', `origin:${ref}`),
+    gc: (repository: string): Command => command(repository, 'prune', '--refs-only'),
     compile: (archive: string, from: string, to: string): Command =>
       command(archive, 'static-delta', 'generate', `--from=${from}`, `--to=${to}`),
   };
