@@ -7,6 +7,7 @@
 #include "ingest.h"
 #include "mapping.h"
 #include "mount.h"
+#include "xattrs.h"
 #include "xz.h"
 
 static const struct {
@@ -31,6 +32,7 @@ static const struct {
     {"probeLease", js_probe_lease},
     {"readXattrs", js_read_xattrs},
     {"removeFiles", js_remove_files},
+    {"setXattr", js_set_xattr},
     {"syncFilesystem", js_sync_filesystem},
     {"trimMapping", js_trim_mapping},
     {"unmapFile", js_unmap_file},

@@ -13,6 +13,7 @@
         "ingest.c",
         "mapping.c",
         "mount.c",
+        "xattrs.c",
         "xz.c"
       ],
       "defines": ["_GNU_SOURCE", "NAPI_VERSION=8"],

@@ -3,6 +3,7 @@ export type { DeltaName } from './formats/delta/names.js';
 export type { Algorithm, Checksum, VerityDigest } from './formats/ids.js';
 export type { Engine, Signer } from './formats/ostree/signatures.js';
 export { computeVerityDigest } from './formats/verity.js';
+export { type CheckoutOptions, type CheckoutResult, checkout } from './image/checkout.js';
 export { type DumpOptions, dumpImage, imageFromDump } from './image/dumps.js';
 export { type CommitImage, getImage, type Image, type ImageOptions, type Layout } from './image/images.js';
 export { type MountOptions, type MountResult, mount, unmount } from './image/mount.js';
@@ -37,6 +38,10 @@ export {
 } from './remote/config/operations.js';
 export type { KeyOptions, RemoteOptions, TrustOptions } from './remote/config/options.js';
 export type { NetworkOptions } from './remote/network.js';
+export { readFile } from './store/browse/contents.js';
+export { type Change, type Diff, type Difference, diff } from './store/browse/diff.js';
+export { type FileInfo, type Listing, type ListOptions, listFiles } from './store/browse/list.js';
+export { type Log, type LogOptions, log } from './store/browse/log.js';
 export {
   type CacheHit,
   type CacheStats,

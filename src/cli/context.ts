@@ -1,19 +1,22 @@
 import { once } from 'node:events';
+import { setImmediate } from 'node:timers/promises';
 import type { OperationOptions } from '../operation.js';
 import type { Repository } from '../store/repository.js';
-import { Reporter } from './reporter.js';
+import { jsonText } from './json.js';
+import { type ProgressStyle, Reporter } from './reporter.js';
 
 export interface GlobalOptions {
   repo?: string;
   json?: boolean;
   quiet?: boolean;
   verbose?: boolean;
+  progress?: ProgressStyle;
   lockTimeout?: number;
 }
 
 /** What a command needs from the process around it. */
 export class Context {
-  readonly reporter: Reporter = new Reporter(() => this.globals.quiet ?? false);
+  readonly reporter: Reporter = new Reporter(() => this.globals);
   /** The parser fills this in. */
   globals: GlobalOptions = {};
   /** Set by a command that has printed its result, but must end with status 1. */
@@ -55,7 +58,7 @@ export class Context {
   /** Prints a command's result: `value` with --json, else the lines. */
   print(value: unknown, lines: () => string[]): void {
     this.reporter.clear();
-    const text = this.globals.json ? [jsonText(value)] : lines();
+    const text = this.globals.json ? [jsonText(value, 2)] : lines();
     process.stdout.write(text.map((line) => `${line}\n`).join(''));
   }
 
@@ -64,26 +67,27 @@ export class Context {
     this.print(value, this.globals.quiet ? () => [] : lines);
   }
 
-  /** For output too large to hold at once. */
+  /** For text too large to hold at once. */
   async stream(pieces: Iterable<string>): Promise<void> {
     let batch = '';
     for (const piece of pieces) {
       batch += piece;
       if (batch.length < 65_536) continue;
-      if (!process.stdout.write(batch)) await once(process.stdout, 'drain');
-      this.#signal.throwIfAborted();
+      await this.write(batch);
       batch = '';
     }
-    process.stdout.write(batch);
+    await this.write(batch);
+  }
+
+  /** Waits for a slow reader, and lets a signal or a closed pipe be noticed. */
+  async write(output: string | Buffer): Promise<void> {
+    this.reporter.clear();
+    const signal = this.#signal;
+    const ready = process.stdout.write(output) ? setImmediate() : once(process.stdout, 'drain', { signal });
+    await ready.finally(() => signal.throwIfAborted());
   }
 }
 
 export function describeRepository({ path, algorithm, sealed }: Repository): string {
   return `a ${algorithm} repository at ${path}, ${sealed ? 'sealed with' : 'without'} fs-verity`;
-}
-
-/** JSON.stringify leaves some characters that a terminal acts on. */
-function jsonText(value: unknown): string {
-  const escapeCharacter = (character: string): string => `\\u${character.charCodeAt(0).toString(16).padStart(4, '0')}`;
-  return JSON.stringify(value, null, 2).replace(/[\u007f-\u009f\p{Bidi_Control}]/gu, escapeCharacter);
 }

@@ -28,8 +28,9 @@ export async function readInput(path: string, limit: number, signal: AbortSignal
  * A regular file is replaced whole or not at all, which also leaves a mounted older image alone.
  * Returns false if the bytes went to standard output, where nothing else may then go.
  */
-export function writeOutput(path: string, bytes: Buffer): boolean {
+export function writeOutput(path: string, bytes: Buffer, { json }: { json?: boolean } = {}): boolean {
   if (path === '-' || path === '/dev/stdout') {
+    if (json) throw new CfstoreError('USAGE', 'the image and --json cannot share the output', 'Give -o a file.');
     if (process.stdout.isTTY) throw new CfstoreError('USAGE', 'an image is not for a terminal', 'Redirect the output.');
     process.stdout.write(bytes);
     return false;

@@ -1,4 +1,8 @@
-import { Option } from 'commander';
+import { type Command, Help, type HelpConfiguration, Option } from 'commander';
+import { wrap } from './terminal.js';
+
+/** Below this, a description goes under its term. */
+const MIN_DESCRIPTION_WIDTH = 30;
 
 export const REVISION = 'a ref, a commit id or a unique prefix of one; add ^ for its parent';
 
@@ -8,6 +12,57 @@ export const SOURCE = "a remote's name, a URL, mirrorlist=URL, metalink=URL, or 
 export function examples(...commands: string[]): string {
   return `\n${commands.length > 1 ? 'Examples' : 'Example'}:\n${commands.map((command) => `  cfstore ${command}`).join('\n')}`;
 }
+
+/** The command lines that `examples` added to a command's help. */
+export function examplesOf(command: Command): string[] {
+  let text = '';
+  const output = { ...command.configureOutput() };
+  command.configureOutput({
+    writeOut: (piece) => {
+      text += piece;
+    },
+  });
+  command.outputHelp();
+  command.configureOutput(output);
+  return /^Examples?:\n((?: {2}.*\n)+)/m.exec(text)?.[1]?.trim().split(/\n +/) ?? [];
+}
+
+/** A group of commands shows the first example of each. They are gathered only when its help is asked for. */
+export function addGroupExamples(program: Command): void {
+  for (const group of program.commands.filter(({ commands }) => commands.length > 0)) {
+    const firstOf = (command: Command): string[] =>
+      examplesOf(command)
+        .slice(0, 1)
+        .map((line) => line.replace(/^cfstore /, ''));
+    group.addHelpText('after', () => examples(...group.commands.flatMap(firstOf)));
+  }
+}
+
+/** The commands that help lists, without `help` itself. */
+export function subcommandsOf(command: Command): Command[] {
+  return command
+    .createHelp()
+    .visibleCommands(command)
+    .filter((child) => command.commands.includes(child));
+}
+
+/** `command` and all below it. */
+export function allCommands(command: Command): Command[] {
+  return [command, ...subcommandsOf(command).flatMap(allCommands)];
+}
+
+export const helpLayout: HelpConfiguration = {
+  showGlobalOptions: true,
+  minWidthToWrap: MIN_DESCRIPTION_WIDTH,
+  // With their arguments, the longest commands would leave no room for descriptions.
+  subcommandTerm: (command) => command.name(),
+  formatItem(term, termWidth, description, helper) {
+    const width = helper.helpWidth ?? 80;
+    if (width - termWidth - 4 >= MIN_DESCRIPTION_WIDTH)
+      return Help.prototype.formatItem.call(helper, term, termWidth, description, helper);
+    return [`  ${term}`, ...wrap(description, width - 6).map((line) => `      ${line}`)].join('\n');
+  },
+};
 
 export function layoutOption(): Option {
   const description = 'store mounts from this repository; ostree is the image that libostree builds';

@@ -34,6 +34,10 @@ function describeFailure(thrown: unknown, context: Context): { status: number; c
   };
 }
 
+function traceOf(error: unknown): string[] {
+  return error instanceof Error ? [...(error.stack?.split('\n') ?? []), ...traceOf(error.cause)] : [];
+}
+
 async function main(): Promise<number> {
   // Optimising undici's WebAssembly parser costs more time and memory than any pull gets back.
   setFlagsFromString('--liftoff-only');
@@ -57,12 +61,7 @@ async function main(): Promise<number> {
     const { status, code, message } = describeFailure(error, context);
     const line = printable(message.replaceAll('\n', ' '));
     const helpWasShown = error instanceof CommanderError && error.code === 'commander.help';
-    if (!helpWasShown) context.reporter.say(`cfstore: ${line}`);
-    if (context.globals.verbose && error instanceof Error) {
-      for (let cause: unknown = error; cause instanceof Error; cause = cause.cause) {
-        for (const frame of cause.stack?.split('\n') ?? []) context.reporter.say(printable(frame));
-      }
-    }
+    if (!helpWasShown) context.reporter.showFailure(code, line, context.globals.verbose ? traceOf(error) : []);
     if (context.globals.json)
       context.print({ error: { code, message: helpWasShown ? 'no command was given' : line } }, () => []);
     return status;

@@ -2,8 +2,12 @@ import { Command, Option } from 'commander';
 import { packageVersion } from '../version.js';
 import { applyDeltaCommand } from './commands/apply-delta.js';
 import { cacheCommand } from './commands/cache.js';
+import { catCommand } from './commands/cat.js';
+import { checkoutCommand } from './commands/checkout.js';
 import { commitCommand } from './commands/commit.js';
+import { completionCommand } from './commands/completion.js';
 import { deltaCommand } from './commands/delta.js';
+import { diffCommand } from './commands/diff.js';
 import { duCommand } from './commands/du.js';
 import { dumpCommand } from './commands/dump.js';
 import { fsckCommand } from './commands/fsck.js';
@@ -11,6 +15,9 @@ import { gcCommand } from './commands/gc.js';
 import { historyCommand } from './commands/history.js';
 import { imageCommand } from './commands/image.js';
 import { initCommand } from './commands/init.js';
+import { logCommand } from './commands/log.js';
+import { lsCommand } from './commands/ls.js';
+import { manCommand } from './commands/man.js';
 import { mkimageCommand } from './commands/mkimage.js';
 import { mountCommand } from './commands/mount.js';
 import { publishCommand } from './commands/publish.js';
@@ -25,7 +32,9 @@ import { umountCommand } from './commands/umount.js';
 import { untagCommand } from './commands/untag.js';
 import { whyCommand } from './commands/why.js';
 import type { Context } from './context.js';
+import { addGroupExamples, examples, helpLayout } from './help.js';
 import { nonEmpty, nonNegativeNumber } from './parsers.js';
+import { PROGRESS_STYLES } from './reporter.js';
 
 /** In the order of the help. Each loads its part of the library only when it runs, so that start-up stays short. */
 const COMMANDS = [
@@ -39,6 +48,11 @@ const COMMANDS = [
   tagCommand,
   untagCommand,
   showCommand,
+  logCommand,
+  lsCommand,
+  catCommand,
+  diffCommand,
+  checkoutCommand,
   historyCommand,
   rollbackCommand,
   imageCommand,
@@ -53,6 +67,8 @@ const COMMANDS = [
   cacheCommand,
   commitCommand,
   publishCommand,
+  completionCommand,
+  manCommand,
 ];
 
 export function createProgram(context: Context): Command {
@@ -63,11 +79,21 @@ export function createProgram(context: Context): Command {
     .option('--json', 'print the result, or the error, as one JSON document')
     .addOption(new Option('-q, --quiet', 'print only results, warnings and errors').conflicts('verbose'))
     .option('-v, --verbose', 'print a stack trace with an error')
+    .addOption(
+      new Option('--progress <style>', 'how to show progress on stderr; json is one event a line').choices(
+        PROGRESS_STYLES,
+      ),
+    )
     .option('--lock-timeout <seconds>', "give up if the repository's lock is not free by then", nonNegativeNumber)
-    .configureHelp({ showGlobalOptions: true })
+    .addHelpText(
+      'after',
+      examples('pull --gpg-key key.asc https://example.org/repo os/base', 'mount os/base /mnt/base'),
+    )
+    .configureHelp(helpLayout)
     .configureOutput({ outputError: () => {} })
     .exitOverride();
   context.globals = program.opts();
   for (const define of COMMANDS) define(program, context);
+  addGroupExamples(program);
   return program;
 }

@@ -1,12 +1,66 @@
-import { printable } from '../text.js';
+import { abbreviate, printable } from '../text.js';
+import { columnsOf, displayWidth, wrap } from './terminal.js';
 
-/** Aligned lines. Columns whose index is in `rightAligned` suit numbers. */
-export function table(rows: string[][], rightAligned: number[] = []): string[] {
+const GAP = '  ';
+/** Text wrapped any narrower is harder to read than stacked rows. */
+const MIN_WRAPPED = 20;
+const ID = /\b[0-9a-f]{64,128}\b/g;
+
+/**
+ * Aligned lines. Columns whose index is in `rightAligned` suit numbers. A table too wide for the terminal
+ * abbreviates its ids, then wraps its last column, then gives its first column lines of its own.
+ */
+export function table(
+  rows: string[][],
+  rightAligned: number[] = [],
+  columns: number = columnsOf(process.stdout),
+): string[] {
   const safe = rows.map((row) => row.map(printable));
+  const fits = (lines: string[]): boolean => lines.every((line) => displayWidth(line) <= columns);
+  const whole = align(safe, rightAligned);
+  if (fits(whole)) return whole;
+  const short = safe.map((row) => row.map((cell) => cell.replace(ID, abbreviate)));
+  const widths = widthsOf(short);
+  const last = widths.length - 1;
+  const indent = widths.slice(0, last).reduce((total, width) => total + width + GAP.length, 0);
+  const abbreviated = align(short, rightAligned);
+  if (fits(abbreviated)) return abbreviated;
+
+  if (last < 1 || (columns - indent >= MIN_WRAPPED && !rightAligned.includes(last))) {
+    const wrapRow = (row: string[]): string[][] =>
+      wrap(row[last] ?? '', columns - indent).map((piece, index) => [
+        ...widths.slice(0, last).map((_, column) => (index === 0 ? (row[column] ?? '') : '')),
+        piece,
+      ]);
+    return align(short.flatMap(wrapRow), rightAligned);
+  }
+  return stack(short, rightAligned, columns);
+}
+
+function stack(rows: string[][], rightAligned: number[], columns: number): string[] {
+  const rest = rows.map((row) => row.slice(1));
+  const shifted = rightAligned.map((column) => column - 1);
+  const aligned = align(rest, shifted);
+  const room = columns - GAP.length;
+  return rows.flatMap(([first = ''], index) => {
+    const line = aligned[index] as string;
+    const below = displayWidth(line) <= room ? [line] : (rest[index] as string[]).flatMap((cell) => wrap(cell, room));
+    return [...wrap(first, columns), ...below.filter(Boolean).map((text) => GAP + text)];
+  });
+}
+
+function widthsOf(rows: string[][]): number[] {
   const widths: number[] = [];
-  for (const row of safe)
-    for (const [column, cell] of row.entries()) widths[column] = Math.max(widths[column] ?? 0, cell.length);
-  const pad = (cell: string, column: number): string =>
-    rightAligned.includes(column) ? cell.padStart(widths[column] ?? 0) : cell.padEnd(widths[column] ?? 0);
-  return safe.map((row) => row.map(pad).join('  ').trimEnd());
+  for (const row of rows)
+    for (const [column, cell] of row.entries()) widths[column] = Math.max(widths[column] ?? 0, displayWidth(cell));
+  return widths;
+}
+
+function align(rows: string[][], rightAligned: number[]): string[] {
+  const widths = widthsOf(rows);
+  const pad = (cell: string, column: number): string => {
+    const padding = ' '.repeat((widths[column] ?? 0) - displayWidth(cell));
+    return rightAligned.includes(column) ? padding + cell : cell + padding;
+  };
+  return rows.map((row) => row.map(pad).join(GAP).trimEnd());
 }

@@ -45,6 +45,7 @@ interface Addon {
   probeLease(fd: number): Status;
   readXattrs(path: string): [name: Buffer, value: Buffer][] | Status;
   removeFiles(paths: string[]): Promise<Status[]>;
+  setXattr(path: string, name: Uint8Array, value: Uint8Array): Status;
   syncFilesystem(fd: number): Promise<Status>;
   trimMapping(region: ArrayBuffer): void;
   unmapFile(region: ArrayBuffer): void;

@@ -29,24 +29,25 @@ export function showCommit(
   revision: string,
   options: OperationOptions = {},
 ): Promise<CommitInfo> {
-  return withLock(repository, 'shared', options, () => {
-    const id = resolveRevision(repository, revision);
-    const stream = readCommitStream(repository, id);
-    const { commit } = openCommit(id, stream);
-    return {
-      commit: id,
-      parent: commit.parent,
-      subject: commit.subject,
-      body: commit.body,
-      version: metadataText(commit, 'version') ?? null,
-      refBindings: refBindings(commit) ?? null,
-      collection: metadataText(commit, 'ostree.collection-binding') ?? null,
-      image: stream.namedRefs.get(IMAGE_REF) ?? null,
-      ...readCommitRecord(repository, id),
-      timestamp: Number(commit.timestamp),
-      signatures: storedSignatures(repository, id),
-    };
-  });
+  return withLock(repository, 'shared', options, () => commitInfo(repository, resolveRevision(repository, revision)));
+}
+
+export function commitInfo(repository: Repository, id: Checksum): CommitInfo {
+  const stream = readCommitStream(repository, id);
+  const { commit } = openCommit(id, stream);
+  return {
+    commit: id,
+    parent: commit.parent,
+    subject: commit.subject,
+    body: commit.body,
+    version: metadataText(commit, 'version') ?? null,
+    refBindings: refBindings(commit) ?? null,
+    collection: metadataText(commit, 'ostree.collection-binding') ?? null,
+    image: stream.namedRefs.get(IMAGE_REF) ?? null,
+    ...readCommitRecord(repository, id),
+    timestamp: Number(commit.timestamp),
+    signatures: storedSignatures(repository, id),
+  };
 }
 
 function storedSignatures(repository: Repository, id: Checksum): Engine[] {

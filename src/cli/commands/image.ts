@@ -17,7 +17,7 @@ export function imageCommand(program: Command, context: Context): void {
         layout,
         ...context.operation,
       });
-      if (output !== undefined && !(await import('../files.js')).writeOutput(output, bytes)) return;
+      if (output !== undefined && !(await import('../files.js')).writeOutput(output, bytes, context.globals)) return;
       context.print({ commit, layout, digest, size: bytes.length }, () => [digest]);
     });
 }

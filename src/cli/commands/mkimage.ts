@@ -31,7 +31,7 @@ export function mkimageCommand(program: Command, context: Context): void {
       } catch (error) {
         throw withContext(error, `cannot build an image from ${options.fromDump}`, 'Correct the dump.');
       }
-      if (!writeOutput(options.output, image.bytes)) return;
+      if (!writeOutput(options.output, image.bytes, context.globals)) return;
       context.print({ digest: image.digest, size: image.bytes.length }, () => [image.digest]);
     });
 }

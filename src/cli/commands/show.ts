@@ -1,9 +1,7 @@
 import type { Command } from 'commander';
-import type { CommitInfo } from '../../store/show.js';
-import { formatTime, printable } from '../../text.js';
+import { describeCommit } from '../commit-report.js';
 import type { Context } from '../context.js';
 import { examples, REVISION } from '../help.js';
-import { table } from '../table.js';
 
 export function showCommand(program: Command, context: Context): void {
   program
@@ -14,31 +12,6 @@ export function showCommand(program: Command, context: Context): void {
     .action(async (revision: string) => {
       const { showCommit } = await import('../../store/show.js');
       const info = await showCommit(await context.openRepository(), revision, context.operation);
-      context.print(info, () => describe(info));
+      context.print(info, () => describeCommit(info));
     });
-}
-
-function describe(info: CommitInfo): string[] {
-  const { signers, signatures } = info;
-  const unchecked =
-    signatures.length > 0 ? `not checked (it has signatures for ${[...new Set(signatures)].join(', ')})` : 'nobody';
-  const rows = [
-    ['commit', info.commit],
-    ['parent', info.parent],
-    ['date', formatTime(info.timestamp)],
-    ['version', info.version],
-    ['bound to', info.refBindings?.join(', ')],
-    ['collection', info.collection],
-    ['image', info.image],
-    ['source', info.origin && (info.origin.remote ?? info.origin.location)],
-    ...signers.map(({ engine, key, name, time }) => [
-      'signed by',
-      [name, `${engine} key ${key}`, time && formatTime(time)].filter(Boolean).join(', '),
-    ]),
-    ['signed by', signers.length === 0 && unchecked],
-  ];
-  const message = [info.subject, info.body]
-    .filter(Boolean)
-    .flatMap((text) => ['', ...text.split('\n').map((line) => `    ${printable(line)}`)]);
-  return [...table(rows.filter((row): row is string[] => Boolean(row[1]))), ...message];
 }

@@ -1,0 +1,70 @@
+import { decodeUtf8, toBuffer } from '../../formats/bytes.js';
+import type { CommitTree } from '../../formats/commit-tree.js';
+import type { Checksum, VerityDigest } from '../../formats/ids.js';
+import { PERMISSION_BITS } from '../../formats/inode.js';
+import type { StoredFile } from '../../formats/stored-object.js';
+import type { OperationOptions } from '../../operation.js';
+import { withLock } from '../lock.js';
+import type { Repository } from '../repository.js';
+import { childrenOf, findPath, openRevision, type Place, walk } from './paths.js';
+
+export interface FileInfo {
+  /** As the commit has it, so escape it before printing it. */
+  path: string;
+  type: 'file' | 'directory' | 'symlink';
+  /** The permission bits. */
+  mode: number;
+  uid: number;
+  gid: number;
+  /** Zero unless it is a regular file. */
+  size: number;
+  target: string | null;
+  xattrs: { name: string; hex: string }[];
+  /** Of the file object, or of a directory's dirtree. */
+  checksum: Checksum;
+  /** The object that holds the content. Null for a file small enough to be inline. */
+  digest: VerityDigest | null;
+}
+
+export interface ListOptions extends OperationOptions {
+  /** By default the root. A symlink at its end is followed only if a slash comes after. */
+  path?: string | undefined;
+  recursive?: boolean | undefined;
+}
+
+export interface Listing {
+  commit: Checksum;
+  /** The path itself, then what it contains. Made on demand from memory: a commit can have millions. */
+  entries: Iterable<FileInfo>;
+}
+
+export function listFiles(repository: Repository, revision: string, options: ListOptions = {}): Promise<Listing> {
+  return withLock(repository, 'shared', options, () => {
+    const tree = openRevision(repository, revision);
+    const start = findPath(tree, options.path ?? '/', { follow: false });
+    function* entries(): Generator<FileInfo> {
+      for (const place of options.recursive ? walk(tree, start) : [start, ...childrenOf(tree, start)])
+        yield fileInfo(tree, place);
+    }
+    return { commit: tree.id, entries: { [Symbol.iterator]: entries } };
+  });
+}
+
+export function fileInfo(tree: CommitTree, { path, entry }: Place): FileInfo {
+  const [attributes, checksum] =
+    'file' in entry ? [tree.file(entry.file), entry.file] : [tree.attributes(entry.meta), entry.tree];
+  const file = 'size' in attributes ? (attributes as StoredFile) : null;
+  const { mode, uid, gid, xattrs } = attributes;
+  return {
+    path,
+    type: file ? (file.target ? 'symlink' : 'file') : 'directory',
+    mode: mode & PERMISSION_BITS,
+    uid,
+    gid,
+    size: file?.size ?? 0,
+    target: file?.target ? decodeUtf8(file.target) : null,
+    xattrs: xattrs.map(({ name, value }) => ({ name: decodeUtf8(name), hex: toBuffer(value).toString('hex') })),
+    checksum,
+    digest: file?.digest ?? null,
+  };
+}
