@@ -7,6 +7,8 @@ if [ "${1:-}" != --fresh ] && [ -x node_modules/.bin/tsx ] && [ -e native-shims/
   exec npm run --loglevel=error build
 fi
 
+sh native-shims/check-tools.sh
+
 # node-gyp would download Node's headers, though most installations of Node have them.
 prefix=$(node -p 'path.resolve(process.execPath, "../..")')
 [ ! -e "$prefix/include/node/node_api.h" ] || export npm_config_nodedir=${npm_config_nodedir:-$prefix}
