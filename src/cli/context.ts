@@ -4,6 +4,7 @@ import type { OperationOptions } from '../operation.js';
 import type { Repository } from '../store/repository.js';
 import { jsonText } from './json.js';
 import { type ProgressStyle, Reporter } from './reporter.js';
+import { columnsOf, fold } from './terminal.js';
 
 export interface GlobalOptions {
   repo?: string;
@@ -64,7 +65,7 @@ export class Context {
 
   /** Like `print`, for a report of what was done, which --quiet leaves out. */
   report(value: unknown, lines: () => string[]): void {
-    this.print(value, this.globals.quiet ? () => [] : lines);
+    this.print(value, () => (this.globals.quiet ? [] : lines().map((line) => fold(line, columnsOf(process.stdout)))));
   }
 
   /** For text too large to hold at once. */

@@ -1,4 +1,6 @@
 import { type Command, Help, type HelpConfiguration, Option } from 'commander';
+import { CfstoreError } from '../errors.js';
+import { quote, suggest } from '../text.js';
 import { wrap } from './terminal.js';
 
 /** Below this, a description goes under its term. */
@@ -36,6 +38,32 @@ export function addGroupExamples(program: Command): void {
         .map((line) => line.replace(/^cfstore /, ''));
     group.addHelpText('after', () => examples(...group.commands.flatMap(firstOf)));
   }
+}
+
+/** Commander's own `help` answers a typo with the whole help, and cannot reach a subcommand. */
+export function addHelpCommand(program: Command): void {
+  program
+    .helpCommand(false)
+    .command('help', { hidden: true })
+    .argument('[names...]')
+    .action((names: string[]) => {
+      let command = program;
+      for (const name of names) {
+        const choices = subcommandsOf(command);
+        const child = choices.find((choice) => choice.name() === name);
+        if (!child)
+          throw new CfstoreError(
+            'USAGE',
+            `there is no command ${quote(name)}`,
+            suggest(
+              name,
+              choices.map((choice) => choice.name()),
+            ),
+          );
+        command = child;
+      }
+      command.outputHelp();
+    });
 }
 
 /** The commands that help lists, without `help` itself. */

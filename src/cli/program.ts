@@ -32,7 +32,7 @@ import { umountCommand } from './commands/umount.js';
 import { untagCommand } from './commands/untag.js';
 import { whyCommand } from './commands/why.js';
 import type { Context } from './context.js';
-import { addGroupExamples, examples, helpLayout } from './help.js';
+import { addGroupExamples, addHelpCommand, examples, helpLayout } from './help.js';
 import { nonEmpty, nonNegativeNumber } from './parsers.js';
 import { PROGRESS_STYLES } from './reporter.js';
 
@@ -95,5 +95,6 @@ export function createProgram(context: Context): Command {
   context.globals = program.opts();
   for (const define of COMMANDS) define(program, context);
   addGroupExamples(program);
+  addHelpCommand(program);
   return program;
 }

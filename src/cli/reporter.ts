@@ -2,7 +2,7 @@
 import type { OperationEvent, ProgressEvent } from '../operation.js';
 import { formatCount, formatSize, printable } from '../text.js';
 import { jsonText } from './json.js';
-import { columnsOf, displayWidth, isInteractive, keepEnd, paint } from './terminal.js';
+import { type Colour, columnsOf, displayWidth, fold, isInteractive, keepEnd, paint } from './terminal.js';
 
 export const PROGRESS_STYLES = ['auto', 'plain', 'json', 'none'] as const;
 export type ProgressStyle = (typeof PROGRESS_STYLES)[number];
@@ -52,6 +52,10 @@ export function renderBar(event: ProgressEvent, columns: number): string {
   return brief.trimStart().slice(0, Math.max(0, columns - 1));
 }
 
+function labelled(colour: Colour, label: string, message: string): string {
+  return fold(`${label} ${message}`, columnsOf(process.stderr)).replace(label, paint(process.stderr, colour, label));
+}
+
 export class Reporter {
   readonly #settings: () => Settings;
   #barShown = false;
@@ -66,17 +70,16 @@ export class Reporter {
     const { quiet, progress } = this.#settings();
     if ((quiet && event.type !== 'warning') || (progress === 'none' && event.type === 'progress')) return;
     if (progress === 'json') this.#say(jsonText(event));
-    else if (event.type === 'warning')
-      this.#say(`cfstore: ${paint(process.stderr, 'yellow', 'warning:')} ${event.message}`);
+    else if (event.type === 'warning') this.#say(labelled('yellow', 'cfstore: warning:', event.message));
     else if (event.type === 'progress') this.#showProgress(event);
-    else this.#say(printable(event.message));
+    else this.#say(fold(printable(event.message), columnsOf(process.stderr)));
   }
 
   /** `trace` is the lines of a stack trace, if one is wanted. */
   showFailure(code: string, message: string, trace: string[]): void {
     if (this.#settings().progress === 'json')
       this.#say(jsonText({ type: 'error', code, message, ...(trace.length > 0 && { trace }) }));
-    else this.#say([`${paint(process.stderr, 'red', 'cfstore:')} ${message}`, ...trace.map(printable)].join('\n'));
+    else this.#say([labelled('red', 'cfstore:', message), ...trace.map(printable)].join('\n'));
   }
 
   #say(line: string): void {

@@ -8,7 +8,7 @@ const ID = /\b[0-9a-f]{64,128}\b/g;
 
 /**
  * Aligned lines. Columns whose index is in `rightAligned` suit numbers. A table too wide for the terminal
- * abbreviates its ids, then wraps its last column, then gives its first column lines of its own.
+ * abbreviates its ids, then wraps its last column, then puts long cells on lines of their own.
  */
 export function table(
   rows: string[][],
@@ -42,10 +42,16 @@ function stack(rows: string[][], rightAligned: number[], columns: number): strin
   const shifted = rightAligned.map((column) => column - 1);
   const aligned = align(rest, shifted);
   const room = columns - GAP.length;
+  const firstWidth = aligned.reduce((least, line) => Math.min(least, room - displayWidth(line)), room);
   return rows.flatMap(([first = ''], index) => {
     const line = aligned[index] as string;
-    const below = displayWidth(line) <= room ? [line] : (rest[index] as string[]).flatMap((cell) => wrap(cell, room));
-    return [...wrap(first, columns), ...below.filter(Boolean).map((text) => GAP + text)];
+    if (firstWidth < 0) {
+      const cells = (rest[index] as string[]).filter(Boolean).flatMap((cell) => wrap(cell, room));
+      return [...wrap(first, columns), ...cells.map((text) => GAP + text)];
+    }
+    const beside = (text: string): string =>
+      (text + ' '.repeat(firstWidth - displayWidth(text)) + GAP + line).trimEnd();
+    return displayWidth(first) <= firstWidth ? [beside(first)] : [...wrap(first, columns), beside('')].filter(Boolean);
   });
 }
 

@@ -44,6 +44,20 @@ export function wrap(text: string, width: number): string[] {
   return [...lines, line];
 }
 
+/** A sentence broken between words, where the terminal would break it anywhere. Ids and paths stay whole. */
+export function fold(text: string, width: number): string {
+  if (displayWidth(text) <= width) return text;
+  // A number keeps its unit.
+  const [first = '', ...words] = text.split(/ (?!(?:[kMGT]?B|s)\b)/);
+  const lines = [first];
+  for (const word of words) {
+    const longer = `${lines.at(-1)} ${word}`;
+    if (displayWidth(longer) <= width) lines[lines.length - 1] = longer;
+    else lines.push(`  ${word}`);
+  }
+  return lines.join('\n');
+}
+
 /** The end of `text`, which tells refs apart better than the start does. */
 export function keepEnd(text: string, width: number): string {
   if (displayWidth(text) <= width) return text;

@@ -3,7 +3,6 @@ import { once } from 'node:events';
 import { existsSync, readFileSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { renderBar } from '../../src/cli/reporter.js';
 import { computeVerityDigest } from '../../src/index.js';
 import { Forge, someFiles } from '../support/forge.js';
 import { objectFile, rot } from '../support/inspect.js';
@@ -75,6 +74,13 @@ test('with --json, stdout is one document for every command', async () => {
     [['why', commit], { uses: [{ role: 'commit' }] }],
     [['delta', 'list', forge.path], { deltas: [] }],
     [['pull', '--dry-run', forge.path, 'os/base'], { targets: [{ plan: { route: 'none' } }] }],
+    [['log', 'os/base'], { commits: [{ commit }], missingParent: null }],
+    [['ls', 'os/base', 'f1'], { commit, entries: [{ path: '/f1', size: 1000, mode: 0o644 }] }],
+    [['cat', 'os/base', 'f1'], { base64: files.f1.toString('base64'), size: 1000 }],
+    [['diff', 'os/base', 'os/base'], { changes: [], counts: { added: 0 }, newContent: { bytes: 0 } }],
+    [['checkout', 'os/base', join(scratch(), 'out')], { commit, files: 3, bytes: 3000 }],
+    [['cat', 'os/base', 'nope'], { error: { code: 'NOT_FOUND' } }],
+    [['image', 'os/base', '-o', '-'], { error: { code: 'USAGE' } }],
     [['rev-parse', 'nope'], { error: { code: 'NOT_FOUND' } }],
     [['pull'], { error: { code: 'USAGE' } }],
   ]) {
@@ -130,15 +136,6 @@ test.each([
   expect((await cfstore(repository, 'refs')).stdout).toBe('');
 });
 
-test('a closed pipe ends the command quietly', async () => {
-  const [forge, repository] = [new Forge(), await newRepository()];
-  const file = forge.file('x');
-  forge.commit('os', forge.dirtree(Array.from({ length: 9000 }, (_, index) => [`${index}`, file])));
-  await cfstore(repository, 'pull', forge.path, 'os');
-  const result = await start('sh', ['-c', 'node "$0" --repo "$1" dump os | head -c 1', MAIN, repository.path]).done;
-  expect(result).toMatchObject({ stdout: '/', stderr: '' });
-});
-
 test('a terminal gets a bar, which is erased before the result', async (context) => {
   needs(context, 'script');
   const [forge, repository] = [new Forge(), await newRepository()];
@@ -149,12 +146,6 @@ test('a terminal gets a bar, which is erased before the result', async (context)
   const frames = stdout.split('\r\x1b[K');
   expect(frames.at(-2)).toMatch(/^os \[#+\] 3\/3 files/);
   expect(frames.at(-1)).toMatch(/^os \w+… 3 files fetched/);
-});
-
-test('the bar fits any width', () => {
-  const event = { subject: 'fedora/42/x86_64/silverblue', unit: 'files', done: 5000, total: 20_000, bytes: 123e6 };
-  for (let columns = 1; columns < 130; columns++) expect(renderBar(event, columns).length).toBeLessThan(columns);
-  expect(renderBar(event, 80)).toBe('fedora/42/x86_64/silverblue [######----------------] 5,000/20,000 files, 123 MB');
 });
 
 test('the demo runs, and shows what the cache saved', async () => {

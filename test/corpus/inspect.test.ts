@@ -37,13 +37,15 @@ test('ls, cat, diff and checkout agree with ostree', { timeout: 900_000 }, async
   );
   const largest = files.reduce((a, b) => (b.size > a.size ? b : a));
   const paths = [
-    '/etc/os-release',
+    '/usr/lib/os-release',
     ...[largest, ...files.filter((_, index) => index % 500 === 0)].map(({ path }) => path),
   ];
   for (const path of paths) {
     const expected = execFileSync('ostree', [`--repo=${corpus}`, 'cat', devel, path], { maxBuffer: 2 ** 30 });
     expect((await buffer(readFile(repository, devel, path))).equals(expected), path).toBe(true);
   }
+  // ostree cannot follow this symlink, because its target has a "..".
+  expect(String(await buffer(readFile(repository, devel, '/etc/os-release')))).toContain('Debian');
   console.log(`cat: ${paths.length} files agree`);
 
   for (const userMode of [false, true]) {
