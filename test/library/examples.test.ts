@@ -1,0 +1,66 @@
+/* Runs the `sh` and `ts` blocks of README.md and docs/*.md. CONTRIBUTING.md has the convention. */
+import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { expect, test } from 'vitest';
+import { needs } from '../support/needs.js';
+import { ROOT, start } from '../support/run.js';
+import { serve } from '../support/serve.js';
+import { ordinaryUser } from '../support/user.js';
+
+function blocksOf(page) {
+  const text = readFileSync(ROOT + page, 'utf8');
+  return [...text.matchAll(/^( *)```(\w*)(.*)\n([\s\S]*?)^\1```$/gm)]
+    .map(({ 2: language, 3: info, 4: code, index }) => ({
+      language,
+      marks: info.split(' ').filter(Boolean),
+      code,
+      line: text.slice(0, index).split('\n').length,
+    }))
+    .filter(({ language, marks }) => ['sh', 'ts'].includes(language) && !marks.includes('skip'));
+}
+
+const pages = ['README.md', ...readdirSync(`${ROOT}docs`).map((name) => `docs/${name}`)].filter(
+  (page) => page.endsWith('.md') && blocksOf(page).length > 0,
+);
+
+/** Strictly, against the declarations that the package ships. */
+async function compile(home, blocks) {
+  if (blocks.length === 0) return;
+  for (const { line, code } of blocks) writeFileSync(join(home, `line-${line}.mts`), code);
+  const options = [
+    '--strict',
+    '--module',
+    'nodenext',
+    '--target',
+    'es2023',
+    '--types',
+    'node',
+    '--typeRoots',
+    `${ROOT}node_modules/@types`,
+  ];
+  const files = blocks.map(({ line }) => `line-${line}.mts`);
+  expect(await start(`${ROOT}node_modules/.bin/tsc`, [...options, ...files], { cwd: home }).done).toMatchObject({
+    status: 0,
+    stdout: '',
+  });
+}
+
+test('the pages with examples are found', () => {
+  expect(pages).toEqual(expect.arrayContaining(['README.md', 'docs/commands.md', 'docs/library.md']));
+});
+
+test.for(pages)('the examples of %s run as written', async (page, context) => {
+  const user = ordinaryUser({ SERVER: (await serve(`${ROOT}testdata/demo/repo`)).url });
+  const blocks = blocksOf(page);
+  await compile(
+    user.home,
+    blocks.filter(({ language }) => language === 'ts'),
+  );
+  for (const { language, marks, code, line } of blocks) {
+    const asRoot = marks.includes('root');
+    needs(context, ...marks, ...(asRoot ? ['mount'] : []));
+    const script = language === 'sh' ? code : `node line-${line}.mjs`;
+    const { status, stdout, stderr } = await (asRoot ? user.asRoot(script) : user.sh(script));
+    expect(status, `${page}:${line}\n${stdout}${stderr}`).toBe(0);
+  }
+});
