@@ -124,6 +124,7 @@ test('without its addon, it says how to build it', async () => {
 
 test('without libzstd, it names the package', async (context) => {
   needs(context, 'gcc');
+  if (process.versions.zstd) context.skip('this Node has a zstd of its own');
   const [forge, libraries] = [new Forge(), scratch()];
   forge.commit('os', { a: 'a' });
   run('gcc', '-shared', '-x', 'c', '/dev/null', '-o', join(libraries, 'libzstd.so.1'));

@@ -1,6 +1,7 @@
 /* An ordinary user with cfstore on the path, in a directory of their own. */
 import { copyFileSync, mkdirSync, readFileSync, symlinkSync } from 'node:fs';
 import { dirname, join } from 'node:path';
+import { onTestFinished } from 'vitest';
 import { ROOT, run, start } from './run.js';
 import { directoryIn, scratch } from './scratch.js';
 
@@ -36,17 +37,23 @@ export function ordinaryUser(variables = {}) {
     CFSTORE_OSTREE_DIRS: '/nonexistent',
     ...variables,
   };
-  const shell = (script) => ['bash', '--norc', '-euo', 'pipefail', '-c', script];
+  const bash = (script, options) =>
+    start('bash', ['--norc', '-euo', 'pipefail', '-c', script], { cwd: home, env, ...options }).done;
   return {
     home,
     uid: identity.uid ?? process.getuid(),
     /** Runs a script. Whatever the test has put in `home` becomes the user's first. */
     sh(script) {
       if (identity.uid) run('chown', '-hR', `${NOBODY}:${NOBODY}`, home);
-      const [command, ...args] = shell(script);
-      return start(command, args, { cwd: home, env, ...identity }).done;
+      return bash(script, identity);
     },
-    /** Its mounts end with it. */
-    asRoot: (script) => start('unshare', ['--mount', ...shell(script)], { cwd: home, env }).done,
+    /** Not in a mount namespace of its own, whose copies would keep the mounts of other tests alive. */
+    asRoot(script) {
+      onTestFinished(() => {
+        const mounts = run('findmnt', '--list', '--noheadings', '--output', 'TARGET').split('\n');
+        for (const path of mounts.reverse()) if (path.startsWith(`${home}/`)) run('umount', '--lazy', path);
+      });
+      return bash(script);
+    },
   };
 }

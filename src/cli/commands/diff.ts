@@ -4,7 +4,7 @@ import { formatCount, formatSize, plural, printable } from '../../text.js';
 import type { Context } from '../context.js';
 import { examples, REVISION } from '../help.js';
 import { jsonWithList } from '../json.js';
-import { type Colour, paint } from '../terminal.js';
+import { type Colour, columnsOf, fold, paint } from '../terminal.js';
 
 const MARKS: Record<Change['change'], [Colour, string]> = {
   added: ['green', 'A'],
@@ -27,7 +27,8 @@ export function diffCommand(program: Command, context: Context): void {
       const counts = { added: 0, removed: 0, modified: 0 };
       for (const { change } of changes) counts[change]++;
       const totals = { ...rest, counts };
-      if (stat) return context.print(totals, () => [describeTotals(counts, rest.newContent)]);
+      if (stat)
+        return context.print(totals, () => [fold(describeTotals(counts, rest.newContent), columnsOf(process.stdout))]);
       if (context.globals.json) return context.stream(jsonWithList(totals, 'changes', changes));
       await context.stream(lines(changes));
       // Not on stdout, where a script expects a path on every line.
