@@ -59,7 +59,8 @@ static struct {
 } zstd;
 
 static void load_zstd(void) {
-  void *library = dlopen("libzstd.so.1", RTLD_NOW);
+  /* Node 22 exports a zstd of its own, to which the system library would bind its internal calls. */
+  void *library = dlopen(dlsym(RTLD_DEFAULT, "ZSTD_decompressStream") ? NULL : "libzstd.so.1", RTLD_NOW);
   zstd.loaded = library && BIND(library, zstd.bound, "ZSTD_compressBound") &&
                 BIND(library, zstd.compress, "ZSTD_compress") && BIND(library, zstd.is_error, "ZSTD_isError") &&
                 BIND(library, zstd.create, "ZSTD_createDStream") && BIND(library, zstd.destroy, "ZSTD_freeDStream") &&

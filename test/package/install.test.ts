@@ -38,8 +38,8 @@ async function succeed(cwd, command, ...args) {
 /** Packing builds, which must not happen under the tests that are running from this checkout. */
 function copyOfSources() {
   const copy = directoryIn(scratch(), 'cfstore');
-  const paths = run('git', '-C', ROOT, 'ls-files', '-z', '--cached', '--others', '--exclude-standard').split('\0');
-  for (const path of paths) if (path && existsSync(ROOT + path)) cpSync(ROOT + path, join(copy, path));
+  const built = ['.git', 'node_modules', 'dist', 'native-shims/build'].map((path) => ROOT + path);
+  cpSync(ROOT, copy, { recursive: true, filter: (path) => !built.includes(path) });
   return copy;
 }
 
@@ -133,4 +133,17 @@ test('without libzstd, it names the package', async (context) => {
     status: 1,
     stderr: expect.stringMatching(/Install libzstd\.so\.1 \(libzstd1 on Debian/),
   });
+});
+
+test('the addon works under Node 22, which exports a zstd of its own', SLOW, async () => {
+  const script = `
+    import * as formats from '${ROOT}dist/formats/index.js';
+    const data = Buffer.from(Array.from({ length: 5000 }, (_, index) => index ** 2).join());
+    const stream = { contentType: 1n, objectRefs: [], namedRefs: new Map(), ...formats.inlineBody(data) };
+    const parsed = formats.parseSplitstream(formats.encodeSplitstream(stream, 'sha256'), 'sha256');
+    console.log(process.version, formats.inlineContent(parsed).equals(data));`;
+  const home = scratch();
+  await succeed(home, 'npm', 'install', '--prefix=.', `node-linux-${process.arch}@22`);
+  const node = join(home, `node_modules/node-linux-${process.arch}/bin/node`);
+  expect(await succeed(home, node, '--input-type=module', '-e', script)).toMatch(/^v22\S+ true\n$/);
 });
