@@ -23,8 +23,11 @@ function describeFailure(thrown: unknown, context: Context): { status: number; c
   const error = classify(thrown);
   if (error instanceof Interrupted)
     return { status: error.status, code: 'INTERRUPTED', message: error.message + context.resumeHint };
-  if (error instanceof CommanderError)
-    return { status: EXIT_USAGE, code: 'USAGE', message: error.message.replace(/^error: /, '') };
+  if (error instanceof CommanderError) {
+    // The value of a mistyped option may be a credential.
+    const message = error.message.replace(/^error: /, '').replace(/^(unknown option '[^=\n]*)=.*'/s, "$1'");
+    return { status: EXIT_USAGE, code: 'USAGE', message };
+  }
   if (error instanceof CfstoreError)
     return { status: error.code === 'USAGE' ? EXIT_USAGE : EXIT_FAILED, code: error.code, message: error.message };
   return {

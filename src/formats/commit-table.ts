@@ -14,7 +14,7 @@ import { MAX_STREAM_SIZE, tooLarge } from './limits.js';
 import { inlineBody, inlineContent, type Splitstream } from './splitstream.js';
 import type { StoredObject } from './stored-object.js';
 
-export const COMMIT_CONTENT_TYPE = 0xafe138c18c463ef1n;
+const COMMIT_CONTENT_TYPE = 0xafe138c18c463ef1n;
 
 const COUNTS = 8;
 const IDS = COUNTS + 256 * 4;

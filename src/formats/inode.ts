@@ -3,7 +3,7 @@ import { CfstoreError, malformed } from '../errors.js';
 import { quote } from '../text.js';
 import { type ByteString, decodeUtf8 } from './bytes.js';
 
-export const S_IFMT = 0o170000;
+const S_IFMT = 0o170000;
 export const S_IFIFO = 0o010000;
 export const S_IFCHR = 0o020000;
 export const S_IFDIR = 0o040000;

@@ -16,7 +16,7 @@ export function flattenName(name: string): string {
   return name.replaceAll('%', '%25').replaceAll('/', '%2F');
 }
 
-export function unflattenName(flat: string): string {
+function unflattenName(flat: string): string {
   return flat.replaceAll('%2F', '/').replaceAll('%25', '%');
 }
 

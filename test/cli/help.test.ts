@@ -49,6 +49,7 @@ test.each([
   ['chekout', /Did you mean checkout/],
   ['remote lst', /Did you mean list/],
   ['ls --recusive os', /Did you mean --recursive/],
+  ['pull --heder=Authorization:s3cret', /^(?!.*s3cret).*unknown option '--heder'/s],
   ['refs --jsno', /Did you mean --json/],
   ['help chekout', /Did you mean "checkout"/],
   ['completion bsh', /bash, zsh, fish/],

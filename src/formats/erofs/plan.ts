@@ -50,7 +50,7 @@ export interface ImagePlan {
   size: number;
 }
 
-export function isDotEntry({ name }: ImageEntry): boolean {
+function isDotEntry({ name }: ImageEntry): boolean {
   return name === '.' || name === '..';
 }
 

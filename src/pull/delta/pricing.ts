@@ -25,7 +25,7 @@ export function costOf({ requests, downloadBytes }: Omit<Estimate, 'diskBytes'>)
   return downloadBytes + requests * REQUEST_COST;
 }
 
-export function combine(estimates: Estimate[]): Estimate {
+function combine(estimates: Estimate[]): Estimate {
   const total = (key: keyof Estimate): number => Math.round(sum(estimates, (estimate) => estimate[key]));
   return { requests: total('requests'), downloadBytes: total('downloadBytes'), diskBytes: total('diskBytes') };
 }

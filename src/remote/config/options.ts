@@ -45,7 +45,7 @@ export interface RemoteOptions extends TrustOptions {
   http2?: boolean | undefined;
 }
 
-export const HEADERS_FIELD = 'cfstore-headers';
+const HEADERS_FIELD = 'cfstore-headers';
 
 /** The client sets these itself. */
 const RESERVED_HEADERS =
