@@ -127,7 +127,7 @@ test('merged ranges hold every wanted entry once, and waste little', () => {
         expect([start, end]).toEqual([entries[0].offset, entries.at(-1).offset + entries.at(-1).length]);
       const bytes = wanted.reduce((sum, { length }) => sum + length, 0);
       expect(ranges.reduce((sum, { start, end }) => sum + end - start, 0)).toBeLessThanOrEqual(
-        1.04 * bytes + 600 * (wanted.length - ranges.length),
+        1.07 * bytes + 600 * (wanted.length - ranges.length),
       );
     },
   );

@@ -5,7 +5,7 @@ import { sum } from '../../text.js';
 /** A gap no larger than a request's own headers is always worth reading through. */
 const FREE_GAP = 600;
 /** Larger gaps are read through, smallest first, while they add up to no more than this share of what is wanted. */
-const WASTE_SHARE = 0.04;
+const WASTE_SHARE = 0.07;
 const MAX_GAP = 256 * 1024;
 
 export interface BagRange<Bag> {
