@@ -30,6 +30,7 @@ static const struct {
     {"mount", js_mount},
     {"moveFiles", js_move_files},
     {"probeLease", js_probe_lease},
+    {"lockRecords", js_lock_records},
     {"readXattrs", js_read_xattrs},
     {"removeFiles", js_remove_files},
     {"setXattr", js_set_xattr},

@@ -10,5 +10,6 @@ JS_FUNCTION(js_measure_verity);
 JS_FUNCTION(js_file_size);
 JS_FUNCTION(js_read_xattrs);
 JS_FUNCTION(js_probe_lease);
+JS_FUNCTION(js_lock_records);
 JS_FUNCTION(js_sync_filesystem);
 JS_FUNCTION(js_describe_errno);

@@ -1,5 +1,16 @@
 /* The archive repository that is being published: reading it, and adding files in an order that clients can follow. */
-import { existsSync, mkdirSync, readdirSync, readFileSync, readSync, renameSync, rmSync, writeFileSync } from 'node:fs';
+import {
+  existsSync,
+  lstatSync,
+  mkdirSync,
+  readdirSync,
+  readFileSync,
+  readSync,
+  realpathSync,
+  renameSync,
+  rmSync,
+  writeFileSync,
+} from 'node:fs';
 import { dirname, join, relative } from 'node:path';
 import { inflateRawSync } from 'node:zlib';
 import { CfstoreError, ifPresent, malformed, withContext } from '../errors.js';
@@ -100,6 +111,8 @@ export class Archive implements FileReader {
       made.add(folder);
       this.written.files++;
       this.written.bytes += regularFileSize(temporary) ?? 0;
+      // A ref that was deleted leaves its folders behind.
+      if (path.startsWith('refs/') && this.#isEmptyFolder(path)) this.remove(path);
       renameSync(temporary, join(this.path, path));
     }
     this.#staged.clear();
@@ -122,6 +135,12 @@ export class Archive implements FileReader {
       return [path.slice(`refs/${folder}/`.length), id];
     };
     return new Map(this.list(`refs/${folder}`).map(read));
+  }
+
+  /** The ref that this one follows, which is itself unless it is a symlink. */
+  resolveAlias(ref: string): string {
+    const heads = realpathSync(join(this.path, 'refs/heads'));
+    return relative(heads, realpathSync(join(heads, ref)));
   }
 
   /** libostree's own rule: a commit that is there and not marked partial is complete. */
@@ -180,6 +199,10 @@ export class Archive implements FileReader {
 
   servedSize(id: Checksum): number {
     return this.size(ostreeObjectPath(id, 'filez')) ?? 0;
+  }
+
+  #isEmptyFolder(path: string): boolean {
+    return ifPresent(() => lstatSync(join(this.path, path)))?.isDirectory() === true && this.list(path).length === 0;
   }
 
   #locate(path: string): string {

@@ -121,8 +121,10 @@ export class BagPacker {
     };
     for (const { id, type } of objects) {
       const path = ostreeObjectPath(id, type === 'file' ? 'filez' : type);
-      const bytes = (archive.size(path) ?? 0) <= MAX_OBJECT_SIZE && archive.read(path);
-      if (!bytes) continue;
+      if ((archive.size(path) ?? 0) > MAX_OBJECT_SIZE) continue;
+      // A bag never changes, so damage that got into one would outlive its repair.
+      if (type === 'file') archive.content(id);
+      const bytes = archive.read(path) as Buffer;
       batch.push({
         id,
         bytes,

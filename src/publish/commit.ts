@@ -126,7 +126,9 @@ function metadataOf({ ref, metadata = [], bindRef = [], bindings, collectionId }
   }
   if (bindings === false && (bindRef.length > 0 || collectionId))
     throw new CfstoreError('USAGE', '--no-bindings cannot go with --bind-ref or --collection-id');
-  const refs = [...new Set([ref, ...bindRef])].sort((a, b) => compareStrings(encodeUtf8(a), encodeUtf8(b)));
+  if (collectionId && !(collectionId.length <= 255 && /^[A-Za-z_]\w*(\.[A-Za-z_]\w*)+$/.test(collectionId)))
+    throw new CfstoreError('USAGE', `${quote(collectionId)} is not a collection id`, 'Use a name like org.example.Os.');
+  const refs = [ref, ...bindRef].sort((a, b) => compareStrings(encodeUtf8(a), encodeUtf8(b)));
   const entries = [
     ...metadata.map(([key, value]) => gv.entryOf(key, gv.string, value)),
     ...(bindings === false ? [] : [gv.entryOf(REF_BINDING_KEY, gv.array(gv.string), refs)]),

@@ -1,5 +1,5 @@
 /* An archive's static deltas: which to make, and the indexes through which clients find them. */
-import { CfstoreError, problemOf } from '../errors.js';
+import { CfstoreError, malformed, problemOf, rethrowUnexpected } from '../errors.js';
 import {
   type DeltaName,
   deltaDirectory,
@@ -8,7 +8,7 @@ import {
   formatDeltaName,
 } from '../formats/delta/names.js';
 import { encodeDeltaFilter, encodeRouteIndex, type RouteEntry, routeIndexPath } from '../formats/delta/routes.js';
-import { encodeSuperblock, parseSuperblock } from '../formats/delta/superblock.js';
+import { encodeSuperblock, parseSuperblock, type Superblock } from '../formats/delta/superblock.js';
 import { type Checksum, checksumOf } from '../formats/ids.js';
 import { ostreeObjectPath } from '../formats/ostree/names.js';
 import { type OperationOptions, warn } from '../operation.js';
@@ -53,9 +53,11 @@ export function wantedDeltas(
   heads: ReadonlyMap<string, Checksum>,
   { latest, scratch }: Strategy,
 ): DeltaName[] {
-  return [...heads].flatMap(([ref, to]) =>
-    [...versionsOf(archive, ref, to, latest).slice(1), ...(scratch ? [null] : [])].map((from) => ({ from, to })),
-  );
+  return [...heads]
+    .filter(([, to]) => archive.hasCommit(to))
+    .flatMap(([ref, to]) =>
+      [...versionsOf(archive, ref, to, latest).slice(1), ...(scratch ? [null] : [])].map((from) => ({ from, to })),
+    );
 }
 
 export interface MadeDelta extends DeltaName {
@@ -70,6 +72,29 @@ export function droppedNote(name: DeltaName): string {
   return `${NOTES}/dropped/${formatDeltaName(name)}`;
 }
 
+/** Throws unless the superblock can be read and each part is there. */
+function readDelta(archive: Archive, name: DeltaName): { bytes: Buffer; superblock: Superblock } {
+  const directory = deltaDirectory(name);
+  const bytes = archive.read(`${directory}/superblock`);
+  if (!bytes) throw malformed('it has no superblock');
+  const superblock = parseSuperblock(bytes);
+  const lost = superblock.parts.find(
+    ({ index, inline, size }) => !inline && archive.size(`${directory}/${index}`) !== size,
+  );
+  if (lost) throw malformed(`its part ${lost.index} is missing or has the wrong size`);
+  return { bytes, superblock };
+}
+
+function hasDelta(archive: Archive, name: DeltaName): boolean {
+  try {
+    readDelta(archive, name);
+    return true;
+  } catch (error) {
+    rethrowUnexpected(error);
+    return false;
+  }
+}
+
 /** Stages a delta, its superblock last. Null if it was made, or dropped, before. `force` keeps it whatever it saves. */
 export async function addDelta(
   archive: Archive,
@@ -78,8 +103,7 @@ export async function addDelta(
   options: OperationOptions,
 ): Promise<MadeDelta | null> {
   const directory = deltaDirectory(name);
-  if (archive.size(`${directory}/superblock`) !== null || (!force && archive.size(droppedNote(name)) !== null))
-    return null;
+  if (hasDelta(archive, name) || (!force && archive.size(droppedNote(name)) !== null)) return null;
   const commitMeta = archive.read(ostreeObjectPath(name.to, 'commitmeta')) ?? null;
   const job = {
     from: name.from && archive.tree(name.from),
@@ -107,10 +131,9 @@ export async function addDelta(
 export function surveyDeltas(archive: Archive, options: OperationOptions): RouteEntry[] {
   return listLocalDeltas(archive.path).flatMap((name) => {
     const path = `${deltaDirectory(name)}/superblock`;
-    let bytes = archive.read(path);
-    if (!bytes) return [];
+    if (archive.size(path) === null) return [];
     try {
-      const superblock = parseSuperblock(bytes);
+      let { bytes, superblock } = readDelta(archive, name);
       const commitMeta = archive.read(ostreeObjectPath(name.to, 'commitmeta'));
       if (commitMeta && !superblock.signed && !superblock.commitMeta?.equals(commitMeta)) {
         bytes = encodeSuperblock({ ...superblock, commitMeta });
@@ -134,6 +157,9 @@ export interface DeltaTables {
 /** Stages libostree's index for each target, and ours for each head. */
 export function indexDeltas(archive: Archive, deltas: RouteEntry[], heads: Iterable<Checksum>): DeltaTables {
   const sorted = deltas.toSorted((a, b) => (formatDeltaName(a) < formatDeltaName(b) ? -1 : 1));
+  const indexes = new Set(sorted.map(({ to }) => deltaIndexPath(to)));
+  // libostree fails a pull over a delta that is listed and cannot be had.
+  for (const path of archive.list('delta-indexes')) if (!indexes.has(path)) archive.remove(path);
   for (const to of new Set(sorted.map((delta) => delta.to)))
     archive.stage(deltaIndexPath(to), encodeDeltaIndex(sorted.filter((delta) => delta.to === to)));
 

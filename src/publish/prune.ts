@@ -1,15 +1,18 @@
 /* Removes what the kept versions do not need. It runs after the summary has stopped pointing at any of it. */
+
 import { statSync } from 'node:fs';
 import { basename, join } from 'node:path';
 import { bagListPath, bagPath } from '../formats/bags.js';
-import { deltaDirectory, deltaIndexPath, parseDeltaName } from '../formats/delta/names.js';
+import { deltaDirectory, parseDeltaName } from '../formats/delta/names.js';
 import { routeIndexPath } from '../formats/delta/routes.js';
 import type { Checksum } from '../formats/ids.js';
+import { parseCommit } from '../formats/ostree/commit.js';
+import { parseDirtree } from '../formats/ostree/directory.js';
+import { type MetadataType, ostreeObjectPath } from '../formats/ostree/names.js';
 import { summarySignaturePath } from '../formats/ostree/summary.js';
 import { listLocalDeltas } from '../remote/local-source.js';
 import { sum } from '../text.js';
 import type { Archive } from './archive.js';
-import { objectsInPathOrder } from './readers.js';
 import { NOTES } from './versions.js';
 
 /** A cache may go on serving the previous summary for a while, and these files belong to it. */
@@ -22,10 +25,25 @@ export interface Pruned {
 
 export function liveObjects(archive: Archive, commits: Iterable<Checksum>): Set<string> {
   const live = new Set<string>();
+  const walked = new Set<Checksum>();
   for (const commit of commits) {
     live.add(commit);
-    // A commit that libostree has only partly has no tree to walk.
-    for (const { id } of archive.hasCommit(commit) ? objectsInPathOrder(archive.tree(commit)) : []) live.add(id);
+    // A commit that is marked partial keeps what it has. In any other, a missing directory stops the prune.
+    const isPartial = !archive.hasCommit(commit);
+    const isAbsent = (id: Checksum, type: MetadataType): boolean =>
+      isPartial && archive.size(ostreeObjectPath(id, type)) === null;
+    if (isAbsent(commit, 'commit')) continue;
+    const { rootTree, rootMeta } = parseCommit(archive.metadata(commit, 'commit'));
+    const pending = [{ tree: rootTree, meta: rootMeta }];
+    for (const { tree, meta } of pending) {
+      live.add(tree).add(meta);
+      if (walked.has(tree) || isAbsent(tree, 'dirtree')) continue;
+      walked.add(tree);
+      for (const entry of parseDirtree(archive.metadata(tree, 'dirtree'))) {
+        if ('tree' in entry) pending.push(entry);
+        else live.add(entry.file);
+      }
+    }
   }
   return live;
 }
@@ -57,7 +75,6 @@ export function prune(archive: Archive, { commits, objects, bags, routeIndexes }
 
   // What points at a thing goes before it, and a commit before its tree, so an interrupted prune leaves nothing half there.
   const doomed = [
-    ...except('delta-indexes', [...commits].map(deltaIndexPath)),
     ...except('delta-routes', [...routeIndexes].map(routeIndexPath)).filter(isOld),
     ...except('summaries', [summarySignaturePath(archive.read('summary') as Buffer)]).filter(
       (path) => /^summaries\/\w{64}\.sig$/.test(path) && isOld(path),

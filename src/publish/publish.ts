@@ -1,6 +1,6 @@
 /* `publish`: objects, then deltas and bags, then refs, then the summary. A client sees one whole version or the next. */
 import { mkdirSync } from 'node:fs';
-import { resolve } from 'node:path';
+import { join, resolve } from 'node:path';
 import { CfstoreError, withContext } from '../errors.js';
 import type { CommitTree } from '../formats/commit-tree.js';
 import type { DeltaName } from '../formats/delta/names.js';
@@ -78,12 +78,15 @@ export async function publish(
     const work = async (): Promise<PublishResult> => {
       const archive = new Archive(path, { create: commits.size > 0 });
       try {
-        return await update(repository, archive, commits, signers, options);
+        // libostree's own lock. Without it, a prune would take the objects that its open commit counts on.
+        const mode = options.prune ? 'exclusive' : 'shared';
+        const change = (): Promise<PublishResult> => update(repository, archive, commits, signers, options);
+        return await holding(join(path, '.lock'), mode, options, change, { holder: 'libostree', records: true });
       } finally {
         archive.discardStaged();
       }
     };
-    return holding(path, 'exclusive', options, work, 'another publish').catch((error) =>
+    return holding(path, 'exclusive', options, work, { holder: 'another publish' }).catch((error) =>
       Promise.reject(withContext(error, `cannot publish to ${path}`)),
     );
   };
@@ -95,7 +98,9 @@ export async function publish(
 function resolveNames(repository: Repository, names: readonly string[]): Map<string, CommitTree> {
   const commits = new Map<string, CommitTree>();
   for (const name of names) {
-    const [revision = '', given] = name.split('=');
+    const [revision = '', given] = name.split(/=(.*)/s);
+    if (given === undefined && isChecksum(revision))
+      throw new CfstoreError('USAGE', `commit ${abbreviate(revision)} needs a name`, 'Publish it as COMMIT=REF.');
     const ref = given ?? bareRef(resolveRef(repository, revision));
     if (!isRef(ref)) throw new CfstoreError('USAGE', `${quote(ref)} is not a valid ref name`);
     const tree = loadCommit(repository, resolveRevision(repository, revision));
@@ -120,7 +125,8 @@ async function update(
 ): Promise<PublishResult> {
   checkStaysSigned(archive, signers, options.sign === false);
   const before = archive.refs('heads');
-  const heads = new Map([...before, ...[...commits].map(([ref, { id }]): [string, Checksum] => [ref, id])]);
+  const heads = new Map([...before].map(([ref, id]) => [ref, commits.get(archive.resolveAlias(ref))?.id ?? id]));
+  for (const [ref, { id }] of commits) heads.set(ref, id);
   const chosen = new Map([...heads].filter(([ref]) => commits.size === 0 || commits.has(ref)));
   checkNoClash([...heads.keys()]);
 
@@ -219,6 +225,12 @@ async function makeDeltas(
   const find = (name: string): Checksum => {
     const id = heads.get(name) ?? name;
     if (isChecksum(id) && archive.hasCommit(id)) return id;
+    if (/\^$|^[0-9a-f]{4,63}$/.test(name))
+      throw new CfstoreError(
+        'USAGE',
+        `${archive.path} has no ref ${quote(name)}`,
+        'With --dest, give a ref or a whole commit id.',
+      );
     throw unknownRef(archive.path, name, [...heads.keys()]);
   };
   const extra = (options.extraDeltas ?? []).map(({ from, to }) => ({

@@ -14,6 +14,7 @@ import {
   type Summary,
   type SummaryRef,
   summaryCodec,
+  summaryRefsCodec,
   summarySignaturePath,
 } from '../formats/ostree/summary.js';
 import type { Archive } from './archive.js';
@@ -21,6 +22,7 @@ import type { DeltaTables } from './deltas.js';
 import type { Signers } from './signing.js';
 
 const LAST_MODIFIED = 'ostree.summary.last-modified';
+const COLLECTION_MAP = 'ostree.summary.collection-map';
 
 const flatpakCache = gv.dictionaryOf(
   gv.struct({ installedSize: gv.uint64be, downloadSize: gv.uint64be, metadata: gv.string }),
@@ -58,21 +60,13 @@ function flatpakEntries(commits: [string, Commit][]): gv.Dictionary {
   return entries.length > 0 ? [gv.entryOf('xa.cache', gv.variant, gv.toVariant(flatpakCache, entries))] : [];
 }
 
-function buildSummary(
-  archive: Archive,
-  heads: ReadonlyMap<string, Checksum>,
-  tables: DeltaTables,
-  previous: Summary | null,
-  time: bigint,
-): Buffer {
-  const commits: [string, Commit][] = [];
-  const refs = [...heads]
+function describeRefs(archive: Archive, heads: Iterable<[string, Checksum]>, tables: DeltaTables): SummaryRef[] {
+  return [...heads]
     .sort(([a], [b]) => compareStrings(encodeUtf8(a), encodeUtf8(b)))
     .map(([name, id]): SummaryRef => {
       const bytes = archive.metadata(id, 'commit');
       const commit = parseCommit(bytes);
       const [version, routeIndex] = [metadataText(commit, 'version'), tables.routeIndexes.get(id)];
-      commits.push([name, commit]);
       const metadata = [
         gv.entryOf('ostree.commit.timestamp', gv.uint64be, commit.timestamp),
         ...(version === undefined ? [] : [gv.entryOf('ostree.commit.version', gv.string, version)]),
@@ -80,7 +74,33 @@ function buildSummary(
       ];
       return { name, head: { size: BigInt(bytes.length), commit: id, metadata: gv.encode(gv.dictionary, metadata) } };
     });
+}
 
+/** The refs that are mirrored from other collections, each under `refs/mirrors/COLLECTION`. */
+function collectionEntries(archive: Archive, tables: DeltaTables): gv.Dictionary {
+  const collections = new Map<string, [string, Checksum][]>();
+  for (const [path, id] of archive.refs('mirrors')) {
+    const [collection = '', ref] = path.split(/\/(.*)/s);
+    if (ref && !collections.get(collection)?.push([ref, id])) collections.set(collection, [[ref, id]]);
+  }
+  const entries = [...collections.keys()]
+    .sort()
+    .map((key) => ({ key, value: describeRefs(archive, collections.get(key) ?? [], tables) }));
+  return entries.length > 0 ? [gv.entryOf(COLLECTION_MAP, gv.dictionaryOf(summaryRefsCodec), entries)] : [];
+}
+
+function buildSummary(
+  archive: Archive,
+  heads: ReadonlyMap<string, Checksum>,
+  tables: DeltaTables,
+  previous: Summary | null,
+  time: bigint,
+): Buffer {
+  const refs = describeRefs(archive, heads, tables);
+  const commits = refs.map(({ name, head }): [string, Commit] => [
+    name,
+    parseCommit(archive.metadata(head.commit, 'commit')),
+  ]);
   const collection = archive.core.get('collection-id');
   const ours = [
     gv.entryOf(LAST_MODIFIED, gv.uint64be, time),
@@ -92,10 +112,11 @@ function buildSummary(
     ...([...heads.values()].some((id) => archive.size(bagListPath(id)) !== null)
       ? [gv.entryOf(BAGS_KEY, gv.uint32be, BAG_VERSION)]
       : []),
+    ...collectionEntries(archive, tables),
     ...flatpakEntries(commits),
   ];
   // What other programs put there stays, such as a Flatpak repository's title.
-  const replaced = new Set([...ours.map(({ key }) => key), DELTA_LIST_KEY, BAGS_KEY]);
+  const replaced = new Set([...ours.map(({ key }) => key), DELTA_LIST_KEY, BAGS_KEY, COLLECTION_MAP]);
   return gv.encode(summaryCodec, {
     refs,
     metadata: [...ours, ...(previous?.metadata ?? []).filter(({ key }) => !replaced.has(key))],

@@ -26,7 +26,7 @@ export function noteVersion(archive: Archive, ref: string, head: Checksum, repla
 export function versionsOf(archive: Archive, ref: string, head: Checksum, earlier: number): Checksum[] {
   const notes = noted(archive, ref);
   // If another program has moved the ref since, its parents come before the notes.
-  const versions = new Set(notes[0] === head ? notes.filter((id) => archive.hasCommit(id)) : [head]);
+  const versions = new Set([head, ...(notes[0] === head ? notes.filter((id) => archive.hasCommit(id)) : [])]);
   for (const id of versions) {
     if (versions.size > earlier) break;
     const { parent } = parseCommit(archive.metadata(id, 'commit'));

@@ -1,5 +1,5 @@
 import { sleep } from '../concurrency.js';
-import { CfstoreError } from '../errors.js';
+import { CfstoreError, malformed } from '../errors.js';
 import type { Receiver } from '../store/ingest.js';
 import { plural } from '../text.js';
 import { ResumeRefused } from './http/responses.js';
@@ -90,12 +90,17 @@ export function withRetries(inner: Transport, policy: RetryPolicy): Transport {
     for (let sawWebPage = false; ; ) {
       while (notBefore > performance.now())
         await sleep(notBefore - performance.now() + Math.random() * FIRST_DELAY, request.signal);
+      const attempt = transfer.nextAttempt(sawWebPage);
       try {
-        return await inner.get(transfer.nextAttempt(sawWebPage));
+        return await inner.get(attempt);
       } catch (error) {
         if (!(error instanceof TransientError)) throw error;
         if (transfer.isComplete) return;
-        if (error instanceof ResumeRefused) transfer.startOver();
+        if (error instanceof ResumeRefused) {
+          // A range that the caller chose would only be asked for again.
+          if (attempt.range && !attempt.resume) throw malformed(error.problem);
+          transfer.startOver();
+        }
         // A cache on the way may have kept the login page.
         sawWebPage ||= error.problem.includes('HTML');
 

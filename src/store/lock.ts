@@ -1,7 +1,7 @@
-import { closeSync, existsSync, openSync } from 'node:fs';
+import { closeSync, constants, existsSync, openSync } from 'node:fs';
 import { sleep } from '../concurrency.js';
 import { CfstoreError, classify, isSystemError } from '../errors.js';
-import { tryLock } from '../native/files.js';
+import { tryLock, tryRecordLock } from '../native/files.js';
 import { notify, type OperationOptions } from '../operation.js';
 import { checkWritable, type Repository } from './repository.js';
 import { stateDirectory, statePath } from './state.js';
@@ -24,7 +24,7 @@ export function withLock<T>(
   options: OperationOptions,
   work: () => T | Promise<T>,
 ): Promise<T> {
-  return holding(repository.path, mode, options, work, mode === 'shared' ? 'a gc' : 'another command');
+  return holding(repository.path, mode, options, work, { holder: mode === 'shared' ? 'a gc' : 'another command' });
 }
 
 /**
@@ -39,7 +39,9 @@ export async function withStateLock<T>(
   checkWritable(repository);
   // With no folder for it on a full disk, there is also nobody who could be holding it.
   const folder = existsSync(statePath(repository.path)) ? statePath(repository.path) : tryToCreateState(repository);
-  return folder ? holding(folder, 'exclusive', options, work, 'another command', QUIET_WAIT) : work();
+  return folder
+    ? holding(folder, 'exclusive', options, work, { holder: 'another command', quietFor: QUIET_WAIT })
+    : work();
 }
 
 function tryToCreateState({ path }: Repository): string | null {
@@ -51,21 +53,29 @@ function tryToCreateState({ path }: Repository): string | null {
   }
 }
 
-/** Runs `work` under a `flock` on any directory. */
+interface LockDetails {
+  /** Who is said to hold it. */
+  holder: string;
+  quietFor?: number;
+  /** A record lock on a file, which is created, in place of a `flock` on a directory. */
+  records?: boolean;
+}
+
+/** Runs `work` under a lock on any path. */
 export async function holding<T>(
   path: string,
   mode: LockMode,
   options: OperationOptions,
   work: () => T | Promise<T>,
-  holder: string,
-  quietFor = 0,
+  { holder, quietFor = 0, records = false }: LockDetails,
 ): Promise<T> {
   let fd: number | undefined;
   try {
     options.signal?.throwIfAborted();
-    fd = openSync(path, 'r');
+    fd = openSync(path, records ? constants.O_RDWR | constants.O_CREAT : 'r', 0o660);
+    const take = records ? tryRecordLock : tryLock;
     const since = performance.now() + quietFor;
-    for (let announced = false; !tryLock(fd, mode); await sleep(POLL_INTERVAL, options.signal)) {
+    for (let announced = false; !take(fd, mode); await sleep(POLL_INTERVAL, options.signal)) {
       const waited = performance.now() - since;
       if (waited >= 0 && !announced) notify(options, `waiting for the lock on ${path}, which ${holder} holds`);
       announced ||= waited >= 0;

@@ -30,6 +30,7 @@ test.for([
     ['--owner-uid=0', '--owner-gid=70001', '--no-xattrs', '--no-bindings'],
   ],
   [['--parent=none'], ['--parent=none']],
+  [['--bind-ref=os'], ['--bind-ref=os']],
   [['--collection-id=org.a.B'], []],
 ])('gives the ids that "ostree commit" does, parents and xattrs included: %j', async ([ours, theirs], context) => {
   needs(context, 'root', 'ostree', 'setfattr');

@@ -96,7 +96,7 @@ describe('bags', () => {
   ])('%s give one warning, and single objects make up for it', async (name, harm, cause) => {
     const parts = await scene();
     harm(parts);
-    expect(await parts.fetch('os', parts.server.url, { retries: 1 })).toMatchObject({
+    expect(await parts.fetch()).toMatchObject({
       image: parts.made.image,
       warnings: [expect.stringMatching(cause)],
     });

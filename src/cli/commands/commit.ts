@@ -15,7 +15,7 @@ export function commitCommand(program: Command, context: Context): void {
     .option('--metadata <key=value>', 'add a string, such as version=1.2', addPair)
     .option(
       '--timestamp <time>',
-      'an ISO 8601 date, or @ and Unix seconds (default: $SOURCE_DATE_EPOCH, else now)',
+      'an ISO 8601 date, in UTC unless it says, or @ and Unix seconds (default: $SOURCE_DATE_EPOCH, else now)',
       parseTime,
     )
     .option('--parent <rev>', 'its parent, or "none" (default: what the ref has)')

@@ -14,16 +14,15 @@ export interface Summary {
   metadata: gv.Dictionary;
 }
 
-export const summaryCodec: gv.Codec<Summary> = gv.struct<Summary>({
-  refs: gv.array(
-    gv.struct<SummaryRef>({
-      name: gv.string,
-      head: gv.struct({ size: gv.uint64le, commit: checksumField, metadata: gv.undecoded(gv.dictionary) }),
-    }),
-    1_000_000,
-  ),
-  metadata: gv.dictionary,
-});
+export const summaryRefsCodec: gv.Codec<SummaryRef[]> = gv.array(
+  gv.struct<SummaryRef>({
+    name: gv.string,
+    head: gv.struct({ size: gv.uint64le, commit: checksumField, metadata: gv.undecoded(gv.dictionary) }),
+  }),
+  1_000_000,
+);
+
+export const summaryCodec: gv.Codec<Summary> = gv.struct<Summary>({ refs: summaryRefsCodec, metadata: gv.dictionary });
 
 export function parseSummary(bytes: Buffer): Summary {
   return gv.decode(summaryCodec, bytes);

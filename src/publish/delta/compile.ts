@@ -1,6 +1,8 @@
 /* The delta compiler: pair files, choose recipes, group like with like, pack, and try the result. */
+
 import { availableParallelism, totalmem } from 'node:os';
 import { forEachConcurrently } from '../../concurrency.js';
+import { CfstoreError } from '../../errors.js';
 import { compareStrings } from '../../formats/bytes.js';
 import type { CommitTree } from '../../formats/commit-tree.js';
 import type { Fallback, PartHeader, Superblock } from '../../formats/delta/superblock.js';
@@ -78,6 +80,7 @@ function threads(): number {
 
 export async function compileDelta(job: DeltaJob, options: OperationOptions): Promise<CompiledDelta> {
   const { from, to, reader, commitMeta } = job;
+  if (from?.id === to.id) throw new CfstoreError('USAGE', 'a delta needs two different commits');
   const items = await chooseRecipes(job, options);
   const isFallback = ({ header, recipe, size }: Item): boolean =>
     job.allowFallbacks && header !== null && recipe.kind === 'splice' && size > FALLBACK_ABOVE;
