@@ -38,11 +38,11 @@ export interface GcPlan {
   commits: Checksum[];
   staging: Leftover[];
   keptStaging: Leftover[];
-  /** What everything but the cache keeps alive. */
-  live: Set<VerityDigest>;
   liveCommitStreams: Map<VerityDigest, Checksum>;
   /** Spared by this plan, until compaction has replaced it. */
   cache: StoredManifest | null;
+  /** Those of its objects that nothing else keeps alive. */
+  cacheOnly: VerityDigest[];
 }
 
 export function planGc(
@@ -59,12 +59,14 @@ export function planGc(
     commits: [],
     staging: [],
     keptStaging: [],
-    live: new Set(),
     liveCommitStreams: new Map(),
     cache: null,
+    cacheOnly: [],
   };
+  // Kept out of the plan, so that compaction can have its memory.
+  let live: Set<VerityDigest>;
   try {
-    planLinks(repository, plan, keep);
+    live = planLinks(repository, plan, keep);
   } catch (error) {
     const problem = `gc deleted nothing: ${problemOf(error)}`;
     const code = (classify(error) as CfstoreError).code;
@@ -72,7 +74,7 @@ export function planGc(
     throw new CfstoreError(code === 'MALFORMED' ? 'DAMAGED' : code, problem, remedy, { cause: error });
   }
   planCache(repository, plan);
-  planObjects(repository, plan);
+  planObjects(repository, plan, live);
   for (const leftover of listStaging(repository)) {
     const isRecent =
       leftover.resumable && stagingHours > 0 && Date.now() - leftover.modified < stagingHours * 3_600_000;
@@ -81,7 +83,8 @@ export function planGc(
   return plan;
 }
 
-function planLinks(repository: Repository, plan: GcPlan, keep: number): void {
+/** Returns what everything but the cache keeps alive. */
+function planLinks(repository: Repository, plan: GcPlan, keep: number): Set<VerityDigest> {
   const isMounted = mountDetector(repository);
   const expired = new Set([...releasedPins(repository, isMounted), ...expiredGenerations(repository, keep)]);
   plan.refs.push(...[...expired].map(streamRefPath));
@@ -92,15 +95,15 @@ function planLinks(repository: Repository, plan: GcPlan, keep: number): void {
     if (root.kind === 'images' || !(root.ref === CACHE_REF || expired.has(root.ref))) reachability.addRoot(root);
   }
   reachability.addMounted(entries, isMounted);
-  plan.live = reachability.live;
 
   for (const { kind, name, digest } of entries) {
     const commit = commitOfEntry(name);
-    const isLive = plan.live.has(digest);
+    const isLive = reachability.live.has(digest);
     if (!isLive) plan.entries.push(`${kind}/${name}`);
     if (commit && isLive) plan.liveCommitStreams.set(digest, commit);
     if (commit && !isLive) plan.commits.push(commit);
   }
+  return reachability.live;
 }
 
 /** The cache is no root: if it cannot be read, it goes, and compaction makes another. */
@@ -117,11 +120,12 @@ function planCache(repository: Repository, plan: GcPlan): void {
   }
 }
 
-function planObjects(repository: Repository, plan: GcPlan): void {
+function planObjects(repository: Repository, plan: GcPlan, live: Set<VerityDigest>): void {
   const cached = new Set(plan.cache && cacheObjects(plan.cache));
+  plan.cacheOnly = [...cached].filter((digest) => !live.has(digest));
   for (const { digests } of listObjects(repository)) {
     for (const digest of digests) {
-      if (plan.live.has(digest) || cached.has(digest)) continue;
+      if (live.has(digest) || cached.has(digest)) continue;
       plan.objects.push(digest);
       plan.bytes += objectSize(repository, digest) ?? 0;
     }

@@ -99,7 +99,7 @@ export async function removeObjects(
 
 async function removeReplacedCache(
   repository: Repository,
-  { cache: old, live }: GcPlan,
+  { cache: old, cacheOnly }: GcPlan,
   current: StoredManifest | null,
   options: OperationOptions,
 ): Promise<void> {
@@ -108,7 +108,7 @@ async function removeReplacedCache(
   removeLinks(repository, [`streams/${cacheEntry(old.digest)}`]);
   await removeObjects(
     repository,
-    cacheObjects(old).filter((digest) => !kept.has(digest) && !live.has(digest)),
+    cacheOnly.filter((digest) => !kept.has(digest)),
     options,
   );
 }
