@@ -10,7 +10,7 @@ export default class CountReporter {
         if (note) console.log(`skipped: ${test.fullName}: ${note}`);
       }
     }
-    const skipped = counts.skipped > 0 ? `, ${counts.skipped} skipped` : '';
-    console.log(`${counts.passed} passed, ${counts.failed + counts.pending} failed${skipped}`);
+    if (counts.skipped > 0) console.log(`${counts.skipped} skipped`);
+    console.log(`${counts.passed} passed, ${counts.failed + counts.pending} failed`);
   }
 }
