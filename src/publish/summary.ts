@@ -28,6 +28,14 @@ const flatpakCache = gv.dictionaryOf(
   gv.struct({ installedSize: gv.uint64be, downloadSize: gv.uint64be, metadata: gv.string }),
 );
 
+/** A ref, with its commit and that object's size. */
+interface Head {
+  name: string;
+  id: Checksum;
+  size: number;
+  commit: Commit;
+}
+
 function previousSummary(archive: Archive): Summary | null {
   try {
     const bytes = archive.read('summary');
@@ -49,8 +57,8 @@ export function checkStaysSigned(archive: Archive, signers: Signers, allowUnsign
 }
 
 /** Flatpak will not install a ref that this leaves out. */
-function flatpakEntries(commits: [string, Commit][]): gv.Dictionary {
-  const entries = commits.flatMap(([key, commit]) => {
+function flatpakEntries(heads: Head[]): gv.Dictionary {
+  const entries = heads.flatMap(({ name: key, commit }) => {
     const size = (name: string): bigint => gv.lookup(commit.metadata, name, gv.uint64be) ?? 0n;
     const metadata = gv.lookup(commit.metadata, 'xa.metadata', gv.string);
     return metadata === undefined
@@ -60,20 +68,26 @@ function flatpakEntries(commits: [string, Commit][]): gv.Dictionary {
   return entries.length > 0 ? [gv.entryOf('xa.cache', gv.variant, gv.toVariant(flatpakCache, entries))] : [];
 }
 
-function describeRefs(archive: Archive, heads: Iterable<[string, Checksum]>, tables: DeltaTables): SummaryRef[] {
-  return [...heads]
+/** In the summary's order. */
+function readHeads(archive: Archive, refs: Iterable<[string, Checksum]>): Head[] {
+  return [...refs]
     .sort(([a], [b]) => compareStrings(encodeUtf8(a), encodeUtf8(b)))
-    .map(([name, id]): SummaryRef => {
+    .map(([name, id]) => {
       const bytes = archive.metadata(id, 'commit');
-      const commit = parseCommit(bytes);
-      const [version, routeIndex] = [metadataText(commit, 'version'), tables.routeIndexes.get(id)];
-      const metadata = [
-        gv.entryOf('ostree.commit.timestamp', gv.uint64be, commit.timestamp),
-        ...(version === undefined ? [] : [gv.entryOf('ostree.commit.version', gv.string, version)]),
-        ...(routeIndex ? [gv.entryOf(ROUTE_INDEX_KEY, checksumField, routeIndex)] : []),
-      ];
-      return { name, head: { size: BigInt(bytes.length), commit: id, metadata: gv.encode(gv.dictionary, metadata) } };
+      return { name, id, size: bytes.length, commit: parseCommit(bytes) };
     });
+}
+
+function describeRefs(heads: Head[], tables: DeltaTables): SummaryRef[] {
+  return heads.map(({ name, id, size, commit }) => {
+    const [version, routeIndex] = [metadataText(commit, 'version'), tables.routeIndexes.get(id)];
+    const metadata = [
+      gv.entryOf('ostree.commit.timestamp', gv.uint64be, commit.timestamp),
+      ...(version === undefined ? [] : [gv.entryOf('ostree.commit.version', gv.string, version)]),
+      ...(routeIndex ? [gv.entryOf(ROUTE_INDEX_KEY, checksumField, routeIndex)] : []),
+    ];
+    return { name, head: { size: BigInt(size), commit: id, metadata: gv.encode(gv.dictionary, metadata) } };
+  });
 }
 
 /** The refs that are mirrored from other collections, each under `refs/mirrors/COLLECTION`. */
@@ -85,42 +99,37 @@ function collectionEntries(archive: Archive, tables: DeltaTables): gv.Dictionary
   }
   const entries = [...collections.keys()]
     .sort()
-    .map((key) => ({ key, value: describeRefs(archive, collections.get(key) ?? [], tables) }));
+    .map((key) => ({ key, value: describeRefs(readHeads(archive, collections.get(key) ?? []), tables) }));
   return entries.length > 0 ? [gv.entryOf(COLLECTION_MAP, gv.dictionaryOf(summaryRefsCodec), entries)] : [];
 }
 
+/** Gathers the content once, and returns what encodes it with a given time. */
 function buildSummary(
   archive: Archive,
-  heads: ReadonlyMap<string, Checksum>,
+  headIds: ReadonlyMap<string, Checksum>,
   tables: DeltaTables,
   previous: Summary | null,
-  time: bigint,
-): Buffer {
-  const refs = describeRefs(archive, heads, tables);
-  const commits = refs.map(({ name, head }): [string, Commit] => [
-    name,
-    parseCommit(archive.metadata(head.commit, 'commit')),
-  ]);
+): (time: bigint) => Buffer {
+  const heads = readHeads(archive, headIds);
+  const refs = describeRefs(heads, tables);
   const collection = archive.core.get('collection-id');
   const ours = [
-    gv.entryOf(LAST_MODIFIED, gv.uint64be, time),
     gv.entryOf('ostree.summary.mode', gv.string, 'archive-z2'),
     gv.entryOf('ostree.summary.tombstone-commits', gv.boolean, keyBoolean(archive.core, 'tombstone-commits') ?? false),
     gv.entryOf('ostree.summary.indexed-deltas', gv.boolean, true),
     ...(collection ? [gv.entryOf('ostree.summary.collection-id', gv.string, collection)] : []),
     gv.entryOf(DELTA_FILTER_KEY, gv.bytes, tables.filter),
-    ...([...heads.values()].some((id) => archive.size(bagListPath(id)) !== null)
+    ...(heads.some(({ id }) => archive.size(bagListPath(id)) !== null)
       ? [gv.entryOf(BAGS_KEY, gv.uint32be, BAG_VERSION)]
       : []),
     ...collectionEntries(archive, tables),
-    ...flatpakEntries(commits),
+    ...flatpakEntries(heads),
   ];
   // What other programs put there stays, such as a Flatpak repository's title.
-  const replaced = new Set([...ours.map(({ key }) => key), DELTA_LIST_KEY, BAGS_KEY, COLLECTION_MAP]);
-  return gv.encode(summaryCodec, {
-    refs,
-    metadata: [...ours, ...(previous?.metadata ?? []).filter(({ key }) => !replaced.has(key))],
-  });
+  const replaced = new Set([...ours.map(({ key }) => key), LAST_MODIFIED, DELTA_LIST_KEY, BAGS_KEY, COLLECTION_MAP]);
+  const theirs = (previous?.metadata ?? []).filter(({ key }) => !replaced.has(key));
+  return (time) =>
+    gv.encode(summaryCodec, { refs, metadata: [gv.entryOf(LAST_MODIFIED, gv.uint64be, time), ...ours, ...theirs] });
 }
 
 /** Writes the summary after everything that is staged, unless only its time would change. Returns whether it changed. */
@@ -132,12 +141,11 @@ export async function writeSummary(
 ): Promise<boolean> {
   const previous = previousSummary(archive);
   const previousTime = gv.lookup(previous?.metadata ?? [], LAST_MODIFIED, gv.uint64be) ?? 0n;
-  const same = buildSummary(archive, heads, tables, previous, previousTime);
+  const summaryAt = buildSummary(archive, heads, tables, previous);
+  const same = summaryAt(previousTime);
   const changed = !archive.read('summary')?.equals(same);
   const now = BigInt(Math.floor(Date.now() / 1000));
-  const bytes = changed
-    ? buildSummary(archive, heads, tables, previous, now > previousTime ? now : previousTime + 1n)
-    : same;
+  const bytes = changed ? summaryAt(now > previousTime ? now : previousTime + 1n) : same;
 
   if (!signers.isEmpty) {
     const earlier = archive.read(summarySignaturePath(bytes));
