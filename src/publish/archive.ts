@@ -18,6 +18,8 @@ import { EMPTY } from '../formats/bytes.js';
 import { CommitTree } from '../formats/commit-tree.js';
 import { type Checksum, checksumOf, isChecksum } from '../formats/ids.js';
 import { type KeyGroup, parseKeyFile } from '../formats/keyfile.js';
+import type { Commit } from '../formats/ostree/commit.js';
+import type { TreeEntry } from '../formats/ostree/directory.js';
 import {
   archiveHeaderLength,
   type FileHeader,
@@ -162,14 +164,12 @@ export class Archive implements FileReader {
     if (known) return known;
     const objects = new Map<Checksum, StoredObject>([[id, { data: this.metadata(id, 'commit'), digest: null }]]);
     const tree = new CommitTree({ commit: id, objects });
-    const pending = [{ tree: tree.commit.rootTree, meta: tree.commit.rootMeta }];
-    for (const directory of pending) {
-      if (!objects.has(directory.meta))
-        objects.set(directory.meta, { data: this.metadata(directory.meta, 'dirmeta'), digest: null });
-      if (objects.has(directory.tree)) continue;
-      objects.set(directory.tree, { data: this.metadata(directory.tree, 'dirtree'), digest: null });
-      for (const entry of tree.entries(directory.tree)) if ('tree' in entry) pending.push(entry);
-    }
+    walkDirectories(tree.commit, (dirtree, dirmeta) => {
+      if (!objects.has(dirmeta)) objects.set(dirmeta, { data: this.metadata(dirmeta, 'dirmeta'), digest: null });
+      if (objects.has(dirtree)) return [];
+      objects.set(dirtree, { data: this.metadata(dirtree, 'dirtree'), digest: null });
+      return tree.entries(dirtree);
+    });
     // Deltas and bags each go through the same few commits in turn.
     if (this.#trees.size >= 4) this.#trees.clear();
     this.#trees.set(id, tree);
@@ -216,6 +216,14 @@ export class Archive implements FileReader {
     } catch (error) {
       throw withContext(error, `cannot read ${join(this.path, path)}`, 'Remove it, and publish its commit again.');
     }
+  }
+}
+
+/** Visits the root, and then each directory among the entries that a visit returns. */
+export function walkDirectories(commit: Commit, visit: (dirtree: Checksum, dirmeta: Checksum) => TreeEntry[]): void {
+  const pending = [{ tree: commit.rootTree, meta: commit.rootMeta }];
+  for (const { tree, meta } of pending) {
+    for (const entry of visit(tree, meta)) if ('tree' in entry) pending.push(entry);
   }
 }
 

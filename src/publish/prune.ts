@@ -12,7 +12,7 @@ import { type MetadataType, ostreeObjectPath } from '../formats/ostree/names.js'
 import { summarySignaturePath } from '../formats/ostree/summary.js';
 import { listLocalDeltas } from '../remote/local-source.js';
 import { sum } from '../text.js';
-import type { Archive } from './archive.js';
+import { type Archive, walkDirectories } from './archive.js';
 import { NOTES } from './versions.js';
 
 /** A cache may go on serving the previous summary for a while, and these files belong to it. */
@@ -33,17 +33,14 @@ export function liveObjects(archive: Archive, commits: Iterable<Checksum>): Set<
     const isAbsent = (id: Checksum, type: MetadataType): boolean =>
       isPartial && archive.size(ostreeObjectPath(id, type)) === null;
     if (isAbsent(commit, 'commit')) continue;
-    const { rootTree, rootMeta } = parseCommit(archive.metadata(commit, 'commit'));
-    const pending = [{ tree: rootTree, meta: rootMeta }];
-    for (const { tree, meta } of pending) {
-      live.add(tree).add(meta);
-      if (walked.has(tree) || isAbsent(tree, 'dirtree')) continue;
-      walked.add(tree);
-      for (const entry of parseDirtree(archive.metadata(tree, 'dirtree'))) {
-        if ('tree' in entry) pending.push(entry);
-        else live.add(entry.file);
-      }
-    }
+    walkDirectories(parseCommit(archive.metadata(commit, 'commit')), (dirtree, dirmeta) => {
+      live.add(dirtree).add(dirmeta);
+      if (walked.has(dirtree) || isAbsent(dirtree, 'dirtree')) return [];
+      walked.add(dirtree);
+      const entries = parseDirtree(archive.metadata(dirtree, 'dirtree'));
+      for (const entry of entries) if ('file' in entry) live.add(entry.file);
+      return entries;
+    });
   }
   return live;
 }
