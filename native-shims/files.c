@@ -96,7 +96,7 @@ JS_FUNCTION(js_probe_lease) {
 /* (fd, exclusive) => 0, or -EAGAIN. Locks the whole file as libostree does, which flock(2) would not see. */
 JS_FUNCTION(js_lock_records) {
   ARGUMENTS(2);
-  struct flock lock = {.l_type = to_int(env, args[1]) ? F_WRLCK : F_RDLCK, .l_whence = SEEK_SET};
+  struct flock lock = {.l_type = to_bool(env, args[1]) ? F_WRLCK : F_RDLCK, .l_whence = SEEK_SET};
   return js_status(env, fcntl(to_int(env, args[0]), F_OFD_SETLK, &lock));
 }
 

@@ -43,7 +43,7 @@ interface Addon {
   mount(source: string, target: string, type: string, readOnly: boolean, options: string): Status;
   moveFiles(paths: string[], destinations: string[]): Promise<Status[]>;
   probeLease(fd: number): Status;
-  lockRecords(fd: number, exclusive: 0 | 1): Status;
+  lockRecords(fd: number, exclusive: boolean): Status;
   readXattrs(path: string): [name: Buffer, value: Buffer][] | Status;
   removeFiles(paths: string[]): Promise<Status[]>;
   setXattr(path: string, name: Uint8Array, value: Uint8Array): Status;

@@ -35,7 +35,7 @@ export function tryLock(fd: number, mode: 'shared' | 'exclusive'): boolean {
 
 /** The same with a record lock on the whole file, which must be open for writing. */
 export function tryRecordLock(fd: number, mode: 'shared' | 'exclusive'): boolean {
-  const status = addon().lockRecords(fd, mode === 'shared' ? 0 : 1);
+  const status = addon().lockRecords(fd, mode === 'exclusive');
   if (status < 0 && errnoName(status) === 'EAGAIN') return false;
   return checkStatus(status, 'fcntl') === 0;
 }
