@@ -5,7 +5,16 @@ import { afterEach, describe, expect, test, vi } from 'vitest';
 import { deltaDirectory } from '../../src/formats/delta/names.js';
 import * as gv from '../../src/formats/gvariant.js';
 import { ostreeObjectPath } from '../../src/formats/ostree/names.js';
-import { addRemote, applyDelta, importRemoteKeys, listRefs, planPull, pull, showCommit } from '../../src/index.js';
+import {
+  addRemote,
+  applyDelta,
+  importRemoteKeys,
+  listRefs,
+  planPull,
+  pull,
+  showCommit,
+  showRemote,
+} from '../../src/index.js';
 import { commitStreamDigest } from '../../src/store/commits.js';
 import { Forge } from '../support/forge.js';
 import { partBody, writeDelta } from '../support/forge-delta.js';
@@ -256,6 +265,7 @@ test.for(['a newer copy', 'a revocation certificate'])(
     const original = home.exportTo([key], '--armor');
     await addRemote(repository, 'fleet', server.url, { gpgKey: [original] });
     await pull(repository, 'fleet', ['os']);
+    expect((await showRemote(repository, 'fleet')).keys).toMatchObject([{ key, revoked: false }]);
 
     const certificate = join(home.home, 'openpgp-revocs.d', `${key}.rev`);
     await expect(importRemoteKeys(repository, 'fleet', { gpgKey: [certificate] })).rejects.toThrow(
@@ -267,6 +277,7 @@ test.for(['a newer copy', 'a revocation certificate'])(
       gpgKey: [news === 'a newer copy' ? home.exportTo([key]) : certificate, original],
     });
     expect((await refusal(repository, server, () => pull(repository, 'fleet'))).code).toBe('REVOKED_KEY');
+    expect((await showRemote(repository, 'fleet')).keys).toMatchObject([{ key, revoked: true }]);
   },
 );
 
@@ -308,6 +319,18 @@ describe('ed25519 and spki', () => {
     await pull(repository, 'one', ['os']);
     writeTree({ 'revoked.ed25519': readFileSync(key.path) }, system);
     expect((await refusal(repository, server, () => pull(repository, 'one'))).code).toBe('REVOKED_KEY');
+  });
+
+  test("remote show marks the keys that the remote's list or the system's revokes", async () => {
+    const { repository, server } = await forged();
+    const [good, ours, theirs] = [plainKey(), plainKey(), plainKey('rsa', { modulusLength: 2048 })];
+    vi.stubEnv('CFSTORE_OSTREE_DIRS', writeTree({ 'revoked.spki': readFileSync(theirs.path) }));
+    await addRemote(repository, 'fleet', server.url, { ed25519Key: [good.path, ours.path], spkiKey: [theirs.path] });
+    const { keys } = await importRemoteKeys(repository, 'fleet', { revokedKey: [ours.path] });
+    expect(keys.map(({ revoked }) => revoked)).toEqual([false, true, true]);
+
+    const { stdout } = await cfstore(repository, 'remote', 'show', 'fleet');
+    expect(stdout.match(/\S+(?= \(revoked\))/g)).toEqual([keys[1].key, keys[2].key]);
   });
 });
 

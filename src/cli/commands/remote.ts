@@ -119,7 +119,7 @@ function describe({
     ['branches', branches.join(', ')],
     ['commits', describeDemand(verify.commits)],
     ['summary', describeDemand(verify.summary)],
-    ...keys.map((key) => [`${key.engine} key`, `${key.key} ${key.name ?? ''}`]),
+    ...keys.map((key) => [`${key.engine} key`, `${key.key}${key.revoked ? ' (revoked)' : ''} ${key.name ?? ''}`]),
     ['headers', headers.join(', ')],
     ['proxy', proxy],
   ];

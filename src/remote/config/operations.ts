@@ -1,4 +1,5 @@
 /* The `remote` commands. */
+import type { KeyObject } from 'node:crypto';
 import { readFileSync, statSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { CfstoreError, ifPresent, withContext } from '../../errors.js';
@@ -15,7 +16,7 @@ import { type NetworkOptions, openNetwork } from '../network.js';
 import { withSource } from '../open-source.js';
 import { forgetSummaries } from '../summary-cache.js';
 import { readAll } from '../transport.js';
-import { configuredKeys, gpgKeyBlocks } from '../trust/keys.js';
+import { configuredKeys, gpgKeyBlocks, revokedKeys } from '../trust/keys.js';
 import { PLAIN_ENGINES, plainKeyId } from '../trust/plain-keys.js';
 import { plainEngines } from '../trust/verifier.js';
 import { parseRemoteDescription } from './descriptions.js';
@@ -42,7 +43,8 @@ export interface RemoteInfo {
   branches: string[];
   /** The engines that must have signed. GPG must, if listed, and so must one of the others. */
   verify: { commits: Engine[]; summary: Engine[] };
-  keys: { engine: Engine; key: string; name: string | null }[];
+  /** A GPG key is `revoked` if its primary key is. The system's lists count for the others. */
+  keys: { engine: Engine; key: string; name: string | null; revoked: boolean }[];
   /** Their names only. */
   headers: string[];
   proxy: string | null;
@@ -156,11 +158,16 @@ async function describe(name: string, config: KeyGroup): Promise<RemoteInfo> {
   const keys: RemoteInfo['keys'] = [];
   const blocks = gpgKeyBlocks(config, { useSystem: false });
   if (blocks.length > 0) {
-    const { describeKey, readKeyring } = await import('../trust/gpg.js');
-    for (const key of await readKeyring(blocks)) keys.push({ engine: 'gpg', ...describeKey(key) });
+    const { describeKey, findRevocation, readKeyring } = await import('../trust/gpg.js');
+    for (const key of await readKeyring(blocks)) {
+      keys.push({ engine: 'gpg', ...describeKey(key), revoked: (await findRevocation(key)) !== null });
+    }
   }
   for (const engine of PLAIN_ENGINES) {
-    for (const key of configuredKeys(config, engine)) keys.push({ engine, key: plainKeyId(engine, key), name: null });
+    const idOf = (key: KeyObject): string => plainKeyId(engine, key);
+    const ids = configuredKeys(config, engine).map(idOf);
+    const revoked = ids.length > 0 ? revokedKeys(config, engine).map(idOf) : [];
+    for (const key of ids) keys.push({ engine, key, name: null, revoked: revoked.includes(key) });
   }
   const { proxy } = connectionSettings(config);
   return {

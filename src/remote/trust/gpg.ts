@@ -95,18 +95,30 @@ async function judge(keyring: Keyring, data: Buffer, packet: openpgp.SignaturePa
   return { engine: 'gpg', ...describeKey(key), time: packet.created && packet.created.getTime() / 1000 };
 }
 
+/** The revocation that holds against a primary key or a subkey, even one that is dated after `date`. */
+export async function findRevocation(
+  key: openpgp.PublicKey | openpgp.Subkey,
+  date: Date = new Date(),
+): Promise<openpgp.SignaturePacket | null> {
+  for (const revocation of key.revocationSignatures) {
+    const when = new Date(Math.max(date.getTime(), revocation.created?.getTime() ?? 0));
+    const revoked = await (key instanceof openpgp.Subkey
+      ? key.isRevoked(undefined as never, undefined as never, when, config)
+      : key.isRevoked(undefined, undefined, when, config));
+    if (revoked) return revocation;
+  }
+  return null;
+}
+
 /** Revocation and expiry, of the primary key and of the subkey that signed. */
 async function findLapse(key: openpgp.PublicKey, packet: openpgp.SignaturePacket, date: Date): Promise<Verdict | null> {
   const id = idOf(packet);
   const chain = [key, ...key.getSubkeys(packet.issuerKeyID)];
   for (const link of chain) {
-    for (const { created } of link.revocationSignatures) {
-      const when = new Date(Math.max(date.getTime(), created?.getTime() ?? 0));
-      const revoked = await (link instanceof openpgp.Subkey
-        ? link.isRevoked(undefined as never, undefined as never, when, config)
-        : link.isRevoked(undefined, undefined, when, config));
-      if (revoked)
-        return { code: 'REVOKED_KEY', reason: `is signed by GPG key ${id}, which was revoked on ${dateOf(created)}` };
+    const revocation = await findRevocation(link, date);
+    if (revocation) {
+      const reason = `is signed by GPG key ${id}, which was revoked on ${dateOf(revocation.created)}`;
+      return { code: 'REVOKED_KEY', reason };
     }
   }
   for (const link of chain) {
