@@ -17,7 +17,7 @@ export interface Tool {
   compile(archive: string, from: string, to: string): Command;
 }
 
-export const CFSTORE: Command = [process.execPath, join(ROOT, 'dist/cli/main.js'), '-q'];
+export const CFSTORE: Command = [process.execPath, join(ROOT, 'dist/bin/cfstore.cjs'), '-q'];
 
 export function cfstore(): Tool {
   const command = (repository: string, ...args: string[]): Command => [...CFSTORE, '--repo', repository, ...args];

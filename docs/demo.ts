@@ -19,7 +19,7 @@ async function succeeds(...args: string[]): Promise<boolean> {
   console.log(`$ cfstore ${args.join(' ')}`);
   const env = { ...process.env, CFSTORE_REPO: join(work, 'repo'), CFSTORE_RESERVE: '0', no_proxy: '127.0.0.1' };
   const [status] = await once(
-    spawn(process.execPath, [join(root, 'dist/cli/main.js'), ...args], { cwd: work, env, stdio: 'inherit' }),
+    spawn(process.execPath, [join(root, 'dist/bin/cfstore.cjs'), ...args], { cwd: work, env, stdio: 'inherit' }),
     'exit',
   );
   return status === 0;

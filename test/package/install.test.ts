@@ -113,7 +113,7 @@ test('without its addon, it says how to build it', async () => {
   for (const path of ['dist', 'package.json']) cpSync(ROOT + path, join(copy, path), { recursive: true });
   symlinkSync(`${ROOT}node_modules`, join(copy, 'node_modules'));
   expect(
-    await start(process.execPath, ['dist/cli/main.js', '--repo', 'repo', 'init'], { cwd: copy }).done,
+    await start(process.execPath, ['dist/bin/cfstore.cjs', '--repo', 'repo', 'init'], { cwd: copy }).done,
   ).toMatchObject({
     status: 1,
     stderr: expect.stringMatching(

@@ -2,7 +2,7 @@ import { execFileSync, spawn } from 'node:child_process';
 import { fileURLToPath } from 'node:url';
 
 export const ROOT = fileURLToPath(new URL('../..', import.meta.url));
-export const MAIN = `${ROOT}dist/cli/main.js`;
+export const MAIN = `${ROOT}dist/bin/cfstore.cjs`;
 
 /** The output of a program that must succeed. It blocks, so not for clients of an in-process server. */
 export function run(command, ...args) {

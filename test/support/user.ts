@@ -23,7 +23,7 @@ export function ordinaryUser(variables = {}) {
   const base = scratch();
   const [home, bin] = [directoryIn(base, 'home'), directoryIn(base, 'bin')];
   installInto(join(base, 'node_modules'));
-  symlinkSync('../node_modules/cfstore/dist/cli/main.js', join(bin, 'cfstore'));
+  symlinkSync('../node_modules/cfstore/dist/bin/cfstore.cjs', join(bin, 'cfstore'));
   copyFileSync(process.execPath, join(bin, 'node'));
   run('cp', '-r', `${ROOT}testdata/demo`, directoryIn(home, 'testdata'));
   run('chmod', '-R', 'a+rX', base);
