@@ -1,9 +1,9 @@
 /* The route through bags: many files to a request. Like a delta, it only fills the inventory. */
 import type { CommitTree } from '../formats/commit-tree.js';
 import type { Checksum } from '../formats/ids.js';
+import { archiveHeaderLength, parseArchiveHeader } from '../formats/ostree/file.js';
 import { progressReporter } from '../operation.js';
-import { archiveReceiver } from '../remote/archive.js';
-import { type IncomingFile, receiveFile } from '../store/file-intake.js';
+import { receiveFile } from '../store/file-intake.js';
 import { Arrivals } from './arrivals.js';
 import type { BagReader } from './bags/bag-reader.js';
 import type { BagSet } from './bags/bag-set.js';
@@ -18,24 +18,15 @@ export async function fetchFromBags(session: Session, bags: BagSet, tree: Commit
   const progress = progressReporter(options, subject, 'files');
   let done = 0;
 
-  const take = async (id: Checksum, bytes: Buffer, reader: BagReader): Promise<void> => {
-    await transaction.ingest.room();
-    let file: IncomingFile | undefined;
+  const onArrived = (): void => progress(++done, missing.length, source.traffic.bytes);
+  const take = (id: Checksum, bytes: Buffer, reader: BagReader): Promise<void> | undefined => {
+    const onFailed = (error: unknown): void => bags.report(error, reader);
     try {
-      const receiver = archiveReceiver((header, deflated) => {
-        file = receiveFile(transaction, id, header, deflated);
-        return file;
-      });
-      await receiver.write(bytes);
-      receiver.checkStarted();
+      const file = receiveFile(transaction, id, parseArchiveHeader(bytes), true);
+      return arrivals.add(id, file, { onArrived, onFailed }, bytes.subarray(archiveHeaderLength(bytes)));
     } catch (error) {
-      file?.abort();
-      return bags.report(error, reader);
+      return void onFailed(error);
     }
-    arrivals.add(id, file as IncomingFile, {
-      onArrived: () => progress(++done, missing.length, source.traffic.bytes),
-      onFailed: (error) => bags.report(error, reader),
-    });
   };
   await arrivals.during(() => bags.forEachObject(ranges, arrivals.signal, take));
 }

@@ -141,7 +141,8 @@ function fetchEach(
   const spool = source.isLocal ? null : session.spool;
 
   const fetchOne = async (id: Checksum, signal: AbortSignal): Promise<void> => {
-    await transaction.ingest.room();
+    const room = transaction.ingest.room();
+    if (room) await room;
     let file: IncomingFile | undefined;
     const open: OpenFile = (header, deflated) => {
       file?.abort();
@@ -155,7 +156,7 @@ function fetchEach(
       signal.throwIfAborted();
       return observer.onFailed(error, id);
     }
-    arrivals.add(id, file as IncomingFile, observer);
+    void arrivals.add(id, file as IncomingFile, observer);
   };
   return arrivals.during(() => forEachConcurrently(ids, source.concurrency, fetchOne, arrivals.signal));
 }

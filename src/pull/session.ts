@@ -84,7 +84,7 @@ export function withSession<T>(
 
     const transaction = new Transaction(repository, resumeKey(subjects), options.reserve ?? defaultReserve());
     const journal = new Journal(transaction);
-    const spool = new Spool(transaction.staging.path);
+    const spool = new Spool(transaction.staging.path, source.traffic);
     const cache = new Cache(repository);
     const cleanUps = [(): void => cache.close()];
     let result: T;

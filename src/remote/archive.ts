@@ -41,32 +41,38 @@ function maxDeflatedSize(size: number): number {
 }
 
 /** Takes the bytes of one `.filez`: a header, then deflated content. */
-export function archiveReceiver(openFile: OpenFile): Receiver & { checkStarted(): void } {
-  let content: Receiver | undefined;
-  let head: Buffer | undefined;
-  let allowance = 0;
-  const pass = (receiver: Receiver, chunk: Buffer): Promise<void> | undefined => {
-    allowance -= chunk.length;
-    if (allowance < 0) throw malformed('it is oversized: there is more compressed data than its size can need');
-    return receiver.write(chunk);
-  };
-  return {
-    write(chunk: Buffer): Promise<void> | undefined {
-      if (content) return pass(content, chunk);
-      head = head ? Buffer.concat([head, chunk]) : chunk;
+class ArchiveReceiver implements Receiver {
+  readonly #openFile: OpenFile;
+  #content: Receiver | undefined;
+  /** The start of a header that came in pieces. */
+  #head: Buffer | undefined;
+  #allowance = 0;
+
+  constructor(openFile: OpenFile) {
+    this.#openFile = openFile;
+  }
+
+  get started(): boolean {
+    return this.#content !== undefined;
+  }
+
+  write(chunk: Buffer): Promise<void> | undefined {
+    let deflated = chunk;
+    if (!this.#content) {
+      const head = this.#head ? Buffer.concat([this.#head, chunk]) : chunk;
       if (head.length < HEADER_PREFIX_SIZE || head.length < archiveHeaderLength(head)) {
-        head = Buffer.from(head);
+        this.#head = Buffer.from(head);
         return undefined;
       }
       const header = parseArchiveHeader(head);
-      allowance = maxDeflatedSize(header.size);
-      content = openFile(header, true);
-      return pass(content, head.subarray(archiveHeaderLength(head)));
-    },
-    checkStarted(): void {
-      if (!content) throw truncatedHeader();
-    },
-  };
+      this.#allowance = maxDeflatedSize(header.size);
+      this.#content = this.#openFile(header, true);
+      deflated = head.subarray(archiveHeaderLength(head));
+    }
+    this.#allowance -= deflated.length;
+    if (this.#allowance < 0) throw malformed('it is oversized: there is more compressed data than its size can need');
+    return this.#content.write(deflated);
+  }
 }
 
 export function archiveFiles(transport: Transport): FileSource {
@@ -85,14 +91,14 @@ export function archiveFiles(transport: Transport): FileSource {
   }
 
   async function fetch(id: Checksum, openFile: OpenFile, { signal, fresh, spool }: FileRequest): Promise<void> {
-    let receiver = archiveReceiver(openFile);
+    let receiver: ArchiveReceiver | undefined;
     const open = (): Receiver => {
-      receiver = archiveReceiver(openFile);
+      receiver = new ArchiveReceiver(openFile);
       return receiver;
     };
     const request = { path: ostreeObjectPath(id, 'filez'), signal, fresh, open };
     await (spool ? spool.stream(transport, request) : transport.get(request));
-    receiver.checkStarted();
+    if (!receiver?.started) throw truncatedHeader();
   }
   return { fetch, measure };
 }

@@ -1,6 +1,6 @@
 import { CfstoreError, hasCode } from '../errors.js';
 import type { Receiver } from '../store/ingest.js';
-import { type Head, type Request, TransientError, type Transport } from './transport.js';
+import { type Head, type Request, receiving, TransientError, type Transport } from './transport.js';
 
 /** A mirror that has never answered is given up for dead after this many failures. */
 const MAX_SILENT_FAILURES = 3;
@@ -44,7 +44,7 @@ export function withMirrors(transports: Transport[]): Transport {
       const enoughSaid = request.optional ? absent.length >= WITNESSES || mirror.failures > 0 : isDead(mirror);
       if (absent.length > 0 && enoughSaid) continue;
       try {
-        await mirror.transport.get({ ...request, open });
+        await mirror.transport.get(receiving(request, open));
         Object.assign(mirror, { hasAnswered: true, failures: 0 });
         if (order[0] !== mirror) order = [mirror, ...others(mirror)];
         return;

@@ -10,7 +10,7 @@ import { withAdaptiveConcurrency, withRateLimit } from './throttles.js';
 import type { TransientError, Transport } from './transport.js';
 
 export interface NetworkOptions {
-  /** The most requests in flight. The default is 32. */
+  /** The most requests in flight. The default is 32, which grows to 64 where they mostly wait for round trips. */
   concurrency?: number | undefined;
   /** Seconds to keep retrying a request that makes no progress. The default is 60. */
   retryTime?: number | undefined;
@@ -29,6 +29,7 @@ export interface Network {
   reach(mirrors: Transport[]): Transport;
 }
 
+const DEFAULT_CONCURRENCY = { initial: 32, maximum: 64 };
 /** A request can hold a socket, a staged file and a spool file, and another origin's socket may be idle. */
 const DESCRIPTORS_PER_REQUEST = 4;
 const RESERVED_DESCRIPTORS = 40;
@@ -36,20 +37,17 @@ const RESERVED_DESCRIPTORS = 40;
 const MIN_RATE_PER_REQUEST = 32_000;
 const NOTICE_INTERVAL = 10_000;
 
-function affordableConcurrency({ concurrency = 32, limitRate = Number.POSITIVE_INFINITY }: NetworkOptions): number {
+function affordableConcurrency(wanted: number, limitRate: number = Number.POSITIVE_INFINITY): number {
   const limits = ifPresent(() => readFileSync('/proc/self/limits', 'latin1')) ?? '';
   const descriptors = Number(/^Max open files +(\d+)/m.exec(limits)?.[1] ?? Number.POSITIVE_INFINITY);
   const affordable = Math.min(
     (descriptors - RESERVED_DESCRIPTORS) / DESCRIPTORS_PER_REQUEST,
     limitRate / MIN_RATE_PER_REQUEST,
   );
-  return Math.max(1, Math.floor(Math.min(concurrency, affordable)));
+  return Math.max(1, Math.floor(Math.min(wanted, affordable)));
 }
 
-export async function openNetwork(
-  settings: ConnectionSettings,
-  options: NetworkOptions & OperationOptions,
-): Promise<Network> {
+export function openNetwork(settings: ConnectionSettings, options: NetworkOptions & OperationOptions): Network {
   const { retryTime = 60, retries = Number.POSITIVE_INFINITY, timeout = 25, limitRate } = options;
   if (!(timeout > 0 && (limitRate ?? 1) > 0 && (options.concurrency ?? 1) >= 1 && retryTime >= 0 && retries >= 0)) {
     throw new CfstoreError(
@@ -57,8 +55,9 @@ export async function openNetwork(
       'the time-out, the rate and the concurrency must be above zero, and retries not below',
     );
   }
-  const concurrency = affordableConcurrency(options);
-  const client = new HttpClient(await openConnections(settings, concurrency, 1000 * timeout), 1000 * timeout);
+  const concurrency = affordableConcurrency(options.concurrency ?? DEFAULT_CONCURRENCY.maximum, limitRate);
+  const initial = Math.min(concurrency, options.concurrency ?? DEFAULT_CONCURRENCY.initial);
+  const client = new HttpClient(openConnections(settings, concurrency, 1000 * timeout), 1000 * timeout);
 
   let nextNotice = 0;
   const onRetry = ({ problem }: TransientError): void => {
@@ -68,7 +67,7 @@ export async function openNetwork(
   };
   const reach = (mirrors: Transport[]): Transport => {
     const any = withMirrors(mirrors);
-    const throttled = withAdaptiveConcurrency(limitRate ? withRateLimit(any, limitRate) : any, concurrency);
+    const throttled = withAdaptiveConcurrency(limitRate ? withRateLimit(any, limitRate) : any, initial, concurrency);
     return withRetries(throttled, { time: 1000 * retryTime, count: retries, onRetry });
   };
   return { client, concurrency, reach };

@@ -25,7 +25,7 @@ export async function withSource<T>(
       );
   }
   const address = parseAddress(mainLocation(config));
-  const network = address.kind === 'local' ? null : await openNetwork(connectionSettings(config), options);
+  const network = address.kind === 'local' ? null : openNetwork(connectionSettings(config), options);
   try {
     if (network) return await use(await openServerSource(remote, network, place, options.signal));
     return await use(

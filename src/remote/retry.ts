@@ -3,7 +3,7 @@ import { CfstoreError, malformed } from '../errors.js';
 import type { Receiver } from '../store/ingest.js';
 import { plural } from '../text.js';
 import { ResumeRefused } from './http/responses.js';
-import { type Head, type Request, TransientError, type Transport } from './transport.js';
+import { type Head, type Request, receiving, TransientError, type Transport } from './transport.js';
 
 const FIRST_DELAY = 200;
 const MAX_DELAY = 8000;
@@ -24,7 +24,7 @@ function canResume(path: string, head: Head): boolean {
 }
 
 /** One request across its attempts. The caller's receiver sees each byte once, or else a new start. */
-class Transfer {
+class Transfer implements Receiver {
   readonly #request: Request;
   #receiver: Receiver | undefined;
   #head: Head | undefined;
@@ -53,12 +53,15 @@ class Transfer {
     const { path, prefix, range } = this.#request;
     const resumable = head && this.position > 0 && !prefix && (!range || head.partial) && canResume(path, head);
     const resume = resumable ? { ...head, offset: this.position } : undefined;
-    return {
-      ...this.#request,
-      fresh: fresh || this.#request.fresh,
-      resume,
-      open: (opened) => this.#open(opened, resume !== undefined),
-    };
+    const attempt = receiving(this.#request, (opened) => this.#open(opened, resume !== undefined));
+    attempt.fresh ||= fresh;
+    attempt.resume = resume;
+    return attempt;
+  }
+
+  write(chunk: Buffer): Promise<void> | undefined {
+    this.position += chunk.length;
+    return this.#receiver?.write(chunk);
   }
 
   #open(head: Head, resuming: boolean): Receiver {
@@ -67,13 +70,7 @@ class Transfer {
       this.#head = head;
       this.position = head.offset;
     }
-    const receiver = this.#receiver;
-    return {
-      write: (chunk: Buffer): Promise<void> | undefined => {
-        this.position += chunk.length;
-        return receiver.write(chunk);
-      },
-    };
+    return this;
   }
 }
 

@@ -10,10 +10,12 @@ import { MiB } from '../formats/limits.js';
 import { regularFileSize } from '../native/files.js';
 import type { Receiver } from '../store/ingest.js';
 import { directoryTransport } from './directory-transport.js';
-import type { Head, Request, Transport } from './transport.js';
+import { type Head, type Request, receiving, type Traffic, type Transport } from './transport.js';
 
 /** A smaller download is quicker to repeat than to keep. */
 const MIN_SPOOLED = MiB;
+/** So is one that the link, at its speed so far, carries in this many milliseconds. */
+const MIN_SPOOLED_TIME = 250;
 const PREFIX = 'download-';
 
 export class Spool {
@@ -21,8 +23,12 @@ export class Spool {
   readonly #local: Transport;
   /** Whether any earlier run left a download. */
   readonly #hasEarlier: boolean;
+  readonly #traffic: Traffic;
+  readonly #started = performance.now();
 
-  constructor(folder: string) {
+  /** `traffic` is that of the source. */
+  constructor(folder: string, traffic: Traffic) {
+    this.#traffic = traffic;
     this.#folder = folder;
     this.#local = directoryTransport(folder, { requests: 0, bytes: 0 });
     this.#hasEarlier = !this.isEmpty;
@@ -46,21 +52,24 @@ export class Spool {
   }
 
   /** Like `transport.get`, with large bodies kept on the side until they are complete. */
-  async stream(transport: Transport, request: Request): Promise<void> {
-    if (await this.#transfer(transport, request, false)) this.remove(request.path);
+  stream(transport: Transport, request: Request): Promise<void> {
+    return this.#transfer(transport, request, false);
   }
 
   /** Like `transport.get`, and the whole body stays at `fileOf` until it is removed. */
-  async download(transport: Transport, request: Request): Promise<void> {
-    await this.#transfer(transport, request, true);
+  download(transport: Transport, request: Request): Promise<void> {
+    return this.#transfer(transport, request, true);
+  }
+
+  #isWorthKeeping({ size = 0 }: Head): boolean {
+    return size >= MIN_SPOOLED && size * (performance.now() - this.#started) >= MIN_SPOOLED_TIME * this.#traffic.bytes;
   }
 
   #nameOf(path: string): string {
     return PREFIX + checksumOf(Buffer.from(path));
   }
 
-  /** Returns whether a file was involved. */
-  async #transfer(transport: Transport, request: Request, required: boolean): Promise<boolean> {
+  async #transfer(transport: Transport, request: Request, required: boolean): Promise<void> {
     const { path, signal } = request;
     const earlier = this.#hasEarlier && !request.fresh ? this.#earlierHead(path) : undefined;
     let receiver: Receiver | undefined;
@@ -84,13 +93,12 @@ export class Spool {
     if (earlier) {
       const replayed = request.open({ ...earlier, offset: 0 });
       await this.#local.get({ path: this.#nameOf(path), signal, open: () => replayed });
-      if (earlier.offset === earlier.size) return true;
       receiver = replayed;
     }
     const open = (head: Head): Receiver => {
       const target = head.offset > 0 && receiver ? receiver : request.open(head);
       stopKeeping();
-      if (!required && (head.size ?? 0) < MIN_SPOOLED) return target;
+      if (!required && !(head.offset > 0 || this.#isWorthKeeping(head))) return target;
       involved = true;
       onDisk(() => {
         fd = openSync(this.fileOf(path), head.offset > 0 ? 'a' : 'w');
@@ -104,12 +112,14 @@ export class Spool {
         },
       };
     };
+    const rest = receiving(request, open);
+    rest.resume = earlier;
     try {
-      await transport.get({ ...request, resume: earlier, open });
+      if (!earlier || earlier.offset !== earlier.size) await transport.get(rest);
     } finally {
       stopKeeping();
     }
-    return involved;
+    if (involved && !required) this.remove(path);
   }
 
   #earlierHead(path: string): Head | undefined {

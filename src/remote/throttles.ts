@@ -1,27 +1,44 @@
 /* Two ways to ask less of a network: fewer requests at once, and fewer bytes a second. */
 import { sleep } from '../concurrency.js';
 import type { Receiver } from '../store/ingest.js';
-import { type Head, type Request, TransientError, type Transport } from './transport.js';
+import { type Head, type Request, receiving, TransientError, type Transport } from './transport.js';
 
 /** Rounds of success before one more request is allowed at once. */
 const RECOVERY_ROUNDS = 8;
 
-/** Halves the requests in flight when the server shows strain, and climbs back slowly. */
-export function withAdaptiveConcurrency(inner: Transport, maximum: number): Transport {
+/** A request that takes at most this many times as long as the fastest has queued behind nothing. */
+const UNQUEUED = 1.5;
+
+/**
+ * Allows more requests in flight while their time is all round trip, which a full link or a busy processor ends.
+ * Halves them when the server shows strain, and from then on climbs back slowly.
+ */
+export function withAdaptiveConcurrency(inner: Transport, initial: number, maximum: number): Transport {
   const waiting: (() => void)[] = [];
-  let limit = maximum;
+  let limit = initial;
   let running = 0;
   let successes = 0;
+  let fastest = Number.POSITIVE_INFINITY;
   /** Requests that began before a cut say nothing about the new limit. */
   let epoch = 0;
+
+  function onSuccess(duration: number): void {
+    fastest = Math.min(fastest, duration);
+    if (epoch === 0) {
+      if (limit < maximum && waiting.length > 0 && duration <= UNQUEUED * fastest) limit++;
+    } else if (limit < initial && ++successes >= RECOVERY_ROUNDS * limit) {
+      [limit, successes] = [limit + 1, 0];
+    }
+  }
 
   async function get(request: Request): Promise<void> {
     if (running < limit) running++;
     else await new Promise<void>((admit) => waiting.push(admit));
     const began = epoch;
+    const started = performance.now();
     try {
       await inner.get(request);
-      if (limit < maximum && ++successes >= RECOVERY_ROUNDS * limit) [limit, successes] = [limit + 1, 0];
+      onSuccess(performance.now() - started);
     } catch (error) {
       // A request that failed alone did not overload anything.
       if (error instanceof TransientError && error.overload && began === epoch && running > 1) {
@@ -53,7 +70,7 @@ export function withRateLimit(inner: Transport, bytesPerSecond: number): Transpo
         },
       };
     };
-    return inner.get({ ...request, open });
+    return inner.get(receiving(request, open));
   }
   return { get };
 }

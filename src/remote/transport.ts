@@ -39,6 +39,15 @@ export interface Request {
   optional?: boolean | undefined;
 }
 
+/** A copy with another receiver. Spreading would give each layer's copies a shape of their own, which V8 is slow on. */
+export function receiving(request: Omit<Request, 'open'>, open: Request['open']): Request {
+  const { path, signal, resume, range, prefix, cached, fresh, optional } = request;
+  return { path, signal, open, resume, range, prefix, cached, fresh, optional } satisfies Record<
+    keyof Request,
+    unknown
+  >;
+}
+
 export interface Transport {
   /** Resolves when the whole body has been written. An absent file is a NOT_FOUND error. */
   get(request: Request): Promise<void>;
@@ -118,11 +127,11 @@ export async function readWithHead(
     };
   };
   try {
-    await transport.get({ ...request, open }).catch(async (error) => {
+    await transport.get(receiving(request, open)).catch(async (error) => {
       if (error !== NOT_OUR_TURN) throw error;
       // Waiting inside the request would hold a connection that the one whose turn it is may need.
       endTurn = await budget.reserve(1);
-      await transport.get({ ...request, open });
+      await transport.get(receiving(request, open));
     });
     return { bytes: chunks.length === 1 ? (chunks[0] as Buffer) : Buffer.concat(chunks), head };
   } finally {

@@ -7,8 +7,8 @@ import type { Receiver } from './ingest.js';
 import type { Transaction } from './transaction.js';
 
 export interface IncomingFile extends Receiver {
-  /** Rejects unless header and content match the expected checksum. */
-  end(): Promise<StoredObject & { id: Checksum }>;
+  /** Rejects unless header and content match the expected checksum. `rest` is as for `Sink.end`. */
+  end(rest?: Buffer): Promise<StoredObject & { id: Checksum }>;
   abort(): void;
 }
 
@@ -33,8 +33,8 @@ export function receiveFile(
       sink.abort();
       if (!inline) transaction.space.release(header.size);
     },
-    async end(): Promise<StoredObject & { id: Checksum }> {
-      const { checksum, digest, content } = await sink.end();
+    async end(rest?: Buffer): Promise<StoredObject & { id: Checksum }> {
+      const { checksum, digest, content } = await sink.end(rest);
       if (!checksum || checksum !== (id ?? checksum)) {
         if (spec.path) rmSync(spec.path);
         throw checksumMismatch();

@@ -35,7 +35,8 @@ export interface Receiver {
 }
 
 export interface Sink extends Receiver {
-  end(): Promise<FileHashes>;
+  /** `rest` is not copied, so it must stay as it is, and mapped, until the promise settles. */
+  end(rest?: Buffer): Promise<FileHashes>;
   /** Gives up on a file before its end, and removes it. */
   abort(): void;
 }
@@ -45,6 +46,8 @@ interface Job {
   /** The bytes that no thread has had yet. */
   pages: Buffer[];
   usedOfLastPage: number;
+  /** What `end` was given, which follows the pages. */
+  rest: Buffer | undefined;
   state: 'gathering' | 'queued' | 'running' | 'over';
   streaming: boolean;
   /** Set by `end`. */
@@ -69,6 +72,7 @@ export class Ingest {
       file: openNativeFile(spec),
       pages: [],
       usedOfLastPage: 0,
+      rest: undefined,
       state: 'gathering',
       streaming: !spec.deflated || spec.size > WHOLE_FILE_LIMIT,
       result: null,
@@ -77,16 +81,14 @@ export class Ingest {
     };
     return {
       write: (chunk) => this.#write(job, chunk),
-      end: () => this.#end(job),
+      end: (rest) => this.#end(job, rest),
       abort: () => this.#fail(job, new Error('the file was abandoned')),
     };
   }
 
-  /** For bytes that are already in memory. */
-  async whole(spec: IngestSpec, bytes: Buffer): Promise<FileHashes> {
-    const sink = this.open(spec);
-    for (let at = 0; at < bytes.length; at += MiB) await sink.write(bytes.subarray(at, at + MiB));
-    return sink.end();
+  /** For bytes that are already in memory, on the terms of `end`. */
+  whole(spec: IngestSpec, bytes: Buffer): Promise<FileHashes> {
+    return this.open(spec).end(bytes);
   }
 
   /** Wait for the promise, if there is one, before starting another file. */
@@ -123,8 +125,9 @@ export class Ingest {
     return job.drained.promise;
   }
 
-  #end(job: Job): Promise<FileHashes> {
+  #end(job: Job, rest: Buffer | undefined): Promise<FileHashes> {
     if (job.failure) return Promise.reject(job.failure);
+    job.rest = rest;
     job.result = deferred();
     if (job.state === 'gathering') this.#enqueue(job);
     return job.result.promise;
@@ -158,8 +161,8 @@ export class Ingest {
     while (this.#queue.length > 0 && this.#running.size < WORK_THREADS) {
       let count = 0;
       for (let bytes = 0; count < Math.min(BATCH_FILES, this.#queue.length) && bytes < BATCH_BYTES; count++) {
-        const { pages, file, streaming } = this.#queue[count] as Job;
-        bytes += streaming ? pages.length * PAGE_SIZE : file.spec.size;
+        const { pages, rest, file, streaming } = this.#queue[count] as Job;
+        bytes += streaming && !rest ? pages.length * PAGE_SIZE : file.spec.size;
       }
       const batch: Promise<void> = this.#run(this.#queue.splice(0, count)).then(() => {
         this.#running.delete(batch);
@@ -179,10 +182,11 @@ export class Ingest {
     for (const job of jobs) {
       const chunks = job.pages;
       const last = chunks.at(-1);
-      lent.push(...chunks);
-      if (last) chunks[chunks.length - 1] = last.subarray(0, job.usedOfLastPage);
-      steps.push({ file: job.file, chunks, last: job.result !== null });
       this.#backlog -= chunks.length + 1;
+      for (const page of chunks) lent.push(page);
+      if (last) chunks[chunks.length - 1] = last.subarray(0, job.usedOfLastPage);
+      if (job.rest) chunks.push(job.rest);
+      steps.push({ file: job.file, chunks, last: job.result !== null });
       job.pages = [];
       job.state = 'running';
     }

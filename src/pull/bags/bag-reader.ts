@@ -4,6 +4,7 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { malformed } from '../../errors.js';
 import { type BagEntry, bagIndexSize, bagPath, isUsed, type ListedBag, parseBagIndex } from '../../formats/bags.js';
+import { EMPTY } from '../../formats/bytes.js';
 import type { Head } from '../../remote/transport.js';
 import type { Receiver } from '../../store/ingest.js';
 import type { Session, Survey } from '../session.js';
@@ -30,12 +31,16 @@ export class BagReader {
     return entries.filter((_, index) => isUsed(this.bag, index));
   }
 
-  async read(start: number, end: number, signal: AbortSignal | undefined): Promise<Buffer> {
+  /** The result may be a view of `buffer`, which must be long enough for the range. */
+  async read(start: number, end: number, signal: AbortSignal | undefined, buffer?: Buffer): Promise<Buffer> {
     if (this.#copy) return readFileSync(this.#copy).subarray(start, end);
-    let [bytes, filled, whole] = [Buffer.alloc(0), 0, false];
+    let [bytes, filled, whole] = [EMPTY, 0, false];
     const open = ({ partial }: Head): Receiver => {
       whole = !partial;
-      [bytes, filled] = [Buffer.allocUnsafe(whole ? this.bag.size : end - start), 0];
+      bytes = whole
+        ? Buffer.allocUnsafe(this.bag.size)
+        : (buffer?.subarray(0, end - start) ?? Buffer.allocUnsafe(end - start));
+      filled = 0;
       return {
         write(chunk: Buffer): undefined {
           if (filled + chunk.length > bytes.length) throw malformed('it is longer than its list says');

@@ -25,6 +25,7 @@ import { type BagRange, mergeRanges } from './ranges.js';
 
 /** A range is held in memory whole, so fewer are in flight than single objects would be. */
 const RANGES_AT_ONCE = 6;
+const SMALL_RANGE = 256 * 1024;
 
 export interface BagPlan {
   /** The files that no bag is worth asking for. */
@@ -142,17 +143,28 @@ export class BagSet {
     signal: AbortSignal | undefined,
     visit: (id: Checksum, bytes: Buffer, reader: BagReader) => void | Promise<void>,
   ): Promise<void> {
-    const fetchRange = async ({ bag, start, end, entries }: BagRange<BagReader>, stop: AbortSignal): Promise<void> => {
-      const bytes = await this.#attempt(bag, () => bag.read(start, end, stop));
-      for (const { id, offset, length } of bytes ? entries : []) {
-        stop.throwIfAborted();
-        await visit(id, (bytes as Buffer).subarray(offset - start, offset - start + length), bag);
-      }
+    const fetchRange = async (range: BagRange<BagReader>, stop: AbortSignal, buffer?: Buffer): Promise<void> => {
+      const { bag, start, end, entries } = range;
+      const bytes = await this.#attempt(bag, () => bag.read(start, end, stop, buffer));
+      stop.throwIfAborted();
+      if (!bytes) return;
+      await Promise.all(
+        entries.map(({ id, offset, length }) =>
+          visit(id, bytes.subarray(offset - start, offset - start + length), bag),
+        ),
+      );
     };
-    const large = ranges.filter(({ start, end }) => end - start > 256 * 1024);
-    const small = ranges.filter(({ start, end }) => end - start <= 256 * 1024);
+    const large = ranges.filter(({ start, end }) => end - start > SMALL_RANGE);
+    const small = ranges.filter(({ start, end }) => end - start <= SMALL_RANGE);
+    const longest = large.reduce((most, { start, end }) => Math.max(most, end - start), 0);
+    const idleBuffers: Buffer[] = [];
+    const fetchLarge = async (range: BagRange<BagReader>, stop: AbortSignal): Promise<void> => {
+      const buffer = idleBuffers.pop() ?? Buffer.allocUnsafeSlow(longest);
+      await fetchRange(range, stop, buffer);
+      idleBuffers.push(buffer);
+    };
     const { concurrency } = this.#survey.source;
-    return forEachConcurrently(large, Math.min(concurrency, RANGES_AT_ONCE), fetchRange, signal).then(() =>
+    return forEachConcurrently(large, Math.min(concurrency, RANGES_AT_ONCE), fetchLarge, signal).then(() =>
       forEachConcurrently(small, concurrency, fetchRange, signal),
     );
   }

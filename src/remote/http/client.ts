@@ -17,6 +17,8 @@ export class HttpClient {
   /** Fields that only one origin may see. */
   readonly #secrets = new Map<string, string[]>();
   readonly #active = new Map<Exchange, Dispatcher>();
+  /** Thousands of requests share a few signals, and a listener for each request would cost more than its parsing. */
+  readonly #signals = new Set<AbortSignal>();
   readonly #watchdog: NodeJS.Timeout;
 
   /** A request fails when the server has been silent for `timeout` milliseconds. */
@@ -51,6 +53,7 @@ export class HttpClient {
 
   async close(): Promise<void> {
     clearInterval(this.#watchdog);
+    for (const signal of this.#signals) signal.removeEventListener('abort', this.#failAborted);
     await this.#connections.close();
   }
 
@@ -66,7 +69,7 @@ export class HttpClient {
       let target = { origin, pathname: pathOf(request.path), search };
       for (let redirects = 0; ; redirects++) {
         const atHome = target.origin === origin;
-        const location = await this.#exchange(request, target, atHome ? home : this.#common, atHome);
+        const location = await this.#send(request, target, atHome ? home : this.#common, atHome);
         if (location === null) return;
         target = followRedirect(location, target.origin + target.pathname, redirects);
       }
@@ -74,7 +77,7 @@ export class HttpClient {
     return { get };
   }
 
-  async #exchange(
+  #send(
     request: Request,
     { origin, pathname, search }: Pick<URL, 'origin' | 'pathname' | 'search'>,
     fields: string[],
@@ -82,23 +85,29 @@ export class HttpClient {
   ): Promise<string | null> {
     const { signal } = request;
     signal?.throwIfAborted();
+    if (signal && !this.#signals.has(signal)) {
+      this.#signals.add(signal);
+      signal.addEventListener('abort', this.#failAborted);
+    }
     const dispatcher = this.#connections.dispatcherFor(origin.startsWith('https:'), identify);
-    const exchange = new Exchange(request, origin + pathname, this.traffic);
-    const abort = (): void => exchange.fail(signal?.reason);
-    signal?.addEventListener('abort', abort);
+    const exchange = new Exchange(request, origin + pathname, this.traffic, this.#onSettled);
     this.#active.set(exchange, dispatcher);
     this.traffic.requests++;
-    try {
-      dispatcher.dispatch(
-        { origin, path: pathname + search, method: 'GET', headers: fields.concat(requestFields(request)) },
-        exchange,
-      );
-      return await exchange.outcome;
-    } finally {
-      this.#active.delete(exchange);
-      signal?.removeEventListener('abort', abort);
-    }
+    dispatcher.dispatch(
+      { origin, path: pathname + search, method: 'GET', headers: fields.concat(requestFields(request)) },
+      exchange,
+    );
+    return exchange.outcome;
   }
+
+  readonly #onSettled = (exchange: Exchange): void => void this.#active.delete(exchange);
+
+  readonly #failAborted = (): void => {
+    for (const exchange of this.#active.keys()) {
+      const { signal } = exchange.request;
+      if (signal?.aborted) exchange.fail(signal.reason);
+    }
+  };
 
   #failSilent(timeout: number): void {
     for (const [exchange, dispatcher] of this.#active) {

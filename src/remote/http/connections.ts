@@ -1,6 +1,8 @@
 /* Sockets: TLS, HTTP/2 and proxies. */
 import { existsSync, readFileSync } from 'node:fs';
-import type { SecureContext } from 'node:tls';
+import { createRequire } from 'node:module';
+import type * as Tls from 'node:tls';
+import type * as Undici from 'undici';
 import type { Dispatcher } from 'undici';
 import { CfstoreError, withContext } from '../../errors.js';
 import { readLines } from '../../formats/text-file.js';
@@ -43,22 +45,27 @@ export interface Connections {
   close(): Promise<void>;
 }
 
-export async function openConnections(
-  settings: ConnectionSettings,
-  limit: number,
-  timeout: number,
-): Promise<Connections> {
-  const [{ Agent, EnvHttpProxyAgent }, { createSecureContext }] = await Promise.all([
-    import('undici'),
-    import('node:tls'),
-  ]);
+/** Modules that are slow to load, and that not every pull needs. */
+const load = createRequire(import.meta.url);
+
+/** undici's index brings fetch, WebSockets and much else, which takes three times as long as its Agent alone. */
+function loadAgent(): typeof Undici.Agent {
+  try {
+    return load('undici/lib/dispatcher/agent.js');
+  } catch {
+    // That path is not part of undici's interface.
+    return (load('undici') as typeof Undici).Agent;
+  }
+}
+
+export function openConnections(settings: ConnectionSettings, limit: number, timeout: number): Connections {
   const { env } = process;
   const httpProxy = proxyUrl(settings.proxy ?? env.http_proxy ?? env.HTTP_PROXY, 'the proxy');
   const httpsProxy = proxyUrl(settings.proxy ?? env.https_proxy ?? env.HTTPS_PROXY, 'the proxy');
   const current = new Map<string, Dispatcher>();
   const all: Dispatcher[] = [];
 
-  const tlsContext = (identify: boolean): SecureContext => {
+  const tlsContext = (identify: boolean): Tls.SecureContext => {
     const system = [env.SSL_CERT_FILE, ...SYSTEM_CA_FILES].find((path) => path && existsSync(path));
     const files = settings.caFile ? [settings.caFile] : system ? [system, env.NODE_EXTRA_CA_CERTS] : [];
     const ca = files.flatMap((path) => (path ? readPem(path, 'CA file', 'CERTIFICATE') : []));
@@ -68,7 +75,7 @@ export async function openConnections(
         key: readPem(settings.client.keyFile, 'client key', 'PRIVATE KEY'),
       };
     try {
-      return createSecureContext({ ...(ca.length > 0 && { ca }), ...client });
+      return (load('node:tls') as typeof Tls).createSecureContext({ ...(ca.length > 0 && { ca }), ...client });
     } catch (cause) {
       const problem = `cannot use the client certificate: ${(cause as Error).message}`;
       throw new CfstoreError('MALFORMED', problem, 'The key must be unencrypted, and belong to the certificate.', {
@@ -92,7 +99,8 @@ export async function openConnections(
       connect: { timeout, ...tls },
     };
     const proxy = secure ? httpsProxy : httpProxy;
-    if (!proxy) return new Agent(options);
+    if (!proxy) return new (loadAgent())(options);
+    const { EnvHttpProxyAgent } = load('undici') as typeof Undici;
     return new EnvHttpProxyAgent({ ...options, httpProxy: proxy, httpsProxy: proxy, proxyTunnel: false });
   };
 

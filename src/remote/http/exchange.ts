@@ -15,8 +15,9 @@ export class Exchange implements Dispatcher.DispatchHandler {
   /** When the server was last heard from. Null while it is we who keep it waiting. */
   lastHeard: number | null = performance.now();
   readonly url: string;
-  readonly #request: Request;
+  readonly request: Request;
   readonly #traffic: Traffic;
+  readonly #onSettled: (exchange: Exchange) => void;
   #resolve!: (location: string | null) => void;
   #reject!: (error: unknown) => void;
   #controller: Dispatcher.DispatchController | undefined;
@@ -27,8 +28,9 @@ export class Exchange implements Dispatcher.DispatchHandler {
   #receiver: Receiver | undefined;
   #received = 0;
 
-  constructor(request: Request, url: string, traffic: Traffic) {
-    this.#request = request;
+  constructor(request: Request, url: string, traffic: Traffic, onSettled: (exchange: Exchange) => void) {
+    this.#onSettled = onSettled;
+    this.request = request;
     this.url = url;
     this.#traffic = traffic;
     this.outcome = new Promise((resolve, reject) => {
@@ -40,6 +42,7 @@ export class Exchange implements Dispatcher.DispatchHandler {
   fail(error: unknown): void {
     if (this.#settled) return;
     this.#settled = true;
+    this.#onSettled(this);
     this.#reject(error);
     this.#hangUp();
   }
@@ -55,7 +58,7 @@ export class Exchange implements Dispatcher.DispatchHandler {
     this.#status = status;
     this.#fields = fields;
     try {
-      if (status === 200 || status === 206) this.#head = parseHead(status, fields, this.#request, this.url);
+      if (status === 200 || status === 206) this.#head = parseHead(status, fields, this.request, this.url);
     } catch (error) {
       this.fail(error);
     }
@@ -72,7 +75,7 @@ export class Exchange implements Dispatcher.DispatchHandler {
     this.#traffic.bytes += chunk.length;
     try {
       const wait = this.#receiverFor(this.#head, chunk).write(chunk);
-      if (this.#received > (this.#request.prefix ?? Number.POSITIVE_INFINITY)) this.#conclude({ early: true });
+      if (this.#received > (this.request.prefix ?? Number.POSITIVE_INFINITY)) this.#conclude({ early: true });
       else if (wait) this.#pauseUntil(wait, flow);
     } catch (error) {
       this.fail(error);
@@ -90,7 +93,7 @@ export class Exchange implements Dispatcher.DispatchHandler {
   #receiverFor(head: Head, start: Buffer): Receiver {
     if (this.#receiver) return this.#receiver;
     if (head.offset === 0 && isWebPage(start, this.#fields)) throw webPageError(this.url);
-    this.#receiver = this.#request.open(head);
+    this.#receiver = this.request.open(head);
     return this.#receiver;
   }
 
@@ -108,7 +111,7 @@ export class Exchange implements Dispatcher.DispatchHandler {
     if (this.#settled) return;
     try {
       const location = REDIRECTS.includes(this.#status) ? field(this.#fields, 'location') : undefined;
-      const isCurrent = this.#status === 304 && this.#request.cached;
+      const isCurrent = this.#status === 304 && this.request.cached;
       if (this.#head) this.#receiverFor(this.#head, EMPTY);
       else if (!location && !isCurrent) throw statusError(this.#status, this.#fields, this.url);
       this.#resolve(location ?? null);
@@ -116,6 +119,7 @@ export class Exchange implements Dispatcher.DispatchHandler {
       this.#reject(error);
     }
     this.#settled = true;
+    this.#onSettled(this);
     if (early) this.#hangUp();
   }
 

@@ -43,7 +43,8 @@ export function parseHead(status: number, fields: Fields, { resume, prefix, rang
       'Serve it as it is.',
     );
   }
-  const head: Head = { offset: 0, size: Number(field(fields, 'content-length')) || undefined, ...versionOf(fields) };
+  const { etag, lastModified } = versionOf(fields);
+  const head: Head = { offset: 0, size: Number(field(fields, 'content-length')) || undefined, etag, lastModified };
   if (status === 200) return head;
 
   const [, first, last, total] =
@@ -62,9 +63,9 @@ export function parseHead(status: number, fields: Fields, { resume, prefix, rang
 
 /** Validators come from a time in whole seconds, so those of a file written this second could outlive its content. */
 function versionOf(fields: Fields): Pick<Head, 'etag' | 'lastModified'> {
-  const [etag, lastModified] = [field(fields, 'etag'), field(fields, 'last-modified')];
+  const lastModified = field(fields, 'last-modified');
   const isTooNew = lastModified !== undefined && lastModified === field(fields, 'date');
-  return isTooNew ? {} : { etag, lastModified };
+  return isTooNew ? {} : { etag: field(fields, 'etag'), lastModified };
 }
 
 function retryAfter(fields: Fields): number {
@@ -111,7 +112,7 @@ export function connectionError(error: NodeJS.ErrnoException, url: string): Cfst
 
 /** What captive portals send for every URL. No OSTree file starts like it: a dirtree's first name ends in a NUL. */
 export function isWebPage(start: Buffer, fields: Fields): boolean {
-  if (start.length === 0 || start.subarray(0, 512).includes(0)) return false;
+  if (!start[0] || start.subarray(0, 512).includes(0)) return false;
   const text = start.toString('latin1', 0, 512).replace(/^\xef\xbb\xbf/, '');
   if (/^\s*(<\?xml[^>]*>\s*)?<(!doctype html|html|head|body|meta\s|script)/i.test(text)) return true;
   return (
