@@ -4,6 +4,7 @@
 #include <errno.h>
 #include <pthread.h>
 #include <stdlib.h>
+#include <sys/mman.h>
 #include <unistd.h>
 
 #include "codecs.h"
@@ -11,7 +12,13 @@
 enum { LZMA_OK = 0, LZMA_STREAM_END = 1, LZMA_MEM_ERROR = 5, LZMA_MEMLIMIT_ERROR = 6 };
 enum { LZMA_RUN = 0, LZMA_FINISH = 3 };
 enum { LZMA_FILTER_X86 = 4, LZMA_FILTER_LZMA2 = 0x21, LZMA_CHECK_CRC32 = 1, PRESET = 8 };
-enum { STEP = 64 * 1024 };
+enum { STEP = 64 * 1024, HUGE_PAGE = 2 * 1024 * 1024 };
+
+typedef struct {
+  void *(*allocate)(void *context, size_t count, size_t size);
+  void (*release)(void *context, void *memory);
+  void *context;
+} xz_allocator;
 
 /* The public start of lzma_stream, and room for the rest. */
 typedef struct {
@@ -21,7 +28,8 @@ typedef struct {
   uint8_t *next_out;
   size_t avail_out;
   uint64_t total_out;
-  uint64_t rest[24];
+  const xz_allocator *allocator;
+  uint64_t rest[23];
 } xz_stream;
 
 /* The public start of lzma_options_lzma, likewise. */
@@ -70,6 +78,8 @@ typedef struct {
   span output;
   int output_fd;
   uint64_t size;
+  span dictionary;
+  bool dictionary_in_use;
   uint64_t memory_limit;
   /* JavaScript sets this byte to stop the job. */
   const volatile uint8_t *cancelled;
@@ -107,14 +117,36 @@ static int pump(xz_task *job, xz_stream *stream) {
   }
 }
 
+/* The decoder reads its dictionary at random, which on small pages misses the TLB. */
+static void prefer_huge_pages(uint8_t *data, size_t length) {
+  size_t skipped = -(uintptr_t)data % HUGE_PAGE;
+  if (length > skipped) madvise(data + skipped, (length - skipped) / HUGE_PAGE * HUGE_PAGE, MADV_HUGEPAGE);
+}
+
+/* The dictionary is the decoder's one large allocation. liblzma always passes a count of 1. */
+static void *allocate_for_decoder(void *context, size_t count, size_t size) {
+  xz_task *job = context;
+  if (count != 1 || size < HUGE_PAGE || size > job->dictionary.length || job->dictionary_in_use) return calloc(count, size);
+  job->dictionary_in_use = true;
+  prefer_huge_pages(job->dictionary.data, size);
+  return job->dictionary.data;
+}
+
+static void release_for_decoder(void *context, void *memory) {
+  xz_task *job = context;
+  if (memory == job->dictionary.data) job->dictionary_in_use = false;
+  else free(memory);
+}
+
 static void run_xz(task *base) {
   xz_task *job = (xz_task *)base;
-  xz_stream stream = {0};
+  xz_stream stream = {.allocator = &(xz_allocator){allocate_for_decoder, release_for_decoder, job}};
   if (!has_lzma()) {
     job->status = -ENOSYS;
   } else if (job->output_fd < 0 && job->size > job->output.length) {
     job->status = -EINVAL;
   } else {
+    if (job->output_fd < 0) prefer_huge_pages(job->output.data, job->size);
     job->status = lzma.start(&stream, job->memory_limit, 0) == LZMA_OK ? pump(job, &stream) : -ENOMEM;
     lzma.end(&stream);
   }
@@ -124,7 +156,7 @@ static napi_value finish_xz(napi_env env, task *base) {
   return js_number(env, ((xz_task *)base)->status);
 }
 
-/* ({inputFd, offset, buffer or null, outputFd or -1, size, memoryLimit, cancelled})
+/* ({inputFd, offset, buffer or null, outputFd or -1, size, dictionary if any, memoryLimit, cancelled})
  * => Promise<0, or -ENOSYS, -EBADMSG, -E2BIG, -ECANCELED> */
 JS_FUNCTION(js_xz_decode) {
   ARGUMENTS(1);
@@ -135,6 +167,7 @@ JS_FUNCTION(js_xz_decode) {
   job->output = to_span(env, property(env, args[0], "buffer"));
   job->output_fd = to_int(env, property(env, args[0], "outputFd"));
   job->size = to_int(env, property(env, args[0], "size"));
+  job->dictionary = to_span(env, property(env, args[0], "dictionary"));
   job->memory_limit = to_int(env, property(env, args[0], "memoryLimit"));
   job->cancelled = to_span(env, property(env, args[0], "cancelled")).data;
   return start_task(env, &job->base, args[0]);

@@ -11,8 +11,10 @@
  * normal form, so whatever decodes encodes back to the same bytes. A variant's value stays undecoded
  * until it is asked for by type, so input never chooses what gets parsed or how deeply.
  */
+
 import { malformed } from '../errors.js';
 import { alignUp, type ByteString, byteString, decodeUtf8, encodeUtf8, isValidUtf8 } from './bytes.js';
+import { checkWidth, invalid, narrowestWidth, offsetTable, offsetWidth } from './gvariant-offsets.js';
 
 export interface Codec<T> {
   readonly signature: string;
@@ -64,10 +66,6 @@ export function encode<T>(codec: Codec<T>, value: T): Buffer {
   const output = new Output();
   codec.write(output, value);
   return output.bytes.subarray(0, output.length);
-}
-
-function invalid(reason: string): Error {
-  return malformed(`not a valid GVariant (${reason})`);
 }
 
 function scalar<T>(
@@ -149,6 +147,7 @@ export const rawString: Codec<ByteString> = leaf(
   's',
   (source, start, end) => {
     if (end === start || source[end - 1] !== 0) throw invalid('a string is not terminated');
+    if (end - start === 1) return '' as ByteString;
     if (end - start > 2 ** 28) throw invalid('a string is too long');
     const value = byteString(source, start, end - 1);
     if (value.includes('\0') || !isValidUtf8(value)) throw invalid('a string holds a NUL or is not UTF-8');
@@ -171,18 +170,6 @@ export function convert<A, B>(codec: Codec<A>, from: (value: A) => B, to: (value
 /** A value left as its bytes, to be decoded later or never. */
 export function undecoded(codec: Codec<unknown>): Codec<Buffer> {
   return { ...codec, read: bytes.read, write: bytes.write };
-}
-
-function offsetWidth(size: number): number {
-  return size <= 0xff ? 1 : size <= 0xffff ? 2 : 4;
-}
-
-function narrowestWidth(body: number, offsets: number): number {
-  return body + offsets <= 0xff ? 1 : body + 2 * offsets <= 0xffff ? 2 : 4;
-}
-
-function checkWidth(width: number, body: number, offsets: number): void {
-  if (offsets > 0 && width !== narrowestWidth(body, offsets)) throw invalid('offsets are wider than needed');
 }
 
 function writeOffsets(output: Output, start: number, ends: number[]): void {
@@ -268,9 +255,7 @@ export function struct<T extends object>(fields: { [K in keyof T]: Codec<T[K]> }
     fixedSize,
     read(source: Buffer, start: number, end: number): T {
       const width = offsetWidth(end - start);
-      const table = end - offsets * width;
-      if (table < start) throw invalid('a tuple is too short');
-      checkWidth(width, table - start, offsets);
+      const table = offsetTable(start, end, offsets);
       const value = {} as Record<keyof T, unknown>;
       let at = start;
       let slot = end;

@@ -58,6 +58,7 @@ interface Addon {
     buffer: Buffer | null;
     outputFd: number;
     size: number;
+    dictionary?: Buffer;
     memoryLimit: number;
     cancelled: Uint8Array;
   }): Promise<Status>;

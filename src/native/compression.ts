@@ -28,6 +28,8 @@ export interface XzJob {
   output: Buffer | number;
   /** Exactly how much must come out. */
   size: number;
+  /** Memory for the decoder's dictionary, if that fits. New memory costs a page fault for every 4 KiB. */
+  dictionary?: Buffer;
   memoryLimit: number;
   signal: AbortSignal;
 }

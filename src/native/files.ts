@@ -78,13 +78,11 @@ export function syncPath(path: string): void {
   withDescriptor(path, 'r', fsyncSync);
 }
 
-/** Renames files, never over another. Each gets null, or its error. */
-export function moveFiles(moves: readonly [from: string, to: string][]): Promise<Outcome[]> {
-  return runBatches(inGroups(moves, BATCH), async (group) => {
-    const sources = group.map(([from]) => from);
-    const destinations = group.map(([, to]) => to);
-    return toOutcomes(await addon().moveFiles(sources, destinations), 'rename to', destinations);
-  });
+/** Renames files, never over another. Each gets null, or its error. One thread does it, as the kernel allows no more. */
+export async function moveFiles(moves: readonly [from: string, to: string][]): Promise<Outcome[]> {
+  const sources = moves.map(([from]) => from);
+  const destinations = moves.map(([, to]) => to);
+  return toOutcomes(await addon().moveFiles(sources, destinations), 'rename to', destinations);
 }
 
 /** Each file gets null, or its error. */

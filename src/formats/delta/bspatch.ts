@@ -11,25 +11,39 @@ import { malformed } from '../../errors.js';
 
 const CONTROL_SIZE = 24;
 
-function readControl(patch: Buffer, at: number): number {
-  const high = patch.readUInt32LE(at + 4);
-  const magnitude = patch.readUInt32LE(at) + (high & 0x7fffffff) * 2 ** 32;
-  if (magnitude > Number.MAX_SAFE_INTEGER) throw malformed('a bspatch record is out of range');
-  return high >>> 31 ? -magnitude : magnitude;
+const HIGH_BITS = 0x80808080 | 0;
+
+function viewOf(bytes: Buffer): DataView {
+  return new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
 }
 
-function addOld(output: Buffer, from: number, to: number, old: Buffer, shift: number): void {
-  const end = Math.min(to, old.length - shift);
-  for (let at = Math.max(from, -shift); at < end; at++)
-    output[at] = (output[at] as number) + (old[at + shift] as number);
+function readControl(patch: DataView, at: number): number {
+  const high = patch.getInt32(at + 4, true);
+  const magnitude = patch.getUint32(at, true) + (high & 0x7fffffff) * 2 ** 32;
+  if (magnitude > Number.MAX_SAFE_INTEGER) throw malformed('a bspatch record is out of range');
+  return high < 0 ? -magnitude : magnitude;
+}
+
+/** Adds four bytes at a time. With each one's top bit left to the XOR, no carry reaches the next. */
+function addBytes(output: DataView, from: number, to: number, old: DataView, shift: number): void {
+  let at = from;
+  for (; at + 4 <= to; at += 4) {
+    const a = output.getInt32(at, true);
+    const b = old.getInt32(at + shift, true);
+    output.setInt32(at, ((a & ~HIGH_BITS) + (b & ~HIGH_BITS)) ^ ((a ^ b) & HIGH_BITS), true);
+  }
+  for (; at < to; at++) output.setUint8(at, output.getUint8(at) + old.getUint8(at + shift));
 }
 
 /** Yields `size` bytes in all, each time in the same `window`, so use one piece before asking for the next. */
 export function* bspatch(old: Buffer, patch: Buffer, size: number, window: Buffer): Generator<Buffer> {
+  const [oldView, patchView, windowView] = [viewOf(old), viewOf(patch), viewOf(window)];
   let [at, position, remaining, filled] = [0, 0, size, 0];
   while (remaining > 0) {
     if (at + CONTROL_SIZE > patch.length) throw malformed('the bspatch ends before its file does');
-    const [changed, added, jump] = [readControl(patch, at), readControl(patch, at + 8), readControl(patch, at + 16)];
+    const changed = readControl(patchView, at);
+    const added = readControl(patchView, at + 8);
+    const jump = readControl(patchView, at + 16);
     at += CONTROL_SIZE;
     if (changed < 0 || added < 0 || changed + added > remaining)
       throw malformed("the bspatch writes past its file's declared size");
@@ -38,8 +52,10 @@ export function* bspatch(old: Buffer, patch: Buffer, size: number, window: Buffe
     for (let done = 0; done < changed + added; ) {
       const length = Math.min(changed + added - done, window.length - filled);
       patch.copy(window, filled, at + done, at + done + length);
-      if (done < changed)
-        addOld(window, filled, filled + Math.min(length, changed - done), old, position + done - filled);
+      const shift = position + done - filled;
+      const from = Math.max(filled, -shift);
+      const to = Math.min(filled + Math.min(length, changed - done), old.length - shift);
+      if (from < to) addBytes(windowView, from, to, oldView, shift);
       done += length;
       filled += length;
       if (filled < window.length) continue;

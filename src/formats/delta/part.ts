@@ -12,7 +12,7 @@ import { malformed } from '../../errors.js';
 import { type ByteString, byteString, isValidUtf8, sliceExactly, VarintReader } from '../bytes.js';
 import * as gv from '../gvariant.js';
 import { CHECKSUM_SIZE, type Checksum, checksumAt } from '../ids.js';
-import { fileType, MAX_TARGET, S_IFLNK, type Xattr } from '../inode.js';
+import { type Attributes, fileType, MAX_TARGET, S_IFLNK } from '../inode.js';
 import { MAX_HEADER_SIZE, MAX_METADATA_SIZE, tooLarge } from '../limits.js';
 import { xattrsField } from '../ostree/fields.js';
 import { checkFileHeader, type FileHeader } from '../ostree/file.js';
@@ -77,7 +77,7 @@ export function* interpretPart(
       case 'o': {
         const { id, type } = nextObject();
         if (type !== 'file') throw malformed('the part opens an object that is no file');
-        const header = checkFileHeader({ ...part.attributes(), size: part.number(), target: '' as ByteString });
+        const header = headerOf(part.attributes(), part.number());
         if (header.size > contentSize) throw malformed('a file claims to be larger than the whole part');
         remaining = header.size;
         yield { kind: 'open', id, header };
@@ -119,6 +119,10 @@ export function* interpretPart(
     throw malformed('the part ends before it has made all its objects');
 }
 
+function headerOf({ uid, gid, mode, xattrs }: Attributes, size: number, target = '' as ByteString): FileHeader {
+  return checkFileHeader({ size, uid, gid, mode, target, xattrs });
+}
+
 function splice(part: PartReader, { id, type }: DeltaObject): Instruction[] {
   const attributes = type === 'file' ? part.attributes() : null;
   const length = part.number();
@@ -128,12 +132,12 @@ function splice(part: PartReader, { id, type }: DeltaObject): Instruction[] {
     return [{ kind: 'metadata', id, bytes }];
   }
   if (fileType(attributes) !== S_IFLNK) {
-    const header = checkFileHeader({ ...attributes, size: length, target: '' as ByteString });
+    const header = headerOf(attributes, length);
     return [{ kind: 'open', id, header }, { kind: 'literal', bytes }, { kind: 'close' }];
   }
   const target = byteString(bytes, 0, MAX_TARGET + 1);
   if (!isValidUtf8(target)) throw malformed('a symlink target is not UTF-8');
-  return [{ kind: 'open', id, header: checkFileHeader({ ...attributes, size: 0, target }) }, { kind: 'close' }];
+  return [{ kind: 'open', id, header: headerOf(attributes, 0, target) }, { kind: 'close' }];
 }
 
 class PartReader {
@@ -158,7 +162,7 @@ class PartReader {
     return sliceExactly(this.#body.blob, offset, offset + length, 'a slice of the blob');
   }
 
-  attributes(): { uid: number; gid: number; mode: number; xattrs: readonly Xattr[] } {
+  attributes(): Attributes {
     const [owner, xattrs] = [this.#body.modes[this.number()], this.#body.xattrs[this.number()]];
     if (!owner || !xattrs) throw malformed('a mode or xattr index is out of range');
     if (xattrs.length > MAX_HEADER_SIZE) throw tooLarge('a list of xattrs', MAX_HEADER_SIZE);

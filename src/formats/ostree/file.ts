@@ -6,9 +6,11 @@
  *
  * The checksum covers the hashed form, which is never stored. Commit streams keep the archive header.
  */
+
 import { malformed } from '../../errors.js';
-import type { ByteString } from '../bytes.js';
+import { type ByteString, EMPTY } from '../bytes.js';
 import * as gv from '../gvariant.js';
+import { invalid, narrowestWidth, offsetTable } from '../gvariant-offsets.js';
 import {
   type Attributes,
   checkSymlinkTarget,
@@ -17,9 +19,10 @@ import {
   PERMISSION_BITS,
   S_IFLNK,
   S_IFREG,
+  type Xattr,
 } from '../inode.js';
 import { MAX_HEADER_SIZE, tooLarge } from '../limits.js';
-import { sizeField, xattrsField } from './fields.js';
+import { toSafeNumber, xattrsField } from './fields.js';
 
 export interface FileHeader extends Attributes {
   /** Zero for a symlink. */
@@ -30,41 +33,66 @@ export interface FileHeader extends Attributes {
 
 export const HEADER_PREFIX_SIZE = 8;
 
-type Fields = FileHeader & { rdev: number };
+const SIZE_FIELD = 8;
+/** uid, gid, mode and the zero. */
+const NUMBERS = 16;
+const NO_XATTRS: readonly Xattr[] = [];
 
-const hashedFields = {
-  uid: gv.uint32be,
-  gid: gv.uint32be,
-  mode: gv.uint32be,
-  rdev: gv.uint32be,
-  target: gv.rawString,
-  xattrs: xattrsField,
-};
-const hashedCodec = gv.struct<Omit<Fields, 'size'>>(hashedFields);
-const archiveCodec = gv.struct<Fields>({ size: sizeField, ...hashedFields });
+/* A pull converts each file's header four times, so the tuple is laid out here, and not by `gv.struct`. */
 
-function encodeWithPrefix(codec: gv.Codec<Fields>, { size, uid, gid, mode, target, xattrs }: FileHeader): Buffer {
-  const output = new gv.Output();
-  output.claim(HEADER_PREFIX_SIZE);
-  codec.write(output, { size, uid, gid, mode, rdev: 0, target, xattrs });
-  output.bytes.writeUInt32BE(output.length - HEADER_PREFIX_SIZE, 0);
-  output.bytes.writeUInt32BE(0, 4);
-  return output.bytes.subarray(0, output.length);
+function encodeHeader({ uid, gid, mode, target, xattrs }: FileHeader, sizeField: number): Buffer {
+  const encodedXattrs = xattrs.length > 0 ? gv.encode(xattrsField, xattrs) : EMPTY;
+  const targetEnd = sizeField + NUMBERS + target.length + 1;
+  const body = targetEnd + encodedXattrs.length;
+  const width = narrowestWidth(body, 1);
+  const bytes = Buffer.allocUnsafe(HEADER_PREFIX_SIZE + body + width);
+  const numbers = HEADER_PREFIX_SIZE + sizeField;
+  putWord(bytes, 0, body + width);
+  putWord(bytes, 4, 0);
+  putWord(bytes, numbers, uid);
+  putWord(bytes, numbers + 4, gid);
+  putWord(bytes, numbers + 8, mode);
+  putWord(bytes, numbers + 12, 0);
+  if (target !== '') bytes.write(target, numbers + NUMBERS, 'latin1');
+  bytes[HEADER_PREFIX_SIZE + targetEnd - 1] = 0;
+  if (xattrs.length > 0) bytes.set(encodedXattrs, HEADER_PREFIX_SIZE + targetEnd);
+  for (let index = 0; index < width; index++) bytes[HEADER_PREFIX_SIZE + body + index] = targetEnd >>> (8 * index);
+  return bytes;
 }
 
 export function encodeHashedHeader(header: FileHeader): Buffer {
-  return encodeWithPrefix(hashedCodec as gv.Codec<Fields>, header);
+  return encodeHeader(header, 0);
 }
 
 export function encodeArchiveHeader(header: FileHeader): Buffer {
-  return encodeWithPrefix(archiveCodec, header);
+  const bytes = encodeHeader(header, SIZE_FIELD);
+  putWord(bytes, HEADER_PREFIX_SIZE, header.size / 2 ** 32);
+  putWord(bytes, HEADER_PREFIX_SIZE + 4, header.size);
+  return bytes;
+}
+
+function putWord(bytes: Buffer, at: number, value: number): void {
+  bytes[at] = value >>> 24;
+  bytes[at + 1] = value >>> 16;
+  bytes[at + 2] = value >>> 8;
+  bytes[at + 3] = value;
+}
+
+function wordAt(bytes: Buffer, at: number): number {
+  return (
+    (((bytes[at] as number) << 24) |
+      ((bytes[at + 1] as number) << 16) |
+      ((bytes[at + 2] as number) << 8) |
+      (bytes[at + 3] as number)) >>>
+    0
+  );
 }
 
 /** The length of a whole archive header, from its first eight bytes. */
 export function archiveHeaderLength(bytes: Buffer): number {
   if (bytes.length < HEADER_PREFIX_SIZE) throw truncatedHeader();
-  if (bytes.readUInt32BE(4) !== 0) throw malformed('it is corrupt: it does not start with a file header');
-  const length = HEADER_PREFIX_SIZE + bytes.readUInt32BE(0);
+  if (wordAt(bytes, 4) !== 0) throw malformed('it is corrupt: it does not start with a file header');
+  const length = HEADER_PREFIX_SIZE + wordAt(bytes, 0);
   if (length > MAX_HEADER_SIZE) throw tooLarge('its header', MAX_HEADER_SIZE);
   return length;
 }
@@ -77,9 +105,24 @@ export function truncatedHeader(): Error {
 export function parseArchiveHeader(bytes: Buffer): FileHeader {
   const length = archiveHeaderLength(bytes);
   if (length > bytes.length) throw truncatedHeader();
-  const { size, uid, gid, mode, rdev, target, xattrs } = archiveCodec.read(bytes, HEADER_PREFIX_SIZE, length);
-  if (rdev !== 0) throw malformed('its header has a device number');
-  return checkFileHeader({ size: fileType({ mode }) === S_IFLNK ? 0 : size, uid, gid, mode, target, xattrs });
+  const numbers = HEADER_PREFIX_SIZE + SIZE_FIELD;
+  const table = offsetTable(HEADER_PREFIX_SIZE, length, 1);
+  const targetEnd =
+    HEADER_PREFIX_SIZE + (length - table === 1 ? (bytes[table] as number) : bytes.readUIntLE(table, length - table));
+  if (targetEnd <= numbers + NUMBERS || targetEnd > table) throw invalid('an offset is out of range');
+  if (wordAt(bytes, numbers + 12) !== 0) throw malformed('its header has a device number');
+  const mode = wordAt(bytes, numbers + 8);
+  const high = wordAt(bytes, HEADER_PREFIX_SIZE);
+  const size =
+    high === 0 ? wordAt(bytes, HEADER_PREFIX_SIZE + 4) : toSafeNumber(bytes.readBigUInt64BE(HEADER_PREFIX_SIZE));
+  return checkFileHeader({
+    size: fileType({ mode }) === S_IFLNK ? 0 : size,
+    uid: wordAt(bytes, numbers),
+    gid: wordAt(bytes, numbers + 4),
+    mode,
+    target: gv.rawString.read(bytes, numbers + NUMBERS, targetEnd),
+    xattrs: targetEnd === table ? NO_XATTRS : xattrsField.read(bytes, targetEnd, table),
+  });
 }
 
 export function checkFileHeader(header: FileHeader): FileHeader {

@@ -1,4 +1,5 @@
 /* Carries out a part's instructions. What they make goes through ingest, which checks it like any other file. */
+import { readSync } from 'node:fs';
 import { setImmediate } from 'node:timers/promises';
 import { damaged, hasCode, malformed, withContext } from '../../errors.js';
 import { sliceExactly } from '../../formats/bytes.js';
@@ -8,7 +9,7 @@ import type { PartHeader } from '../../formats/delta/superblock.js';
 import { type Checksum, checksumOf } from '../../formats/ids.js';
 import { MiB } from '../../formats/limits.js';
 import { parseStoredFile } from '../../formats/stored-object.js';
-import { regularFileSize } from '../../native/files.js';
+import { regularFileSize, withDescriptor } from '../../native/files.js';
 import { MappedFile } from '../../native/mapping.js';
 import { checksumMismatch, type IncomingFile, receiveFile } from '../../store/file-intake.js';
 import { abbreviate } from '../../text.js';
@@ -18,6 +19,8 @@ import type { DeltaBase } from './base.js';
 import type { PartBody } from './part-loader.js';
 
 const WINDOW = 256 * 1024;
+/** A source file up to this size is quicker to read than to map. */
+const SMALL_SOURCE = 512 * 1024;
 /** After this many bytes, mapped pages are given back. */
 const TRIM_INTERVAL = 16 * MiB;
 /** Milliseconds of work before downloads and signals get a turn. */
@@ -35,13 +38,17 @@ export interface ApplyContext {
 interface Output {
   id: Checksum;
   file: IncomingFile;
+  size: number;
   sources: Set<Checksum>;
+  /** All of its content, where ingest can read that straight from the body. */
+  lent: Buffer | undefined;
 }
 
 export class PartApplier {
   readonly #context: ApplyContext;
   readonly #body: PartBody;
   readonly #window = Buffer.allocUnsafeSlow(WINDOW);
+  readonly #smallSource = Buffer.allocUnsafeSlow(SMALL_SOURCE);
   #source: { id: Checksum; bytes: Buffer; mapping: MappedFile | null } | null = null;
   #sinceTrim = 0;
 
@@ -57,6 +64,7 @@ export class PartApplier {
     /** Null between files, and during one that is known already or has failed. */
     let output: Output | null = null;
     let yieldAt = 0;
+    const borrowers: Promise<void>[] = [];
     try {
       for (const instruction of interpretPart(this.#body.bytes, part)) {
         if (performance.now() > yieldAt) {
@@ -71,14 +79,20 @@ export class PartApplier {
         } else if (instruction.kind === 'open') {
           const { id, header } = instruction;
           if (inventory.findFile(id)) continue;
-          await transaction.ingest.room();
-          output = { id, file: receiveFile(transaction, id, header, false), sources: new Set() };
+          const room = transaction.ingest.room();
+          if (room) await room;
+          const file = receiveFile(transaction, id, header, false);
+          output = { id, file, size: header.size, sources: new Set(), lent: undefined };
         } else if (output && instruction.kind === 'close') {
-          const { id, file, sources } = output;
-          arrivals.add(id, file, {
-            onFailed: (error) => onFailed(withContext(error, `object ${abbreviate(id)}`), sources),
-          });
+          const { id, file, sources, lent } = output;
+          const observer = {
+            onFailed: (error: unknown): void => onFailed(withContext(error, `object ${abbreviate(id)}`), sources),
+          };
+          const arrival = arrivals.add(id, file, observer, lent);
+          if (lent) borrowers.push(arrival);
           output = null;
+        } else if (output && instruction.kind === 'literal' && this.#canLend(instruction.bytes, output)) {
+          output.lent = instruction.bytes;
         } else if (output && instruction.kind !== 'close' && !(await this.#add(output, instruction, signal))) {
           output = null;
         }
@@ -86,7 +100,13 @@ export class PartApplier {
     } finally {
       output?.file.abort();
       this.#source?.mapping?.close();
+      await Promise.all(borrowers);
     }
+  }
+
+  /** A mapped body is copied, so that its pages can be given back on the way. */
+  #canLend(bytes: Buffer, { size }: Output): boolean {
+    return !this.#body.mapping && bytes.length === size;
   }
 
   /** False if the file had to be given up. */
@@ -131,16 +151,24 @@ export class PartApplier {
       throw damaged(`its source file ${abbreviate(id)} is missing or damaged`);
 
     this.#source?.mapping?.close();
-    const mapping = path ? MappedFile.open(path) : null;
-    this.#source = { id, mapping, bytes: mapping?.bytes ?? (inline as Buffer) };
+    this.#source = null;
+    const mapping = path && size > SMALL_SOURCE ? MappedFile.open(path) : null;
+    this.#source = { id, mapping, bytes: mapping?.bytes ?? (path ? this.#readSmall(path, size) : (inline as Buffer)) };
     return this.#source.bytes;
+  }
+
+  #readSmall(path: string, size: number): Buffer {
+    return this.#smallSource.subarray(
+      0,
+      withDescriptor(path, 'r', (fd) => readSync(fd, this.#smallSource, 0, size, 0)),
+    );
   }
 
   #account(bytes: number): void {
     this.#sinceTrim += bytes;
     if (this.#sinceTrim < TRIM_INTERVAL) return;
     this.#sinceTrim = 0;
-    this.#body.trim();
+    this.#body.mapping?.trim();
     this.#source?.mapping?.trim();
   }
 }

@@ -20,8 +20,8 @@ const BUFFERS = DECODERS + 1;
 
 export interface PartBody {
   bytes: Buffer;
-  /** Call now and then while reading a large body. */
-  trim(): void;
+  /** Null if the bytes are in memory. Trim it now and then. */
+  mapping: MappedFile | null;
 }
 
 export class PartLoader {
@@ -30,6 +30,7 @@ export class PartLoader {
   readonly #decoders = new Budget(DECODERS);
   readonly #bufferCount = new Budget(BUFFERS);
   readonly #idleBuffers: Buffer[] = [];
+  readonly #idleDictionaries: Buffer[] = [];
 
   constructor(session: Session, onBytes: (count: number) => void) {
     this.#session = session;
@@ -89,7 +90,7 @@ export class PartLoader {
     const size = await withMapping(path, async (file) => {
       if (file.bytes[0] === XZ) return xzUnpackedSize(file.bytes.subarray(1));
       if (file.bytes[0] !== 0) throw malformed('it has an unknown kind of compression');
-      await use({ bytes: file.bytes.subarray(1), trim: () => file.trim() });
+      await use({ bytes: file.bytes.subarray(1), mapping: file });
       return null;
     });
     if (size === null) return;
@@ -109,7 +110,7 @@ export class PartLoader {
     const buffer = this.#idleBuffers.pop() ?? Buffer.allocUnsafeSlow(BUFFER_SIZE);
     try {
       await this.#decode(path, buffer, size, signal);
-      await use({ bytes: buffer.subarray(0, size), trim: () => {} });
+      await use({ bytes: buffer.subarray(0, size), mapping: null });
     } finally {
       this.#idleBuffers.push(buffer);
       release();
@@ -129,7 +130,7 @@ export class PartLoader {
     try {
       rmSync(unpacked);
       await this.#decode(path, fd, size, signal);
-      await withMapping(`/proc/self/fd/${fd}`, (file) => use({ bytes: file.bytes, trim: () => file.trim() }));
+      await withMapping(`/proc/self/fd/${fd}`, (file) => use({ bytes: file.bytes, mapping: file }));
     } finally {
       closeSync(fd);
       transaction.space.release(size);
@@ -138,13 +139,15 @@ export class PartLoader {
 
   async #decode(path: string, output: Buffer | number, size: number, signal: AbortSignal): Promise<void> {
     const release = await this.#decoders.reserve(1);
+    const dictionary = this.#idleDictionaries.pop() ?? Buffer.allocUnsafeSlow(BUFFER_SIZE);
     let inputFd: number | undefined;
     try {
       signal.throwIfAborted();
       inputFd = openSync(path, 'r');
-      await xzDecode({ inputFd, offset: 1, output, size, memoryLimit: MAX_XZ_MEMORY, signal });
+      await xzDecode({ inputFd, offset: 1, output, size, dictionary, memoryLimit: MAX_XZ_MEMORY, signal });
     } finally {
       if (inputFd !== undefined) closeSync(inputFd);
+      this.#idleDictionaries.push(dictionary);
       release();
     }
   }
