@@ -21,6 +21,8 @@ type Fields = [string, string, string, string, string, string, string, string, s
 
 const FIELD_COUNT = 11;
 const MAX_LINE = 4 * MiB;
+/** How much is decoded at once. A dump can be longer than the longest string. */
+const WINDOW = 4 * MAX_LINE;
 const ESCAPES: Record<string, string | undefined> = { '\\': '\\\\', '\n': '\\n', '\r': '\\r', '\t': '\\t' };
 const UNESCAPES: Record<string, string | undefined> = { '\\': '\\', n: '\n', r: '\r', t: '\t' };
 
@@ -129,38 +131,77 @@ function splitFields(line: string): Fields {
   throw malformed(`it has ${fields.length} of the ${FIELD_COUNT} fields, which are separated by spaces`);
 }
 
+/**
+ * Nearly every line is like this: single spaces, and no escape, hardlink, inline content or xattr. It captures the
+ * path, the size, the fields from the mode to the mtime, the payload and the digest.
+ */
+const SIMPLE_LINE =
+  /(\/[^\0- \\]{0,4096}) (\d{1,15}) ((?:\d{1,20} ){5}\d{1,19}\.\d{1,20}) ([^\0- \\]{1,4096}) - (-|[0-9a-f]{64})\n/y;
+const MAX_TEMPLATES = 1024;
+
+type SimpleLine = [line: string, path: ByteString, size: string, common: string, payload: ByteString, digest: string];
+
+/** Makes the nodes of simple lines. Most have the same few modes, owners and times, which are parsed once. */
+class SimpleNodes {
+  readonly #templates = new Map<string, ImageNode>();
+
+  parse(match: SimpleLine): ImageNode {
+    const template = this.#templates.get(match[3]);
+    if (template === undefined) {
+      const node = parseNode(splitFields(match[0].slice(0, -1)));
+      if (this.#templates.size === MAX_TEMPLATES) this.#templates.clear();
+      this.#templates.set(match[3], node);
+      return node;
+    }
+    const node = createNode(template);
+    node.nlink = template.nlink;
+    node.rdev = template.rdev;
+    node.seconds = template.seconds;
+    node.nanoseconds = template.nanoseconds;
+    node.size = Number(match[2]);
+    if (match[4] !== '-') node.payload = match[4];
+    if (match[5] !== '-') node.digest = match[5] as VerityDigest;
+    checkNode(node);
+    return node;
+  }
+}
+
 /** Puts entries in place line by line, and resolves hardlinks, which may point forwards, at the end. */
 class TreeBuilder {
   readonly #entries = new Map<string, ImageEntry>();
   readonly #links = new Map<ImageEntry, { owner: string; line: number }>();
 
-  add(fields: Fields, line: number): void {
+  addFields(fields: Fields, line: number): void {
     const path = unescapeBytes(fields[0]);
-    const hardlink = fields[2].startsWith('@');
-    const node = hardlink
-      ? createNode({ uid: 0, gid: 0, mode: parseMode(fields[2].slice(1)), xattrs: [] })
-      : parseNode(fields);
-    if (hardlink && fileType(node) === S_IFDIR) throw malformed('a directory cannot be a hardlink');
-
-    const slash = path.lastIndexOf('/');
-    const entry = { name: path.slice(slash + 1) as ByteString, node, hardlink };
-    if (this.#entries.size === 0) {
-      if (path !== '/' || fileType(node) !== S_IFDIR) throw malformed('the first line must be the directory "/"');
-      this.#entries.set('', entry);
+    if (!fields[2].startsWith('@')) {
+      this.add(path, parseNode(fields), false);
       return;
     }
+    const node = createNode({ uid: 0, gid: 0, mode: parseMode(fields[2].slice(1)), xattrs: [] });
+    if (fileType(node) === S_IFDIR) throw malformed('a directory cannot be a hardlink');
+    this.#links.set(this.add(path, node, true), { owner: unescapeBytes(fields[8]), line });
+  }
+
+  add(path: ByteString, node: ImageNode, hardlink: boolean): ImageEntry {
+    const slash = path.lastIndexOf('/');
+    const entry = { name: path.slice(slash + 1) as ByteString, node, hardlink };
+    const count = this.#entries.size;
+    if (count === 0) {
+      if (path !== '/' || fileType(node) !== S_IFDIR) throw malformed('the first line must be the directory "/"');
+      this.#entries.set('', entry);
+      return entry;
+    }
     if (!path.startsWith('/')) throw malformed(`the path ${quote(decodeUtf8(path))} is not absolute`);
-    if (path === '/' || this.#entries.has(path)) throw malformed(`${quote(decodeUtf8(path))} is listed twice`);
+    if (path === '/' || this.#entries.set(path, entry).size === count)
+      throw malformed(`${quote(decodeUtf8(path))} is listed twice`);
     checkName(entry.name);
     const parent = this.#entries.get(path.slice(0, slash))?.node;
     if (!parent || fileType(parent) !== S_IFDIR) {
       throw malformed(`no earlier line makes the directory that holds ${quote(decodeUtf8(path))}`);
     }
-    if (this.#entries.size > MAX_ENTRIES)
-      throw new CfstoreError('LIMIT', `there are over ${formatCount(MAX_ENTRIES)} entries`);
+    if (count > MAX_ENTRIES) throw new CfstoreError('LIMIT', `there are over ${formatCount(MAX_ENTRIES)} entries`);
     parent.entries.push(entry);
-    this.#entries.set(path, entry);
-    if (hardlink) this.#links.set(entry, { owner: unescapeBytes(fields[8]), line });
+    return entry;
   }
 
   finish(): ImageNode {
@@ -189,31 +230,52 @@ class TreeBuilder {
   }
 }
 
-/** Where a line's text starts and ends, without the blanks that editors leave around it. */
-function trimLine(bytes: Buffer, from: number, to: number): [start: number, end: number] {
-  const isBlank = (at: number): boolean => bytes[at] === 0x20 || bytes[at] === 0x09 || bytes[at] === 0x0d;
-  let start = from;
-  let end = to;
+/** Without the blanks that editors leave around it. */
+function trimLine(line: string): string {
+  const isBlank = (at: number): boolean => line[at] === ' ' || line[at] === '\t' || line[at] === '\r';
+  let start = 0;
+  let end = line.length;
   while (start < end && isBlank(start)) start++;
   while (start < end && isBlank(end - 1)) end--;
-  return [start, end];
+  return line.slice(start, end);
+}
+
+/** The text in pieces that end with a line, unless that line is far too long. */
+function* windows(bytes: Buffer, newline: string): Generator<string> {
+  for (let at = 0; at < bytes.length; ) {
+    const window = bytes.subarray(at, at + WINDOW);
+    const length = window.lastIndexOf(newline) + 1 || window.length;
+    yield byteString(window, 0, length);
+    at += length;
+  }
 }
 
 export function parseDump(dump: Buffer): ImageNode {
   const bytes = withoutByteOrderMark(dump);
-  const newline = bytes.includes(0x0a) ? 0x0a : 0x0d;
+  const newline = bytes.includes(0x0a) ? '\n' : '\r';
   const tree = new TreeBuilder();
-  for (let at = 0, line = 1; at < bytes.length; line++) {
-    const found = bytes.indexOf(newline, at);
-    const next = found < 0 ? bytes.length : found;
-    const [start, end] = trimLine(bytes, at, next);
-    at = next + 1;
-    try {
-      if (end - start > MAX_LINE) throw tooLarge('it', MAX_LINE);
-      if (start < end) tree.add(splitFields(byteString(bytes, start, end)), line);
-    } catch (error) {
-      throw withContext(error, `line ${line}`);
+  const simpleNodes = new SimpleNodes();
+  let line = 1;
+
+  /** Returns where the next line starts. */
+  const readLine = (text: string, at: number): number => {
+    SIMPLE_LINE.lastIndex = at;
+    const simple = SIMPLE_LINE.exec(text) as SimpleLine | null;
+    if (simple !== null) {
+      tree.add(simple[1], simpleNodes.parse(simple), false);
+      return at + simple[0].length;
     }
+    const found = text.indexOf(newline, at);
+    const end = found < 0 ? text.length : found;
+    if (end - at > MAX_LINE) throw tooLarge('it', MAX_LINE);
+    const trimmed = trimLine(text.slice(at, end));
+    if (trimmed !== '') tree.addFields(splitFields(trimmed), line);
+    return end + 1;
+  };
+  try {
+    for (const text of windows(bytes, newline)) for (let at = 0; at < text.length; line++) at = readLine(text, at);
+  } catch (error) {
+    throw withContext(error, `line ${line}`);
   }
   return tree.finish();
 }

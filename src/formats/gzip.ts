@@ -1,41 +1,26 @@
-import { crc32 } from 'node:zlib';
-import { Gunzip } from 'fflate';
-import { CfstoreError, malformed } from '../errors.js';
-import { tooLarge } from './limits.js';
+import { constants, gunzipSync, type Zlib } from 'node:zlib';
+import { malformed } from '../errors.js';
+import { MiB, tooLarge } from './limits.js';
 
-/** Deflate expands at most about 1000 times, so this bounds what one step can allocate. */
-const STEP = 32 * 1024;
+const MAX_CHUNK = 16 * MiB;
 
 export function isGzip(bytes: Uint8Array): boolean {
   return bytes[0] === 0x1f && bytes[1] === 0x8b;
 }
 
 export function gunzip(bytes: Buffer, limit: number): Buffer {
-  const pieces: Uint8Array[] = [];
-  let total = 0;
-  let member = { crc: 0, size: 0 };
-
-  // fflate skips each member's trailer, so damage would otherwise go unnoticed.
-  const endMember = (end: number): void => {
-    if (end < 18 || bytes.readUInt32LE(end - 8) !== member.crc || bytes.readUInt32LE(end - 4) !== member.size) {
-      throw malformed('its gzip data is damaged or cut short');
-    }
-    member = { crc: 0, size: 0 };
-  };
-  const decoder = new Gunzip((piece: Uint8Array): void => {
-    total += piece.length;
-    if (total > limit) throw tooLarge('its content', limit);
-    if (piece.length > 0) member = { crc: crc32(piece, member.crc), size: member.size + piece.length };
-    pieces.push(piece);
-  });
-  decoder.onmember = endMember;
-
+  // The trailer's size is only a hint. Where it is right, the content comes in one piece and is not copied.
+  const hint = bytes.length < 4 ? 0 : bytes.readUInt32LE(bytes.length - 4);
+  const chunkSize = Math.max(constants.Z_DEFAULT_CHUNK, Math.min(hint + 1, MAX_CHUNK));
+  let result: { buffer: Buffer; engine: Zlib };
   try {
-    for (let at = 0; at < bytes.length; at += STEP)
-      decoder.push(bytes.subarray(at, at + STEP), at + STEP >= bytes.length);
+    result = gunzipSync(bytes, { chunkSize, maxOutputLength: limit, info: true }) as unknown as typeof result;
   } catch (error) {
-    throw error instanceof CfstoreError ? error : malformed(`its gzip data is damaged (${(error as Error).message})`);
+    const { code, message } = error as NodeJS.ErrnoException;
+    if (code === 'ERR_BUFFER_TOO_LARGE') throw tooLarge('its content', limit);
+    throw code?.startsWith('Z_') ? malformed(`its gzip data is damaged or cut short (${message})`) : error;
   }
-  endMember(bytes.length);
-  return Buffer.concat(pieces);
+  // zlib stops quietly at what is no member, and that may be a damaged one.
+  if (result.engine.bytesWritten !== bytes.length) throw malformed('its gzip data is followed by something else');
+  return result.buffer;
 }

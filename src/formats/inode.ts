@@ -35,20 +35,24 @@ export function fileType({ mode }: { mode: number }): number {
   return mode & S_IFMT;
 }
 
+function invalidName(name: ByteString, why: string): Error {
+  return malformed(`invalid name ${quote(decodeUtf8(name))}: ${why}`);
+}
+
 export function checkName(name: ByteString): void {
-  const invalid = (why: string): Error => malformed(`invalid name ${quote(decodeUtf8(name))}: ${why}`);
-  if (name === '') throw invalid('it is empty');
-  if (name === '.' || name === '..') throw invalid('it is reserved');
-  if (name.includes('/') || name.includes('\0')) throw invalid('it contains a slash or a NUL');
-  if (name.length > MAX_NAME) throw invalid(`it is longer than ${MAX_NAME} bytes`);
+  if (name === '') throw invalidName(name, 'it is empty');
+  if (name === '.' || name === '..') throw invalidName(name, 'it is reserved');
+  if (name.includes('/') || name.includes('\0')) throw invalidName(name, 'it contains a slash or a NUL');
+  if (name.length > MAX_NAME) throw invalidName(name, `it is longer than ${MAX_NAME} bytes`);
 }
 
 /** `entries` must be sorted by name. */
 export function checkNames(entries: readonly { name: ByteString }[]): void {
-  let previous: ByteString | undefined;
-  for (const { name } of entries) {
+  let previous = '';
+  for (let index = 0; index < entries.length; index++) {
+    const { name } = entries[index] as { name: ByteString };
     checkName(name);
-    if (name === previous) throw malformed(`invalid name ${quote(decodeUtf8(name))}: it is a duplicate`);
+    if (name === previous) throw invalidName(name, 'it is a duplicate');
     previous = name;
   }
 }
@@ -60,6 +64,7 @@ export function checkSymlinkTarget(target: ByteString): void {
 }
 
 export function checkXattrs(xattrs: readonly Xattr[]): void {
+  if (xattrs.length === 0) return;
   let total = 12;
   for (const { name, value } of xattrs) {
     if (name === '' || name.length > MAX_NAME || name.includes('\0')) {

@@ -1,12 +1,13 @@
 /* Decides the order, size and place of every inode, as `mkcomposefs` does. */
 import { malformed } from '../../errors.js';
-import { alignUp, type ByteString, byName } from '../bytes.js';
-import { checkNames, fileType, S_IFDIR, S_IFLNK, S_IFREG } from '../inode.js';
+import { alignUp } from '../bytes.js';
+import { fileType, S_IFDIR, S_IFLNK, S_IFREG } from '../inode.js';
 import { MAX_IMAGE_SIZE, tooLarge } from '../limits.js';
-import { ACL_XATTRS, BLOCK, BLOCK_BITS, COMPACT, DIRENT_SIZE, EXTENDED, FIRST_INODE, SLOT } from './layout.js';
-import { isWhiteout, stubEntries, toStored } from './overlay.js';
+import { ACL_XATTRS, BLOCK, BLOCK_BITS, COMPACT, EXTENDED, FIRST_INODE, SLOT } from './layout.js';
+import { type Listing, listDirectory, PARENT, SELF } from './listing.js';
+import { isWhiteout, storedMode, storedXattrs, stubEntries } from './overlay.js';
 import { checkNode, type ImageEntry, type ImageNode, isExternal } from './tree.js';
-import { planArea, type XattrArea, type XattrEntry, XattrTable } from './xattr-table.js';
+import { areaSize, type XattrEntry, XattrTable } from './xattr-table.js';
 
 /** `auto` is 0, or 1 if the tree has a whiteout. */
 export type FormatVersion = 0 | 1 | 'auto';
@@ -25,10 +26,10 @@ export interface Shape {
   tail: number;
   /** Null unless the file is external. */
   chunkFormat: number | null;
-  /** A directory's entries, `.` and `..` among them, divided into blocks. */
-  groups: ImageEntry[][];
-  xattrs: XattrEntry[];
-  area: XattrArea;
+  /** Null unless it is a directory. */
+  listing: Listing | null;
+  xattrs: readonly XattrEntry[];
+  areaSize: number;
   headSize: number;
   /** The inode that hardlinks to the node name. */
   ino: number;
@@ -50,36 +51,13 @@ export interface ImagePlan {
   size: number;
 }
 
-function isDotEntry({ name }: ImageEntry): boolean {
-  return name === '.' || name === '..';
-}
-
 export function planImage(root: ImageNode, requested: FormatVersion): ImagePlan {
   if (fileType(root) !== S_IFDIR) throw malformed('the root is not a directory');
-  const xattrTable = new XattrTable();
-  const { shapes, inodes, hasWhiteout } = orderInodes(root, requested === 0 ? 0 : 1, xattrTable);
+  const { shapes, inodes, xattrTable, oldest, hasWhiteout } = new InodeOrder(root, requested === 0 ? 0 : 1);
   const tableSize = xattrTable.share();
+  const { nids, evicted, end, blocks } = placeInodes(inodes, oldest);
 
-  let oldest = root;
-  for (const node of shapes.keys()) if (compareTimes(node, oldest) < 0) oldest = node;
-  for (const shape of shapes.values()) {
-    shape.area = planArea(shape.xattrs);
-    shape.headSize = isCompact(shape, oldest) ? COMPACT.length : EXTENDED.length;
-  }
-
-  const nids = new Uint32Array(inodes.length);
-  const evicted = new Uint8Array(inodes.length);
-  let position = FIRST_INODE;
-  let blocks = 0;
-  inodes.forEach((shape, ino) => {
-    const { start, evict } = place(shape, alignUp(position, SLOT));
-    nids[ino] = start / SLOT;
-    evicted[ino] = Number(evict);
-    position = start + shape.headSize + shape.area.size + (evict ? 0 : shape.tail);
-    blocks += shape.blocks + Number(evict);
-  });
-
-  const tableStart = alignUp(position, SLOT);
+  const tableStart = alignUp(end, SLOT);
   const dataStart = alignUp(tableStart + tableSize, BLOCK);
   const size = dataStart + blocks * BLOCK;
   if (size > MAX_IMAGE_SIZE) throw tooLarge('the image', MAX_IMAGE_SIZE);
@@ -88,46 +66,63 @@ export function planImage(root: ImageNode, requested: FormatVersion): ImagePlan 
   return { version, hasAcl, oldest, shapes, inodes, nids, evicted, xattrTable, tableStart, dataStart, size };
 }
 
-function orderInodes(
-  root: ImageNode,
-  version: 0 | 1,
-  xattrTable: XattrTable,
-): Pick<ImagePlan, 'shapes' | 'inodes'> & { hasWhiteout: boolean } {
-  const { stub, entries: stubs } = stubEntries(root);
-  const shapes = new Map<ImageNode, Shape>();
-  const inodes: Shape[] = [];
-  let hasWhiteout = false;
+/** One walk of the tree, which checks and measures each node when it is first met. */
+class InodeOrder {
+  readonly shapes = new Map<ImageNode, Shape>();
+  readonly inodes: Shape[] = [];
+  readonly xattrTable = new XattrTable();
+  oldest: ImageNode;
+  hasWhiteout = false;
+  readonly #version: 0 | 1;
+  readonly #listings: Listing[] = [];
 
-  const createShape = (node: ImageNode): Shape => {
-    checkNode(node);
-    const { mode, xattrs } =
-      node === stub
-        ? { mode: stub.mode, xattrs: new Map(stub.xattrs.map(({ name, value }) => [name, value])) }
-        : toStored(node, node === root, version);
-    hasWhiteout ||= node !== stub && isWhiteout(node);
-    const shape = measure(node, mode, node === root ? node.entries.concat(stubs) : node.entries);
-    shape.xattrs = xattrTable.intern(xattrs);
-    shapes.set(node, shape);
-    return shape;
-  };
-  const addInode = (node: ImageNode): void => {
-    const shape = shapes.get(node) ?? createShape(node);
-    shape.ino = inodes.length;
-    for (const entry of shape.xattrs) entry.uses++;
-    if (inodes.push(shape) * SLOT > MAX_IMAGE_SIZE) throw tooLarge('the image', MAX_IMAGE_SIZE);
-  };
+  constructor(root: ImageNode, version: 0 | 1) {
+    this.oldest = root;
+    this.#version = version;
+    const { stub, entries: stubs } = stubEntries(root);
+    this.#createShape(root, root.entries.concat(stubs), true);
+    // Unlike the tree's own whiteouts, stubs are for overlayfs to act on.
+    if (stubs.length > 0)
+      this.shapes.set(stub, createShape(stub, stub.mode, this.xattrTable.intern(stub.xattrs, null)));
 
-  addInode(root);
-  for (const { groups } of inodes) {
-    for (const group of groups) {
-      for (const entry of group) if (!entry.hardlink && !isDotEntry(entry)) addInode(entry.node);
+    this.#addInode(root);
+    for (const { entries } of this.#listings) this.#addChildren(entries);
+  }
+
+  #addChildren(entries: readonly ImageEntry[]): void {
+    for (let index = 0; index < entries.length; index++) {
+      const entry = entries[index] as ImageEntry;
+      if (!entry.hardlink && entry !== SELF && entry !== PARENT) this.#addInode(entry.node);
     }
   }
-  return { shapes, inodes, hasWhiteout };
+
+  #addInode(node: ImageNode): void {
+    const shape = this.shapes.get(node) ?? this.#createShape(node, node.entries, false);
+    shape.ino = this.inodes.length;
+    this.xattrTable.use(shape.xattrs);
+    if (shape.listing !== null) this.#listings.push(shape.listing);
+    if (this.inodes.push(shape) * SLOT > MAX_IMAGE_SIZE) throw tooLarge('the image', MAX_IMAGE_SIZE);
+  }
+
+  #createShape(node: ImageNode, entries: readonly ImageEntry[], isRoot: boolean): Shape {
+    checkNode(node);
+    const external = isExternal(node);
+    const xattrs = this.xattrTable.intern(storedXattrs(node, isRoot, this.#version), external ? node : null);
+    const shape = createShape(node, storedMode(node), xattrs);
+    const type = fileType(node);
+    if (external) measureExternal(shape);
+    else if (type === S_IFDIR) measureDirectory(shape, listDirectory(entries));
+    else if (type === S_IFLNK) shape.size = shape.tail = node.payload?.length ?? 0;
+    else if (type === S_IFREG) measureInline(shape);
+    else if (isWhiteout(node)) this.hasWhiteout = true;
+    if (compareTimes(node, this.oldest) < 0) this.oldest = node;
+    this.shapes.set(node, shape);
+    return shape;
+  }
 }
 
-function measure(node: ImageNode, mode: number, entries: ImageEntry[]): Shape {
-  const shape: Shape = {
+function createShape(node: ImageNode, mode: number, xattrs: readonly XattrEntry[]): Shape {
+  return {
     node,
     mode,
     nlink: node.nlink,
@@ -135,56 +130,64 @@ function measure(node: ImageNode, mode: number, entries: ImageEntry[]): Shape {
     blocks: 0,
     tail: 0,
     chunkFormat: null,
-    groups: [],
-    xattrs: [],
-    area: planArea([]),
+    listing: null,
+    xattrs,
+    areaSize: 0,
     headSize: 0,
     ino: 0,
   };
-  const divide = (wholeBlocks: number, rest: number): void => {
-    shape.blocks = rest > MAX_TAIL ? wholeBlocks + 1 : wholeBlocks;
-    shape.tail = rest > MAX_TAIL ? 0 : rest;
-  };
-
-  if (fileType(node) === S_IFDIR) {
-    const { groups, lastSize } = groupEntries(node, entries);
-    divide(groups.length - 1, lastSize);
-    shape.groups = groups;
-    shape.size = shape.blocks * BLOCK + shape.tail;
-    shape.nlink = entries.reduce((count, entry) => count + Number(fileType(entry.node) === S_IFDIR), 2);
-  } else if (fileType(node) === S_IFLNK) {
-    shape.size = node.payload?.length ?? 0;
-    shape.tail = shape.size;
-  } else if (isExternal(node)) {
-    let bits = BLOCK_BITS;
-    while (bits < MAX_CHUNK_BITS && 2 ** bits < node.size) bits++;
-    shape.size = node.size;
-    shape.chunkFormat = bits - BLOCK_BITS;
-    shape.tail = 4 * Math.ceil(node.size / 2 ** bits);
-  } else if (fileType(node) === S_IFREG) {
-    shape.size = node.size;
-    divide(Math.floor(node.size / BLOCK), node.size % BLOCK);
-  }
-  return shape;
 }
 
-function groupEntries(directory: ImageNode, entries: ImageEntry[]): { groups: ImageEntry[][]; lastSize: number } {
-  const sorted = entries.toSorted(byName);
-  checkNames(sorted);
-  for (const name of ['.', '..']) sorted.push({ name: name as ByteString, node: directory, hardlink: false });
+function divide(shape: Shape, wholeBlocks: number, rest: number): void {
+  shape.blocks = rest > MAX_TAIL ? wholeBlocks + 1 : wholeBlocks;
+  shape.tail = rest > MAX_TAIL ? 0 : rest;
+}
 
-  const groups: ImageEntry[][] = [];
-  let lastSize = BLOCK;
-  for (const entry of sorted.sort(byName)) {
-    const cost = DIRENT_SIZE + entry.name.length;
-    if (lastSize + cost > BLOCK) {
-      groups.push([]);
-      lastSize = 0;
+function measureDirectory(shape: Shape, listing: Listing): void {
+  divide(shape, listing.blockEnds.length - 1, listing.lastSize);
+  shape.listing = listing;
+  shape.size = shape.blocks * BLOCK + shape.tail;
+  shape.nlink = listing.directories;
+}
+
+function measureInline(shape: Shape): void {
+  shape.size = shape.node.size;
+  divide(shape, Math.floor(shape.size / BLOCK), shape.size % BLOCK);
+}
+
+/** The smallest chunk that holds the whole file, or else several of the largest. */
+function measureExternal(shape: Shape): void {
+  const { size } = shape.node;
+  let bits = BLOCK_BITS;
+  let chunk = BLOCK;
+  for (; bits < MAX_CHUNK_BITS && chunk < size; chunk *= 2) bits++;
+  shape.size = size;
+  shape.chunkFormat = bits - BLOCK_BITS;
+  shape.tail = size <= chunk ? 4 : 4 * Math.ceil(size / chunk);
+}
+
+function placeInodes(
+  inodes: Shape[],
+  oldest: ImageNode,
+): Pick<ImagePlan, 'nids' | 'evicted'> & { end: number; blocks: number } {
+  const placed = {
+    nids: new Uint32Array(inodes.length),
+    evicted: new Uint8Array(inodes.length),
+    end: FIRST_INODE,
+    blocks: 0,
+  };
+  inodes.forEach((shape, ino) => {
+    if (shape.headSize === 0) {
+      shape.headSize = isCompact(shape, oldest) ? COMPACT.length : EXTENDED.length;
+      shape.areaSize = areaSize(shape.xattrs);
     }
-    groups.at(-1)?.push(entry);
-    lastSize += cost;
-  }
-  return { groups, lastSize };
+    const { start, evict } = place(shape, alignUp(placed.end, SLOT));
+    placed.nids[ino] = start / SLOT;
+    placed.evicted[ino] = evict ? 1 : 0;
+    placed.end = start + shape.headSize + shape.areaSize + (evict ? 0 : shape.tail);
+    placed.blocks += shape.blocks + (evict ? 1 : 0);
+  });
+  return placed;
 }
 
 function compareTimes(a: ImageNode, b: ImageNode): number {
@@ -197,14 +200,14 @@ function isCompact({ node, nlink, size }: Shape, oldest: ImageNode): boolean {
 
 /** A tail may not cross a block boundary, so an inode moves on, or gives its tail a block. */
 function place(shape: Shape, position: number): { start: number; evict: boolean } {
-  const head = shape.headSize + shape.area.size;
+  const head = shape.headSize + shape.areaSize;
   if (fileType(shape) === S_IFLNK) {
     const total = head + shape.tail;
     return { start: (position % BLOCK) + total > BLOCK ? alignUp(position, BLOCK) : position, evict: total >= BLOCK };
   }
-  const roomAfterHead = (start: number): number => BLOCK - ((start + head) % BLOCK);
-  if (shape.tail <= roomAfterHead(position)) return { start: position, evict: false };
-  const later = position + alignUp(roomAfterHead(position), SLOT);
-  if (shape.tail <= roomAfterHead(later)) return { start: later, evict: false };
+  const room = BLOCK - ((position + head) % BLOCK);
+  if (shape.tail <= room) return { start: position, evict: false };
+  const later = position + alignUp(room, SLOT);
+  if (shape.tail <= BLOCK - ((later + head) % BLOCK)) return { start: later, evict: false };
   return { start: alignUp(position, BLOCK), evict: true };
 }

@@ -73,5 +73,13 @@ export function checkNode(node: ImageNode): void {
     throw new CfstoreError('LIMIT', `inline content is longer than ${MAX_INLINE_CONTENT} bytes`);
   }
   if (node.size > MAX_FILE_SIZE) throw new CfstoreError('LIMIT', 'the size is above 2^53 bytes');
+  if (
+    Math.min(node.uid, node.gid, node.nlink, node.rdev, node.nanoseconds, node.size) < 0 ||
+    Math.max(node.uid, node.gid, node.nlink, node.rdev, node.nanoseconds) > 0xffffffff
+  ) {
+    throw malformed('a number is negative or does not fit in 32 bits');
+  }
+  if (node.seconds !== 0n && node.seconds !== BigInt.asIntN(64, node.seconds))
+    throw malformed('the mtime does not fit in 64 bits');
   checkXattrs(node.xattrs);
 }

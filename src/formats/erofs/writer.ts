@@ -19,6 +19,8 @@ import {
   SLOT,
   XATTR_HEADER_SIZE,
 } from './layout.js';
+import { type Listing, PARENT, SELF } from './listing.js';
+import { Output } from './output.js';
 import { type FormatVersion, type ImagePlan, planImage, type Shape } from './plan.js';
 import type { ImageEntry, ImageNode } from './tree.js';
 import { writeArea } from './xattr-table.js';
@@ -29,11 +31,11 @@ const FEATURE_XATTR_FILTER = 4;
 /** The image that `mkcomposefs` writes for the same tree, byte for byte. */
 export function writeImage(root: ImageNode, version: FormatVersion): Buffer {
   const plan = planImage(root, version);
-  const image = Buffer.alloc(plan.size);
-  writeHeader(image, plan);
-  writeInodes(image, plan);
-  plan.xattrTable.writeShared(image, plan.tableStart);
-  return image;
+  const output = new Output(plan.size);
+  writeHeader(output.bytes, plan);
+  new InodeWriter(output, plan).writeAll();
+  plan.xattrTable.writeShared(output, plan.tableStart);
+  return output.bytes;
 }
 
 function writeHeader(image: Buffer, plan: ImagePlan): void {
@@ -52,86 +54,109 @@ function writeHeader(image: Buffer, plan: ImagePlan): void {
   image.writeUInt32LE(Math.floor(plan.tableStart / BLOCK), HEADER.xattrBlock);
 }
 
-function writeInodes(image: Buffer, plan: ImagePlan): void {
-  const parents = new Uint32Array(plan.inodes.length);
-  let nextChild = 1;
-  let nextBlock = plan.dataStart;
+/** Goes through the inodes in order, and so hands out data blocks and children as the plan counted them. */
+class InodeWriter {
+  readonly #output: Output;
+  readonly #plan: ImagePlan;
+  readonly #parents: Uint32Array;
+  #nextChild = 1;
+  #nextBlock: number;
 
-  const inodeOf = (entry: ImageEntry, directory: number): number => {
-    if (entry.name === '.') return directory;
-    if (entry.name === '..') return parents[directory] as number;
-    if (!entry.hardlink) {
-      parents[nextChild] = directory;
-      return nextChild++;
-    }
-    const owner = plan.shapes.get(entry.node);
-    if (!owner || fileType(owner) === S_IFDIR) {
-      throw malformed(`the hardlink ${quote(decodeUtf8(entry.name))} points at a directory or outside the tree`);
-    }
-    return owner.ino;
-  };
+  constructor(output: Output, plan: ImagePlan) {
+    this.#output = output;
+    this.#plan = plan;
+    this.#parents = new Uint32Array(plan.inodes.length);
+    this.#nextBlock = plan.dataStart;
+  }
 
-  const writeGroup = (group: ImageEntry[], start: number, directory: number): void => {
-    let name = group.length * DIRENT_SIZE;
-    group.forEach((entry, index) => {
-      const ino = inodeOf(entry, directory);
-      const record = start + index * DIRENT_SIZE;
-      image.writeUInt32LE(plan.nids[ino] as number, record);
-      image.writeUInt16LE(name, record + 8);
-      image.writeUInt8(DIRENT_TYPES.get(fileType(plan.inodes[ino] as Shape)) as number, record + 10);
-      name += image.write(entry.name, start + name, 'latin1');
-    });
-  };
+  writeAll(): void {
+    this.#plan.inodes.forEach(this.#writeInode, this);
+  }
 
-  plan.inodes.forEach((shape, ino) => {
-    const start = (plan.nids[ino] as number) * SLOT;
-    const evicted = plan.evicted[ino] === 1;
-    const blocks = nextBlock;
-    nextBlock += (shape.blocks + Number(evicted)) * BLOCK;
-    const tail = evicted ? nextBlock - BLOCK : start + shape.headSize + shape.area.size;
+  #writeInode(shape: Shape, ino: number): void {
+    const output = this.#output;
+    const start = (this.#plan.nids[ino] as number) * SLOT;
+    const evicted = this.#plan.evicted[ino] === 1;
+    const blocks = this.#nextBlock;
+    const blocksEnd = blocks + (shape.blocks + (evicted ? 1 : 0)) * BLOCK;
+    this.#nextBlock = blocksEnd;
+    const tail = evicted ? blocksEnd - BLOCK : start + shape.headSize + shape.areaSize;
 
-    writeHead(image, start, shape, ino, nextBlock > blocks ? blocks / BLOCK : 0, shape.tail > 0 && !evicted);
-    writeArea(image, start + shape.headSize, shape.area, plan.tableStart);
+    writeHead(output.view, start, shape, ino, blocksEnd > blocks ? blocks / BLOCK : 0, shape.tail > 0 && !evicted);
+    writeArea(output, start + shape.headSize, shape.xattrs, this.#plan.tableStart);
 
     const { content, payload } = shape.node;
     if (shape.chunkFormat !== null) {
       // Every chunk is a hole: overlayfs takes the bytes from the object.
-      image.fill(0xff, tail, tail + (evicted ? BLOCK : shape.tail));
-    } else if (fileType(shape) === S_IFDIR) {
-      for (const [index, group] of shape.groups.entries()) {
-        writeGroup(group, index < shape.blocks ? blocks + index * BLOCK : tail, ino);
-      }
+      const end = tail + (evicted ? BLOCK : shape.tail);
+      for (let at = tail; at < end; at += 4) output.view.setInt32(at, -1);
+    } else if (shape.listing !== null) {
+      this.#writeListing(shape.listing, ino, blocks, shape.blocks, tail);
     } else if (fileType(shape) === S_IFLNK) {
-      image.write(payload ?? '', tail, 'latin1');
+      output.text(tail, payload ?? '');
     } else if (content && shape.size > 0) {
-      content.copy(image, blocks, 0, shape.size - shape.tail);
-      content.copy(image, tail, shape.size - shape.tail);
+      content.copy(output.bytes, blocks, 0, shape.size - shape.tail);
+      content.copy(output.bytes, tail, shape.size - shape.tail);
     }
-  });
+  }
+
+  #writeListing({ entries, blockEnds }: Listing, directory: number, blocks: number, count: number, tail: number): void {
+    const { view, bytes } = this.#output;
+    const { nids, inodes } = this.#plan;
+    for (let block = 0, index = 0; block < blockEnds.length; block++) {
+      const start = block < count ? blocks + block * BLOCK : tail;
+      const end = blockEnds[block] as number;
+      let name = (end - index) * DIRENT_SIZE;
+      for (let record = start; index < end; index++, record += DIRENT_SIZE) {
+        const entry = entries[index] as ImageEntry;
+        const ino = this.#inodeOf(entry, directory);
+        view.setUint32(record, nids[ino] as number, true);
+        view.setUint16(record + 8, name, true);
+        bytes[record + 10] = DIRENT_TYPES.get(fileType(inodes[ino] as Shape)) as number;
+        this.#output.text(start + name, entry.name);
+        name += entry.name.length;
+      }
+    }
+  }
+
+  #inodeOf(entry: ImageEntry, directory: number): number {
+    if (entry === SELF) return directory;
+    if (entry === PARENT) return this.#parents[directory] as number;
+    if (!entry.hardlink) {
+      this.#parents[this.#nextChild] = directory;
+      return this.#nextChild++;
+    }
+    const owner = this.#plan.shapes.get(entry.node);
+    if (!owner || fileType(owner) === S_IFDIR) {
+      throw malformed(`the hardlink ${quote(decodeUtf8(entry.name))} points at a directory or outside the tree`);
+    }
+    return owner.ino;
+  }
 }
 
-function writeHead(image: Buffer, at: number, shape: Shape, ino: number, firstBlock: number, hasTail: boolean): void {
-  const { node, area, chunkFormat } = shape;
+function writeHead(view: DataView, at: number, shape: Shape, ino: number, firstBlock: number, hasTail: boolean): void {
+  const { node, areaSize, chunkFormat, size } = shape;
   const extended = shape.headSize === EXTENDED.length;
   const layout = chunkFormat !== null ? DATA_LAYOUT.chunks : hasTail ? DATA_LAYOUT.blocksAndTail : DATA_LAYOUT.blocks;
-  const isDevice = fileType(shape) === S_IFCHR || fileType(shape) === S_IFBLK;
+  const type = fileType(shape);
 
-  image.writeUInt16LE(Number(extended) + 2 * layout, at + INODE.format);
-  image.writeUInt16LE(area.size === 0 ? 0 : (area.size - XATTR_HEADER_SIZE) / 4 + 1, at + INODE.xattrCount);
-  image.writeUInt16LE(shape.mode & 0xffff, at + INODE.mode);
-  writeUint64(image, at + INODE.size, shape.size);
-  image.writeUInt32LE(isDevice ? node.rdev : firstBlock, at + INODE.data);
-  if (chunkFormat !== null) image.writeUInt16LE(chunkFormat, at + INODE.data);
-  image.writeUInt32LE(ino, at + INODE.ino);
+  view.setUint16(at + INODE.format, (extended ? 1 : 0) + 2 * layout, true);
+  view.setUint16(at + INODE.xattrCount, areaSize === 0 ? 0 : (areaSize - XATTR_HEADER_SIZE) / 4 + 1, true);
+  view.setUint16(at + INODE.mode, shape.mode, true);
+  view.setUint32(at + INODE.size, size, true);
+  view.setUint32(at + INODE.data, type === S_IFCHR || type === S_IFBLK ? node.rdev : firstBlock, true);
+  if (chunkFormat !== null) view.setUint16(at + INODE.data, chunkFormat, true);
+  view.setUint32(at + INODE.ino, ino, true);
   if (extended) {
-    image.writeUInt32LE(node.uid, at + EXTENDED.uid);
-    image.writeUInt32LE(node.gid, at + EXTENDED.gid);
-    image.writeBigInt64LE(node.seconds, at + EXTENDED.seconds);
-    image.writeUInt32LE(node.nanoseconds, at + EXTENDED.nanoseconds);
-    image.writeUInt32LE(shape.nlink, at + EXTENDED.nlink);
+    view.setUint32(at + INODE.size + 4, Math.floor(size / 2 ** 32), true);
+    view.setUint32(at + EXTENDED.uid, node.uid, true);
+    view.setUint32(at + EXTENDED.gid, node.gid, true);
+    view.setBigInt64(at + EXTENDED.seconds, node.seconds, true);
+    view.setUint32(at + EXTENDED.nanoseconds, node.nanoseconds, true);
+    view.setUint32(at + EXTENDED.nlink, shape.nlink, true);
   } else {
-    image.writeUInt16LE(shape.nlink, at + COMPACT.nlink);
-    image.writeUInt16LE(node.uid, at + COMPACT.uid);
-    image.writeUInt16LE(node.gid, at + COMPACT.gid);
+    view.setUint16(at + COMPACT.nlink, shape.nlink, true);
+    view.setUint16(at + COMPACT.uid, node.uid, true);
+    view.setUint16(at + COMPACT.gid, node.gid, true);
   }
 }
