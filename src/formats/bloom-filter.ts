@@ -60,7 +60,7 @@ export class BloomFilter {
 
   mayContain(id: Buffer, at = 0): boolean {
     for (let probe = 0; probe < this.probes; probe++) {
-      const bit = id.readUInt32LE(at + 4 * probe) % this.bits;
+      const bit = this.#bitOf(id, at + 4 * probe);
       if (((this.bytes[HEADER_SIZE + (bit >>> 3)] as number) & (1 << (bit & 7))) === 0) return false;
     }
     return true;
@@ -68,12 +68,24 @@ export class BloomFilter {
 
   /** An id that changes no bit uses no room, so adding one twice is free. */
   add(id: Buffer, at = 0): void {
-    if (this.mayContain(id, at)) return;
-    for (let probe = 0; probe < this.probes; probe++) {
-      const bit = id.readUInt32LE(at + 4 * probe) % this.bits;
-      (this.bytes[HEADER_SIZE + (bit >>> 3)] as number) |= 1 << (bit & 7);
+    this.addEach(id, at, 1, 0);
+  }
+
+  /** Adds `count` ids, the first at `first` and each `stride` bytes after the last. */
+  addEach(ids: Buffer, first: number, count: number, stride: number): void {
+    const { bytes, probes } = this;
+    let added = 0;
+    for (let index = 0; index < count; index++) {
+      let changed = 0;
+      for (let probe = 0; probe < probes; probe++) {
+        const bit = this.#bitOf(ids, first + index * stride + 4 * probe);
+        const byte = bytes[HEADER_SIZE + (bit >>> 3)] as number;
+        changed |= ~byte & (1 << (bit & 7));
+        bytes[HEADER_SIZE + (bit >>> 3)] = byte | (1 << (bit & 7));
+      }
+      if (changed !== 0) added++;
     }
-    writeUint64(this.bytes, COUNT_FIELD, this.count + 1);
+    writeUint64(bytes, COUNT_FIELD, this.count + added);
   }
 
   /** From the share of bits that are really set. */
@@ -83,5 +95,16 @@ export class BloomFilter {
       for (let byte = this.bytes[at] as number; byte !== 0; byte &= byte - 1) set++;
     }
     return (set / this.bits) ** this.probes;
+  }
+
+  #bitOf(id: Buffer, at: number): number {
+    const word =
+      ((id[at] as number) |
+        ((id[at + 1] as number) << 8) |
+        ((id[at + 2] as number) << 16) |
+        ((id[at + 3] as number) << 24)) >>>
+      0;
+    // The shifts make it a division of integers, where it would be a slow one of doubles.
+    return word < this.bits ? word : (word % (this.bits >>> 0)) >>> 0;
   }
 }

@@ -8,9 +8,11 @@
  *   extra data  after the buckets, each piece 8-byte aligned: the object's data
  */
 import { malformed } from '../errors.js';
-import { alignUp, readUint64, writeUint64 } from './bytes.js';
+import { sum } from '../text.js';
+import { alignUp, compareStrings } from './bytes.js';
 import { type Algorithm, CHECKSUM_SIZE, type Checksum, checksumAt, DIGEST_SIZE, digestAt } from './ids.js';
 import { tooLarge } from './limits.js';
+import { RANKS, sortByRank, sortKey } from './rank-sort.js';
 import type { StoredObject } from './stored-object.js';
 
 const BUCKETS = 256;
@@ -18,15 +20,33 @@ const HEADER_SIZE = BUCKETS * 8;
 const EMPTY_MAP_SIZE = HEADER_SIZE + BUCKETS * 8;
 /** One Buffer must hold it. That is some 30 million files. */
 const MAX_MAP_SIZE = 4000 * 1024 * 1024;
+/** Guesses from the id converge in fewer steps than this. Ids that are not uniform are then bisected. */
+const MAX_GUESSES = 8;
+/** Up to here, a loop copies faster than a call that first makes a view of the source. */
+const SHORT_COPY = 256;
 
 function entrySizeOf(algorithm: Algorithm): number {
   return CHECKSUM_SIZE + DIGEST_SIZE[algorithm] + 16;
 }
 
-/** Ids are hashes, so the first word nearly always decides. */
-function compareIds(a: Buffer, aAt: number, b: Buffer, bAt: number): number {
-  for (let offset = 0; offset < CHECKSUM_SIZE; offset += 4) {
-    const difference = a.readUInt32BE(aAt + offset) - b.readUInt32BE(bAt + offset);
+function viewOf(bytes: Buffer): DataView {
+  return new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
+}
+
+/** Exact below 2^53, as `readUint64` is. */
+function getUint64(view: DataView, at: number): number {
+  const high = view.getUint32(at + 4, true);
+  return high === 0 ? view.getUint32(at, true) : view.getUint32(at, true) + high * 2 ** 32;
+}
+
+/** An id's place within its bucket, out of `RANKS`: the three bytes after the first. */
+function rankOf(bytes: Buffer, at: number): number {
+  return ((bytes[at + 1] as number) << 16) | ((bytes[at + 2] as number) << 8) | (bytes[at + 3] as number);
+}
+
+export function compareIds(a: Buffer, aAt: number, b: Buffer, bAt: number): number {
+  for (let offset = 0; offset < CHECKSUM_SIZE; offset++) {
+    const difference = (a[aAt + offset] as number) - (b[bAt + offset] as number);
     if (difference !== 0) return difference;
   }
   return 0;
@@ -37,49 +57,60 @@ export class ObjectMap {
   readonly bytes: Buffer;
   readonly algorithm: Algorithm;
   readonly entrySize: number;
+  readonly #view: DataView;
 
   constructor(bytes: Buffer, algorithm: Algorithm) {
     if (bytes.length < EMPTY_MAP_SIZE) throw malformed('the object map is shorter than its header');
     this.bytes = bytes;
     this.algorithm = algorithm;
     this.entrySize = entrySizeOf(algorithm);
+    this.#view = viewOf(bytes);
   }
 
   /** The offset of a bucket's first entry, and how many it has. */
   bucket(index: number): { first: number; count: number } {
-    const first = readUint64(this.bytes, index * 8) + 8;
-    if (first <= HEADER_SIZE || first > this.bytes.length) throw malformed('an object map bucket is out of bounds');
-    const count = readUint64(this.bytes, first - 8);
-    if (first + count * this.entrySize > this.bytes.length) throw malformed('an object map bucket is out of bounds');
-    return { first, count };
+    const first = this.#firstOf(index);
+    return { first, count: this.#countAt(first) };
   }
 
   get size(): number {
     let total = 0;
-    for (let index = 0; index < BUCKETS; index++) total += this.bucket(index).count;
+    for (let index = 0; index < BUCKETS; index++) total += this.#countAt(this.#firstOf(index));
     return total;
   }
 
-  /** The entry for a 32-byte id, or -1. */
-  find(id: Buffer): number {
-    const { first, count } = this.bucket(id[0] as number);
-    for (let low = 0, high = count; low < high; ) {
-      const middle = (low + high) >>> 1;
-      const entry = first + middle * this.entrySize;
-      const order = compareIds(this.bytes, entry, id, 0);
+  /** The entry for the 32-byte id at `at`, or -1. Ids are uniform, so the distance between two tells how far to go. */
+  find(id: Buffer, at = 0): number {
+    const first = this.#firstOf(id[at] as number);
+    const count = this.#countAt(first);
+    const rank = rankOf(id, at);
+    const density = count / RANKS;
+    let guess = (rank * density) | 0;
+    for (let low = 0, high = count, step = 0; low < high; step++) {
+      const position = step < MAX_GUESSES ? Math.max(low, Math.min(guess, high - 1)) : (low + high) >>> 1;
+      const entry = first + position * this.entrySize;
+      const distance = rank - rankOf(this.bytes, entry);
+      const order = distance || compareIds(id, at, this.bytes, entry);
       if (order === 0) return entry;
-      if (order < 0) low = middle + 1;
-      else high = middle;
+      if (order > 0) low = position + 1;
+      else high = position;
+      guess = position + ((distance * density) | 0);
     }
     return -1;
   }
 
+  forEachBucket(visit: (first: number, count: number) => void): void {
+    for (let index = 0; index < BUCKETS; index++) {
+      const first = this.#firstOf(index);
+      visit(first, this.#countAt(first));
+    }
+  }
+
   /** In ascending order of id. */
   forEachEntry(visit: (entry: number) => void): void {
-    for (let index = 0; index < BUCKETS; index++) {
-      const { first, count } = this.bucket(index);
+    this.forEachBucket((first, count) => {
       for (let position = 0; position < count; position++) visit(first + position * this.entrySize);
-    }
+    });
   }
 
   idOf(entry: number): Checksum {
@@ -87,16 +118,26 @@ export class ObjectMap {
   }
 
   dataSizeOf(entry: number): number {
-    const size = readUint64(this.bytes, entry + this.entrySize - 8);
+    const size = getUint64(this.#view, entry + this.entrySize - 8);
     if (size > this.bytes.length) throw malformed('an object map entry is out of bounds');
     return size;
   }
 
-  copyData(entry: number, target: Buffer, at: number): void {
-    const start = readUint64(this.bytes, entry + this.entrySize - 16);
-    const end = start + this.dataSizeOf(entry);
-    if (end > this.bytes.length) throw malformed('an object map entry is out of bounds');
-    this.bytes.copy(target, at, start, end);
+  /** Returns the data's size. */
+  copyData(entry: number, target: Buffer, at: number): number {
+    const { bytes } = this;
+    const start = getUint64(this.#view, entry + this.entrySize - 16);
+    const size = this.dataSizeOf(entry);
+    if (start + size > bytes.length) throw malformed('an object map entry is out of bounds');
+    if (size > SHORT_COPY) bytes.copy(target, at, start, start + size);
+    else for (let offset = 0; offset < size; offset++) target[at + offset] = bytes[start + offset] as number;
+    return size;
+  }
+
+  /** The id and the digest. */
+  copyKey(entry: number, target: DataView, at: number): void {
+    for (let offset = 0; offset < this.entrySize - 16; offset += 4)
+      target.setInt32(at + offset, this.#view.getInt32(entry + offset, true), true);
   }
 
   /** A copy, which stays valid when the map's memory goes. */
@@ -106,100 +147,144 @@ export class ObjectMap {
     const digest = digestAt(this.bytes, entry + CHECKSUM_SIZE, this.algorithm);
     return { data, digest: /^0+$/.test(digest) ? null : digest };
   }
-}
 
-/** What `layOut` needs to know about each item that becomes an entry. */
-interface EntrySource<T> {
-  dataSize(item: T): number;
-  /** Writes the id and digest at `entry`, and the data at `data`. */
-  write(item: T, target: Buffer, entry: number, data: number): void;
-}
-
-function layOut<T>(buckets: T[][], source: EntrySource<T>, algorithm: Algorithm): Buffer {
-  const entrySize = entrySizeOf(algorithm);
-  let data = EMPTY_MAP_SIZE;
-  let dataSize = 0;
-  for (const bucket of buckets) {
-    data += bucket.length * entrySize;
-    for (const item of bucket) dataSize += alignUp(source.dataSize(item), 8);
+  #firstOf(bucket: number): number {
+    const first = getUint64(this.#view, bucket * 8) + 8;
+    if (first <= HEADER_SIZE || first > this.bytes.length) throw malformed('an object map bucket is out of bounds');
+    return first;
   }
-  if (data + dataSize > MAX_MAP_SIZE) throw tooLarge('the object map', MAX_MAP_SIZE);
 
-  const bytes = Buffer.alloc(data + dataSize);
-  let at = HEADER_SIZE;
-  buckets.forEach((bucket, index) => {
-    writeUint64(bytes, index * 8, at);
-    writeUint64(bytes, at, bucket.length);
-    at += 8;
-    for (const item of bucket) {
-      const size = source.dataSize(item);
-      source.write(item, bytes, at, data);
-      at += entrySize;
-      writeUint64(bytes, at - 16, data);
-      writeUint64(bytes, at - 8, size);
-      data += alignUp(size, 8);
-    }
-  });
-  return bytes;
+  #countAt(first: number): number {
+    const count = getUint64(this.#view, first - 8);
+    if (first + count * this.entrySize > this.bytes.length) throw malformed('an object map bucket is out of bounds');
+    return count;
+  }
+}
+
+/** Lays out a map whose size is known. Nothing in one reaches 2^32, so the upper half of each u64 stays zero. */
+class MapWriter {
+  readonly bytes: Buffer;
+  readonly view: DataView;
+  readonly #dataStart: number;
+  readonly #entrySize: number;
+
+  /** `dataSize` counts the padding too. */
+  constructor(entries: number, dataSize: number, algorithm: Algorithm) {
+    this.#entrySize = entrySizeOf(algorithm);
+    this.#dataStart = EMPTY_MAP_SIZE + entries * this.#entrySize;
+    if (this.#dataStart + dataSize > MAX_MAP_SIZE) throw tooLarge('the object map', MAX_MAP_SIZE);
+    this.bytes = Buffer.alloc(this.#dataStart + dataSize);
+    this.view = viewOf(this.bytes);
+  }
+
+  /** `write` puts the nth id and digest at `entry` and their data at `data`, and returns the size of that. */
+  writeBuckets(counts: Uint32Array, write: (position: number, entry: number, data: number) => number): void {
+    const { view } = this;
+    let at = HEADER_SIZE;
+    let data = this.#dataStart;
+    let position = 0;
+    counts.forEach((count, bucket) => {
+      view.setUint32(bucket * 8, at, true);
+      view.setUint32(at, count, true);
+      at += 8;
+      for (const end = position + count; position < end; position++) {
+        const size = write(position, at, data);
+        at += this.#entrySize;
+        view.setUint32(at - 16, data, true);
+        view.setUint32(at - 8, size, true);
+        data += alignUp(size, 8);
+      }
+    });
+  }
 }
 
 export function encodeObjectMap(objects: ReadonlyMap<Checksum, StoredObject>, algorithm: Algorithm): Buffer {
-  type Item = [Checksum, StoredObject];
-  const buckets = Array.from({ length: BUCKETS }, (): Item[] => []);
-  for (const item of objects) buckets[Number.parseInt(item[0].slice(0, 2), 16)]?.push(item);
-  for (const bucket of buckets) bucket.sort((a, b) => (a[0] < b[0] ? -1 : 1));
-  const source: EntrySource<Item> = {
-    dataSize: (item: Item): number => item[1].data.length,
-    write([id, object]: Item, target: Buffer, entry: number, data: number): void {
-      target.write(id, entry, 'hex');
-      if (object.digest) target.write(object.digest, entry + CHECKSUM_SIZE, 'hex');
-      target.set(object.data, data);
-    },
-  };
-  return layOut(buckets, source, algorithm);
+  const ids = [...objects.keys()];
+  const values = [...objects.values()];
+  const keys = new Float64Array(ids.length);
+  const counts = new Uint32Array(BUCKETS);
+  let dataSize = 0;
+  ids.forEach((id, index) => {
+    const rank = Number.parseInt(id.slice(0, 6), 16);
+    keys[index] = sortKey(rank, index);
+    (counts[rank >> 16] as number)++;
+    dataSize += alignUp((values[index] as StoredObject).data.length, 8);
+  });
+  const order = sortByRank(keys, (a, b) => compareStrings(ids[a] as string, ids[b] as string));
+
+  const writer = new MapWriter(ids.length, dataSize, algorithm);
+  writer.writeBuckets(counts, (position, entry, data) => {
+    const index = order[position] as number;
+    const object = values[index] as StoredObject;
+    writer.bytes.write(ids[index] as string, entry, 'hex');
+    if (object.digest) writer.bytes.write(object.digest, entry + CHECKSUM_SIZE, 'hex');
+    writer.bytes.set(object.data, data);
+    return object.data.length;
+  });
+  return writer.bytes;
 }
 
-/** The union of `maps`. Where several have an id, the earliest wins. */
+/** Entries of several maps, in two arrays, so that a million of them make no objects. */
+class EntryList {
+  readonly sources: Uint32Array;
+  readonly entries: Uint32Array;
+  length = 0;
+
+  constructor(capacity: number) {
+    this.sources = new Uint32Array(capacity);
+    this.entries = new Uint32Array(capacity);
+  }
+
+  push(source: number, entry: number): void {
+    this.sources[this.length] = source;
+    this.entries[this.length++] = entry;
+  }
+}
+
+/** Adds one bucket of the union of `maps` to `union`. Returns the size of its data. */
+function mergeBucket(maps: readonly ObjectMap[], bucket: number, union: EntryList): number {
+  const ranges = maps.map((map) => map.bucket(bucket));
+  const keys = new Float64Array(sum(ranges, ({ count }) => count));
+  const all = new EntryList(keys.length);
+  ranges.forEach(({ first, count }, source) => {
+    const { bytes, entrySize } = maps[source] as ObjectMap;
+    for (let position = 0, entry = first; position < count; position++, entry += entrySize) {
+      keys[all.length] = sortKey(rankOf(bytes, entry), all.length);
+      all.push(source, entry);
+    }
+  });
+
+  const mapOf = (index: number): ObjectMap => maps[all.sources[index] as number] as ObjectMap;
+  const order = sortByRank(keys, (a, b) =>
+    compareIds(mapOf(a).bytes, all.entries[a] as number, mapOf(b).bytes, all.entries[b] as number),
+  );
+  let dataSize = 0;
+  for (let position = 0; position < order.length; position++) {
+    const index = order[position] as number;
+    const entry = all.entries[index] as number;
+    union.push(all.sources[index] as number, entry);
+    dataSize += alignUp(mapOf(index).dataSizeOf(entry), 8);
+  }
+  return dataSize;
+}
+
+/** The union of `maps`, in one pass however many they are. Where several have an id, the earliest wins. */
 export function mergeObjectMaps(maps: readonly ObjectMap[], algorithm: Algorithm): Buffer {
-  // One number names an entry of any map, so a million of them make no objects.
-  const mapOf = (item: number): ObjectMap => maps[Math.floor(item / 2 ** 32)] as ObjectMap;
-  const entryOf = (item: number): number => item >>> 0;
+  const union = new EntryList(sum(maps, ({ size }) => size));
+  const counts = new Uint32Array(BUCKETS);
+  let dataSize = 0;
+  for (let bucket = 0; bucket < BUCKETS; bucket++) {
+    const before = union.length;
+    dataSize += mergeBucket(maps, bucket, union);
+    counts[bucket] = union.length - before;
+  }
 
-  const mergeTwo = (left: number[], right: number[]): number[] => {
-    const merged: number[] = [];
-    let i = 0;
-    let j = 0;
-    while (i < left.length && j < right.length) {
-      const a = left[i] as number;
-      const b = right[j] as number;
-      const order = compareIds(mapOf(a).bytes, entryOf(a), mapOf(b).bytes, entryOf(b));
-      merged.push(order <= 0 ? a : b);
-      if (order <= 0) i++;
-      if (order >= 0) j++;
-    }
-    return merged.concat(left.slice(i), right.slice(j));
-  };
-  const mergeBucket = (bucket: number, from: number, to: number): number[] => {
-    if (to - from > 1) {
-      const middle = (from + to) >>> 1;
-      return mergeTwo(mergeBucket(bucket, from, middle), mergeBucket(bucket, middle, to));
-    }
-    const items: number[] = [];
-    const map = maps[from];
-    if (!map) return items;
-    const { first, count } = map.bucket(bucket);
-    for (let position = 0; position < count; position++) items.push(from * 2 ** 32 + first + position * map.entrySize);
-    return items;
-  };
-
-  const keySize = CHECKSUM_SIZE + DIGEST_SIZE[algorithm];
-  const source: EntrySource<number> = {
-    dataSize: (item: number): number => mapOf(item).dataSizeOf(entryOf(item)),
-    write(item: number, target: Buffer, entry: number, data: number): void {
-      mapOf(item).bytes.copy(target, entry, entryOf(item), entryOf(item) + keySize);
-      mapOf(item).copyData(entryOf(item), target, data);
-    },
-  };
-  const buckets = Array.from({ length: BUCKETS }, (_, bucket) => mergeBucket(bucket, 0, maps.length));
-  return layOut(buckets, source, algorithm);
+  const writer = new MapWriter(union.length, dataSize, algorithm);
+  writer.writeBuckets(counts, (position, entry, data) => {
+    const map = maps[union.sources[position] as number] as ObjectMap;
+    const from = union.entries[position] as number;
+    map.copyKey(from, writer.view, entry);
+    return map.copyData(from, writer.bytes, data);
+  });
+  return writer.bytes;
 }
