@@ -7,6 +7,7 @@
 #include "ingest.h"
 #include "mapping.h"
 #include "mount.h"
+#include "remover.h"
 #include "xattrs.h"
 #include "xz.h"
 
@@ -33,6 +34,7 @@ static const struct {
     {"lockRecords", js_lock_records},
     {"readXattrs", js_read_xattrs},
     {"removeFiles", js_remove_files},
+    {"removeMany", js_remove_many},
     {"setXattr", js_set_xattr},
     {"syncFilesystem", js_sync_filesystem},
     {"trimMapping", js_trim_mapping},

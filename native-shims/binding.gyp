@@ -13,6 +13,7 @@
         "ingest.c",
         "mapping.c",
         "mount.c",
+        "remover.c",
         "xattrs.c",
         "xz.c"
       ],

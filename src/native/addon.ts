@@ -46,6 +46,7 @@ interface Addon {
   lockRecords(fd: number, exclusive: 0 | 1): Status;
   readXattrs(path: string): [name: Buffer, value: Buffer][] | Status;
   removeFiles(paths: string[]): Promise<Status[]>;
+  removeMany(paths: string[]): Promise<Status[]>;
   setXattr(path: string, name: Uint8Array, value: Uint8Array): Status;
   syncFilesystem(fd: number): Promise<Status>;
   trimMapping(region: ArrayBuffer): void;

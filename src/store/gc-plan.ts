@@ -10,6 +10,7 @@ import {
   type StoredManifest,
 } from './cache/manifest.js';
 import { commitOfEntry } from './commits.js';
+import { DigestSet } from './digest-set.js';
 import { expiredGenerations } from './generations.js';
 import { listEntryNames, streamRefPath } from './links.js';
 import { listObjects, objectSize } from './objects.js';
@@ -64,7 +65,7 @@ export function planGc(
     cacheOnly: [],
   };
   // Kept out of the plan, so that compaction can have its memory.
-  let live: Set<VerityDigest>;
+  let live: DigestSet;
   try {
     live = planLinks(repository, plan, keep);
   } catch (error) {
@@ -84,13 +85,13 @@ export function planGc(
 }
 
 /** Returns what everything but the cache keeps alive. */
-function planLinks(repository: Repository, plan: GcPlan, keep: number): Set<VerityDigest> {
+function planLinks(repository: Repository, plan: GcPlan, keep: number): DigestSet {
   const isMounted = mountDetector(repository);
   const expired = new Set([...releasedPins(repository, isMounted), ...expiredGenerations(repository, keep)]);
   plan.refs.push(...[...expired].map(streamRefPath));
 
   const entries = listEntries(repository, (name) => !isCacheEntry(name));
-  const reachability = new Reachability(repository, entries);
+  const reachability = new Reachability(repository, entries, new DigestSet(repository.algorithm));
   for (const root of listRoots(repository)) {
     if (root.kind === 'images' || !(root.ref === CACHE_REF || expired.has(root.ref))) reachability.addRoot(root);
   }
@@ -120,7 +121,7 @@ function planCache(repository: Repository, plan: GcPlan): void {
   }
 }
 
-function planObjects(repository: Repository, plan: GcPlan, live: Set<VerityDigest>): void {
+function planObjects(repository: Repository, plan: GcPlan, live: DigestSet): void {
   const cached = new Set(plan.cache && cacheObjects(plan.cache));
   plan.cacheOnly = [...cached].filter((digest) => !live.has(digest));
   for (const { digests } of listObjects(repository)) {

@@ -1,7 +1,8 @@
 /* Removes in the reverse of the order things are written: refs, entries, a sync, then objects. */
 import { rmSync } from 'node:fs';
+import { inGroups } from '../concurrency.js';
 import type { Checksum, VerityDigest } from '../formats/ids.js';
-import { removeFiles } from '../native/files.js';
+import { removeMany } from '../native/remover.js';
 import type { OperationOptions } from '../operation.js';
 import { sum } from '../text.js';
 import { cacheEntry, cacheObjects, type StoredManifest } from './cache/manifest.js';
@@ -14,6 +15,9 @@ import { objectPath } from './objects.js';
 import { checkWritable, type Repository } from './repository.js';
 import { type Leftover, removeStaging } from './staging.js';
 import { sweepState } from './state-sweep.js';
+
+/** An abort waits for one batch of deletions. */
+const BATCH = 8192;
 
 export interface GcOptions extends OperationOptions, GcPolicy {
   dryRun?: boolean | undefined;
@@ -50,13 +54,14 @@ export function gc(repository: Repository, options: GcOptions = {}): Promise<GcR
     const result = describe(repository, plan, dryRun);
     if (dryRun) return result;
 
-    // Deleting comes first, so that it works on a full disk and makes room for the new cache.
     removeLinks(repository, plan.refs);
     removeLinks(repository, plan.entries);
-    await removeObjects(repository, plan.objects, options);
-    for (const { path } of plan.staging) await removeStaging(path);
-    sweepState(repository);
-    const change = await tryCacheChange(options, () => compact(repository, options));
+    // The new cache is worked out while the disk deletes. It is written afterwards, so gc works on a full disk.
+    const removal = removeGarbage(repository, plan, options);
+    const compaction = compact(repository, options, removal);
+    await Promise.allSettled([removal, compaction]);
+    await removal;
+    const change = await tryCacheChange(options, () => compaction);
     const cache = change ? change.manifest : plan.cache;
     await removeReplacedCache(repository, plan, cache, options);
 
@@ -85,16 +90,25 @@ function describe(repository: Repository, plan: GcPlan, dryRun: boolean): GcResu
   };
 }
 
+async function removeGarbage(repository: Repository, plan: GcPlan, options: OperationOptions): Promise<void> {
+  await removeObjects(repository, plan.objects, options);
+  for (const { path } of plan.staging) await removeStaging(path);
+  sweepState(repository);
+}
+
 export async function removeObjects(
   repository: Repository,
   digests: VerityDigest[],
   { signal }: OperationOptions,
 ): Promise<void> {
-  const paths = digests.map((digest) => objectPath(repository, digest));
-  for (const error of await removeFiles(paths, signal)) {
-    if (error?.code === 'EISDIR') rmSync(error.path as string, { recursive: true });
-    else if (error && error.code !== 'ENOENT') throw error;
+  for (const batch of inGroups(digests, BATCH)) {
+    signal?.throwIfAborted();
+    for (const error of await removeMany(batch.map((digest) => objectPath(repository, digest)))) {
+      if (error.code === 'EISDIR') rmSync(error.path as string, { recursive: true });
+      else if (error.code !== 'ENOENT') throw error;
+    }
   }
+  signal?.throwIfAborted();
 }
 
 async function removeReplacedCache(

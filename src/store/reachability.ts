@@ -16,14 +16,20 @@ export function listRoots(repository: Repository): Root[] {
   return LINK_KINDS.flatMap((kind) => listRefNames(repository, kind).map((ref) => ({ kind, ref })));
 }
 
-export class Reachability {
-  readonly live: Set<VerityDigest> = new Set();
+interface Digests {
+  add(digest: VerityDigest): unknown;
+  has(digest: VerityDigest): boolean;
+}
+
+export class Reachability<Live extends Digests = Set<VerityDigest>> {
+  readonly live: Live;
   readonly #repository: Repository;
   /** Only a stream that has an entry is followed. Any other named ref is a leaf. */
   readonly #streams: Set<VerityDigest>;
   readonly #walked: Record<LinkKind, Set<VerityDigest>> = { streams: new Set(), images: new Set() };
 
-  constructor(repository: Repository, entries: readonly Entry[]) {
+  constructor(repository: Repository, entries: readonly Entry[], live: Live = new Set() as Digests as Live) {
+    this.live = live;
     this.#repository = repository;
     this.#streams = new Set(entries.filter(({ kind }) => kind === 'streams').map(({ digest }) => digest));
   }

@@ -1,12 +1,17 @@
 /* Turns commit streams and earlier maps into the maps and the filter of a new cache. */
-import { rethrowUnexpected } from '../../errors.js';
+import { damaged, hasCode, rethrowUnexpected, withContext } from '../../errors.js';
 import { BloomFilter } from '../../formats/bloom-filter.js';
-import type { CommitTree } from '../../formats/commit-tree.js';
-import { CHECKSUM_SIZE, type Checksum, type VerityDigest } from '../../formats/ids.js';
+import { parseTableWithoutFiles } from '../../formats/commit-directories.js';
+import { type Checksum, checksumOf, type VerityDigest } from '../../formats/ids.js';
+import { MiB } from '../../formats/limits.js';
 import { encodeObjectMap, mergeObjectMaps, ObjectMap } from '../../formats/object-map.js';
+import { parseCommit } from '../../formats/ostree/commit.js';
+import type { Splitstream } from '../../formats/splitstream.js';
 import type { StoredObject } from '../../formats/stored-object.js';
+import { abbreviate, sum } from '../../text.js';
 import { attachToCommit, encodeFileMap, OBJECT_MAP_REF, openCommit, readCommitStream } from '../commits.js';
 import { MappedObject, readObject } from '../objects.js';
+import type { Repository } from '../repository.js';
 import type { Transaction } from '../transaction.js';
 import { MAP_KINDS, type Manifest, type MapKind } from './manifest.js';
 import { mergeFullTiers } from './tiers.js';
@@ -14,6 +19,10 @@ import { mergeFullTiers } from './tiers.js';
 /** A new filter has room for as many ids again, so rebuilding it costs constant time per id. */
 const FILTER_HEADROOM = 2;
 const MIN_FILTER_CAPACITY = 4096;
+/** The maps of added commits wait to be merged until there are this many bytes of them, at the least. */
+const MERGE_BATCH = 32 * MiB;
+/** Well below the kernel's limit on mappings. */
+const MAX_WAITING = 1024;
 
 interface Part {
   map: ObjectMap;
@@ -24,31 +33,32 @@ interface Part {
 
 /** Whatever is copied out of a stored map is verified, or damage would end up under a valid name. */
 export class CacheBuilder {
-  readonly #transaction: Transaction;
+  readonly #repository: Repository;
+  readonly #begin: () => Promise<Transaction>;
   readonly #mapped: MappedObject[] = [];
   readonly #streams: VerityDigest[] = [];
+  /** Oldest first. */
   readonly #added: Record<MapKind, Part[]> = { files: [], directories: [] };
 
-  constructor(transaction: Transaction) {
-    this.#transaction = transaction;
+  /** `begin` gives the transaction, and is called only when there is something to write. */
+  constructor(repository: Repository, begin: () => Promise<Transaction>) {
+    this.#repository = repository;
+    this.#begin = begin;
   }
 
   /** Also gives the commit's stream a map, if it has none or a damaged one. */
   async addCommit(id: Checksum, streamDigest: VerityDigest): Promise<void> {
-    const { repository } = this.#transaction;
-    const stream = readCommitStream(repository, id);
-    const tree = openCommit(id, stream);
+    const { algorithm } = this.#repository;
+    const stream = readCommitStream(this.#repository, id);
     let files = this.#openIfIntact(stream.namedRefs.get(OBJECT_MAP_REF));
     let indexed = streamDigest;
     if (!files) {
-      files = this.#inMemory(encodeFileMap(tree, repository.algorithm));
-      const map = await this.#transaction.addObject(files.map.bytes);
-      indexed = await attachToCommit(this.#transaction, id, stream, OBJECT_MAP_REF, map);
+      files = this.#inMemory(encodeFileMap(openCommit(id, stream), algorithm));
+      const transaction = await this.#begin();
+      const map = await transaction.addObject(files.map.bytes);
+      indexed = await attachToCommit(transaction, id, stream, OBJECT_MAP_REF, map);
     }
-    this.#accumulate(
-      'directories',
-      this.#inMemory(encodeObjectMap(directoriesOf(tree, files.map), repository.algorithm)),
-    );
+    this.#accumulate('directories', this.#inMemory(encodeObjectMap(directoriesOf(id, stream, files.map), algorithm)));
     this.#accumulate('files', files);
     this.#streams.push(indexed);
   }
@@ -67,28 +77,37 @@ export class CacheBuilder {
 
     const filter =
       (base && this.#extendFilter(base.filter, Object.values(newest))) ?? newFilter(Object.values(parts).flat());
+
+    const transaction = await this.#begin();
     const maps: Manifest['maps'] = { files: [], directories: [] };
     for (const kind of MAP_KINDS) {
       for (const { stored, map } of parts[kind])
-        maps[kind].push(stored?.digest ?? (await this.#transaction.addObject(map.bytes)));
+        maps[kind].push(stored?.digest ?? (await transaction.addObject(map.bytes)));
     }
     const streams = [...(base?.streams ?? []), ...this.#streams];
-    return { streams, filter: await this.#transaction.addObject(filter.bytes), maps };
+    return { streams, filter: await transaction.addObject(filter.bytes), maps };
   }
 
   close(): void {
     for (const object of this.#mapped.splice(0)) object.close();
   }
 
-  /** Merging as they come keeps hundreds of commits from being in memory at once. */
+  /**
+   * Merging on the way keeps hundreds of commits from being in memory at once. Waiting until they are
+   * as large as what was merged before keeps the total work linear.
+   */
   #accumulate(kind: MapKind, part: Part): void {
-    this.#added[kind] = mergeFullTiers([part, ...this.#added[kind]], (parts) => this.#consume(parts));
+    const parts = this.#added[kind];
+    parts.push(part);
+    const earlier = (parts[0] as Part).map.bytes.length;
+    const waiting = sum(parts, ({ map }) => map.bytes.length) - earlier;
+    if (waiting >= Math.max(MERGE_BATCH, earlier) || parts.length >= MAX_WAITING) this.#mergeAdded(kind);
   }
 
   #mergeAdded(kind: MapKind): Part {
     const [only, ...others] = this.#added[kind];
     // A single commit's own map serves as it is, and costs no space.
-    const merged = only && others.length === 0 ? only : this.#consume(this.#added[kind]);
+    const merged = only && others.length === 0 ? only : this.#consume(this.#added[kind].toReversed());
     this.#added[kind] = [merged];
     return merged;
   }
@@ -100,25 +119,25 @@ export class CacheBuilder {
   }
 
   #merge(parts: Part[]): Part {
-    const { algorithm } = this.#transaction.repository;
+    const { algorithm } = this.#repository;
     const maps = parts.map(({ map }) => map);
     return this.#inMemory(verified(parts, () => mergeObjectMaps(maps, algorithm)));
   }
 
   /** Null if the filter has no room for them. */
   #extendFilter(digest: VerityDigest, parts: Part[]): BloomFilter | null {
-    const filter = new BloomFilter(readObject(this.#transaction.repository, digest));
+    const filter = new BloomFilter(readObject(this.#repository, digest));
     addIds(filter, parts);
     return filter.count <= filter.capacity ? filter : null;
   }
 
   #inMemory(bytes: Buffer): Part {
-    const map = new ObjectMap(bytes, this.#transaction.repository.algorithm);
+    const map = new ObjectMap(bytes, this.#repository.algorithm);
     return { map, size: map.size, stored: null };
   }
 
   #open(digest: VerityDigest): Part {
-    const stored = new MappedObject(this.#transaction.repository, digest);
+    const stored = new MappedObject(this.#repository, digest);
     this.#mapped.push(stored);
     return { ...this.#inMemory(stored.bytes), stored };
   }
@@ -145,7 +164,8 @@ function verified<T>(parts: Part[], read: () => T): T {
 
 function addIds(filter: BloomFilter, parts: Part[]): void {
   verified(parts, () => {
-    for (const { map } of parts) map.forEachEntry((entry) => filter.add(map.bytes, entry));
+    for (const { map } of parts)
+      map.forEachBucket((first, count) => filter.addEach(map.bytes, first, count, map.entrySize));
   });
 }
 
@@ -156,14 +176,19 @@ function newFilter(parts: Part[]): BloomFilter {
   return filter;
 }
 
-/** A stream records no types, but what is neither the commit nor a file is a dirtree or a dirmeta. */
-function directoriesOf(tree: CommitTree, files: ObjectMap): Map<Checksum, StoredObject> {
-  const directories = new Map<Checksum, StoredObject>();
-  const key = Buffer.alloc(CHECKSUM_SIZE);
-  for (const [id, object] of tree.objects) {
-    if (object.digest || id === tree.id) continue;
-    key.write(id, 'hex');
-    if (files.find(key) < 0) directories.set(id, object);
+/** The dirtrees and dirmetas of a commit, whose stream is checked as `openCommit` would. */
+function directoriesOf(id: Checksum, stream: Splitstream, files: ObjectMap): Map<Checksum, StoredObject> {
+  try {
+    const table = parseTableWithoutFiles(stream, files);
+    const { data } = table.objects.get(table.commit) as StoredObject;
+    parseCommit(data);
+    if (checksumOf(data) !== id) throw damaged('its stream holds another commit');
+    table.objects.delete(table.commit);
+    return table.objects;
+  } catch (error) {
+    throw withContext(
+      hasCode(error, 'MALFORMED') ? damaged(error.problem) : error,
+      `cannot read commit ${abbreviate(id)}`,
+    );
   }
-  return directories;
 }

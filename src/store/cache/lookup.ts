@@ -1,16 +1,17 @@
 /*
  * Answers "is this OSTree object stored already?" without opening any commit: the Bloom filter first,
- * then the maps from the newest, then a check of what was found. Damage only ever turns a hit into a miss.
+ * then the maps, then a check of what was found. Damage only ever turns a hit into a miss.
  */
 import { readFileSync } from 'node:fs';
 import { problemOf, rethrowUnexpected } from '../../errors.js';
 import { BloomFilter } from '../../formats/bloom-filter.js';
-import { CHECKSUM_SIZE, type Checksum, checksumOf } from '../../formats/ids.js';
+import { CHECKSUM_SIZE, type Checksum, checksumOf, type VerityDigest } from '../../formats/ids.js';
 import { ObjectMap } from '../../formats/object-map.js';
 import { fileChecksum, parseStoredFile, type StoredObject, storedFileSize } from '../../formats/stored-object.js';
 import { isReusable, MappedObject, objectPath } from '../objects.js';
 import type { Repository } from '../repository.js';
-import { MAP_KINDS, type MapKind, readManifest } from './manifest.js';
+import { type CacheParts, type MapKind, readCacheParts } from './manifest.js';
+import { countHit } from './search-order.js';
 
 /** Opening and reading one small file takes about as long as hashing this many bytes. */
 const COST_PER_CHECK = 32 * 1024;
@@ -20,6 +21,7 @@ interface OpenMap {
   map: ObjectMap;
   /** What checking single hits has cost so far, in bytes hashed. */
   spent: number;
+  hits: number;
 }
 
 export class Cache {
@@ -27,29 +29,17 @@ export class Cache {
   damage: string | null = null;
   readonly #repository: Repository;
   readonly #mapped: MappedObject[] = [];
-  readonly #maps: Record<MapKind, OpenMap[]> = { files: [], directories: [] };
+  #parts: CacheParts | null;
+  #maps: Partial<Record<MapKind, OpenMap[]>> = {};
   readonly #key = Buffer.alloc(CHECKSUM_SIZE);
   #filter: BloomFilter | null = null;
 
-  /** Maps a few files and reads none of them, so the size of the store does not matter. Never fails on damage. */
+  /** Maps the filter and reads none of it, so the size of the store does not matter. Never fails on damage. */
   constructor(repository: Repository) {
     this.#repository = repository;
-    const manifest = this.#tolerate(() => readManifest(repository));
-    if (!manifest) return;
-    const open = (digest: MappedObject['digest']): MappedObject => {
-      const object = new MappedObject(repository, digest);
-      this.#mapped.push(object);
-      return object;
-    };
-    this.#filter = this.#tolerate(() => new BloomFilter(open(manifest.filter).bytes));
-    for (const kind of MAP_KINDS) {
-      for (const digest of manifest.maps[kind]) {
-        this.#tolerate(() => {
-          const object = open(digest);
-          this.#maps[kind].push({ object, map: new ObjectMap(object.bytes, repository.algorithm), spent: 0 });
-        });
-      }
-    }
+    const parts = this.#tolerate(() => readCacheParts(repository));
+    this.#parts = parts;
+    if (parts) this.#filter = this.#tolerate(() => new BloomFilter(this.#open(parts.filter).bytes));
   }
 
   /** A file whose content is still in the repository. */
@@ -70,7 +60,27 @@ export class Cache {
   close(): void {
     for (const object of this.#mapped.splice(0)) object.close();
     this.#filter = null;
-    for (const kind of MAP_KINDS) this.#maps[kind] = [];
+    this.#parts = null;
+    this.#maps = {};
+  }
+
+  #open(digest: VerityDigest): MappedObject {
+    const object = new MappedObject(this.#repository, digest);
+    this.#mapped.push(object);
+    return object;
+  }
+
+  /** Newest first, until hits reorder them. They are not opened before an id has passed the filter. */
+  #mapsOf(kind: MapKind): OpenMap[] {
+    this.#maps[kind] ??= (this.#parts?.maps[kind] ?? []).flatMap((digest) => this.#openMap(digest) ?? []);
+    return this.#maps[kind];
+  }
+
+  #openMap(digest: VerityDigest): OpenMap | null {
+    return this.#tolerate(() => {
+      const object = this.#open(digest);
+      return { object, map: new ObjectMap(object.bytes, this.#repository.algorithm), spent: 0, hits: 0 };
+    });
   }
 
   #search(
@@ -80,14 +90,16 @@ export class Cache {
   ): StoredObject | null {
     this.#key.write(id, 'hex');
     if (this.#filter && !this.#filter.mayContain(this.#key)) return null;
-    for (const source of this.#maps[kind]) {
+    for (const source of this.#mapsOf(kind)) {
       try {
         const entry = source.map.find(this.#key);
         const object = entry < 0 ? null : source.map.objectOf(entry);
-        if (object && accept(source, object)) return object;
+        if (!object || !accept(source, object)) continue;
+        countHit(this.#mapsOf(kind), source);
+        return object;
       } catch (error) {
         this.damage ??= problemOf(error);
-        this.#maps[kind] = this.#maps[kind].filter((other) => other !== source);
+        this.#maps[kind] = this.#mapsOf(kind).filter((other) => other !== source);
       }
     }
     return null;

@@ -12,6 +12,7 @@ import {
   inlineBody,
   inlineContent,
   parseDigests,
+  type Splitstream,
 } from '../../formats/splitstream.js';
 import { readEntry, readRef, readStream } from '../links.js';
 import type { Repository } from '../repository.js';
@@ -28,11 +29,15 @@ export type MapKind = 'files' | 'directories';
 
 export const MAP_KINDS: readonly MapKind[] = ['files', 'directories'];
 
-export interface Manifest {
-  streams: VerityDigest[];
+/** All that a lookup needs. */
+export interface CacheParts {
   filter: VerityDigest;
   /** Newest first. */
   maps: Record<MapKind, VerityDigest[]>;
+}
+
+export interface Manifest extends CacheParts {
+  streams: VerityDigest[];
 }
 
 export interface StoredManifest extends Manifest {
@@ -49,6 +54,16 @@ export function isCacheEntry(entry: string): boolean {
 
 /** Null if there is no cache. Throws if there is a damaged one. */
 export function readManifest(repository: Repository): StoredManifest | null {
+  const found = readCacheParts(repository);
+  if (!found) return null;
+  const { digest, stream, filter, maps } = found;
+  return { digest, streams: parseDigests(inlineContent(stream), repository.algorithm), filter, maps };
+}
+
+/** The same without decoding the list of commits, which grows with the store. */
+export function readCacheParts(
+  repository: Repository,
+): (CacheParts & { digest: VerityDigest; stream: Splitstream }) | null {
   const entry = readRef(repository, 'streams', CACHE_REF);
   if (entry === undefined) return null;
   const digest = readEntry(repository, 'streams', entry);
@@ -63,8 +78,7 @@ export function readManifest(repository: Repository): StoredManifest | null {
       maps.push(map);
     return maps;
   };
-  const streams = parseDigests(inlineContent(stream), repository.algorithm);
-  return { digest, streams, filter, maps: { files: mapsOf('files'), directories: mapsOf('directories') } };
+  return { digest, stream, filter, maps: { files: mapsOf('files'), directories: mapsOf('directories') } };
 }
 
 export async function writeManifest(

@@ -8,9 +8,9 @@ import type { Checksum, VerityDigest } from '../../formats/ids.js';
 import { type OperationOptions, warn } from '../../operation.js';
 import { commitStreamDigest, listCommits } from '../commits.js';
 import { removeLinks, streamRefPath } from '../links.js';
-import { objectFault } from '../objects.js';
+import { MappedObject } from '../objects.js';
 import { checkWritable, type Repository } from '../repository.js';
-import { transact } from '../transaction.js';
+import { Transaction } from '../transaction.js';
 import { CacheBuilder } from './builder.js';
 import { CACHE_REF, cacheObjects, MAP_KINDS, readManifest, type StoredManifest, writeManifest } from './manifest.js';
 
@@ -82,8 +82,15 @@ export async function indexNewCommits(
 export function findCacheDamage(repository: Repository): string | null {
   try {
     const manifest = readManifest(repository);
-    const faults = manifest ? cacheObjects(manifest).map((digest) => objectFault(repository, digest)) : [];
-    return faults.find((fault) => fault !== null) ?? null;
+    for (const digest of manifest ? cacheObjects(manifest) : []) {
+      const object = new MappedObject(repository, digest);
+      try {
+        object.verify();
+      } finally {
+        object.close();
+      }
+    }
+    return null;
   } catch (error) {
     return problemOf(error);
   }
@@ -97,14 +104,18 @@ export function isCompact(manifest: StoredManifest | null, streams: ReadonlyMap<
   return sameStreams && MAP_KINDS.every((kind) => manifest.maps[kind].length === 1);
 }
 
-/** One map of each kind, a fresh filter, and nothing from commits that are gone. */
-export async function compact(repository: Repository, options: OperationOptions): Promise<CacheChange> {
+/** One map of each kind, a fresh filter, and nothing from commits that are gone. Adds nothing before `ready`. */
+export async function compact(
+  repository: Repository,
+  options: OperationOptions,
+  ready?: Promise<void>,
+): Promise<CacheChange> {
   const streams = listCommitStreams(repository);
   const damage = findCacheDamage(repository);
   if (damage !== null) warnOfDamage(options, damage);
   const manifest = damage === null ? readManifest(repository) : null;
   if (damage === null && isCompact(manifest, streams)) return { indexed: 0, manifest };
-  return writeCache(repository, streams, null, options);
+  return writeCache(repository, streams, null, options, ready);
 }
 
 async function writeCache(
@@ -112,23 +123,32 @@ async function writeCache(
   streams: CommitStreams,
   base: StoredManifest | null,
   options: OperationOptions,
+  ready?: Promise<void>,
 ): Promise<CacheChange> {
   checkWritable(repository);
+  let transaction: Transaction | undefined;
+  const begin = async (): Promise<Transaction> => {
+    await ready;
+    transaction ??= new Transaction(repository);
+    return transaction;
+  };
+
+  const builder = new CacheBuilder(repository, begin);
   let indexed = 0;
-  const manifest =
-    streams.size === 0
-      ? base
-      : await transact(repository, async (transaction) => {
-          const builder = new CacheBuilder(transaction);
-          try {
-            for (const [digest, id] of streams) {
-              if (await addOrSkip(builder, id, digest, options)) indexed++;
-            }
-            return builder.isEmpty ? base : await writeManifest(transaction, await builder.build(base));
-          } finally {
-            builder.close();
-          }
-        });
+  let manifest = base;
+  try {
+    for (const [digest, id] of streams) {
+      if (await addOrSkip(builder, id, digest, options)) indexed++;
+    }
+    if (!builder.isEmpty) {
+      const built = await builder.build(base);
+      manifest = await writeManifest(await begin(), built);
+    }
+    await transaction?.commit();
+  } finally {
+    builder.close();
+    await transaction?.close({ keepStaging: false });
+  }
   if (!manifest) removeLinks(repository, [streamRefPath(CACHE_REF)]);
   return { indexed, manifest };
 }
