@@ -7,12 +7,14 @@ import { idBytes } from '../src/formats/ids.js';
 import { ObjectMap } from '../src/formats/object-map.js';
 import { Cache } from '../src/store/cache/lookup.js';
 import { readManifest, type StoredManifest } from '../src/store/cache/manifest.js';
+import { countHit } from '../src/store/cache/search-order.js';
 import { MappedObject } from '../src/store/objects.js';
-import { openRepository, type Repository } from '../src/store/repository.js';
+import { untag } from '../src/store/refs.js';
+import type { Repository } from '../src/store/repository.js';
 import { formatCount } from '../src/text.js';
 import { type Bench, type Figure, figure } from './figures.js';
 import { type Command, execute, measure, median } from './measure.js';
-import { fillStore, syntheticId } from './synthetic-store.js';
+import { syntheticId, withSyntheticStore } from './synthetic-store.js';
 import { CFSTORE } from './tools.js';
 
 const SIZES = [10_000, 100_000, 1_000_000];
@@ -33,10 +35,19 @@ function lookups(repository: Repository, size: number): Figure[] {
   const manifest = readManifest(repository) as StoredManifest;
   const mapped = [manifest.filter, ...manifest.maps.files].map((digest) => new MappedObject(repository, digest));
   const filter = new BloomFilter((mapped[0] as MappedObject).bytes);
-  const maps = mapped.slice(1).map(({ bytes }) => new ObjectMap(bytes, repository.algorithm));
-  const find = (key: Buffer): boolean => filter.mayContain(key) && maps.some((map) => map.find(key) >= 0);
+  const maps = mapped.slice(1).map(({ bytes }) => ({ map: new ObjectMap(bytes, repository.algorithm), hits: 0 }));
+  const find = (key: Buffer): boolean => {
+    if (!filter.mayContain(key)) return false;
+    for (const source of maps) {
+      if (source.map.find(key) < 0) continue;
+      countHit(maps, source);
+      return true;
+    }
+    return false;
+  };
 
-  const present = Array.from({ length: PROBES }, (_, index) => syntheticId(index * (size / PROBES)));
+  // A large prime step, so that one hit says nothing about which map has the next.
+  const present = Array.from({ length: PROBES }, (_, index) => syntheticId((index * 618_041) % size));
   const absent = Array.from({ length: PROBES }, (_, index) => syntheticId(size + index));
   const [hits, misses] = [present.map(idBytes), absent.map(idBytes)];
   if (!hits.every(find) || misses.some(find)) throw new Error('the cache gives wrong answers');
@@ -72,7 +83,7 @@ function lookups(repository: Repository, size: number): Figure[] {
 }
 
 /** Each run pulls a commit that neither store has seen. */
-async function smallPullRatio({ ostree, served, url, runs, newPath }: Bench, store: string): Promise<number> {
+async function smallPullRatio({ ostree, served, url, runs, newPath }: Bench, store: Repository): Promise<number> {
   const peer: Command = [ostree, `--repo=${join(served, 'small')}`];
   await execute([...peer, 'init', '--mode=archive']);
   const ratios: number[] = [];
@@ -85,8 +96,9 @@ async function smallPullRatio({ ostree, served, url, runs, newPath }: Bench, sto
     await execute([...CFSTORE, '--repo', empty, 'init']);
     const seconds = async (path: string): Promise<number> =>
       (await measure([...CFSTORE, '--repo', path, 'pull', '--no-verify', `${url}/small`, `small-${run}`])).seconds;
-    ratios.push((await seconds(store)) / (await seconds(empty)));
+    ratios.push((await seconds(store.path)) / (await seconds(empty)));
   }
+  for (let run = 0; run < 2 * runs; run++) await untag(store, `small-${run}`);
   return median(ratios);
 }
 
@@ -94,23 +106,18 @@ export async function cacheAtScale(bench: Bench): Promise<Figure[]> {
   const figures: Figure[] = [];
   for (const size of SIZES) {
     console.error(`cache at scale: ${formatCount(size)} objects`);
-    const path = bench.newPath();
-    const command = (...args: string[]): Command => [...CFSTORE, '--repo', path, ...args];
-    await execute(command('init', '--verity=off'));
-    const repository = openRepository(path);
-    await fillStore(repository, size);
-
-    const opening = microsecondsEach(Array(50).fill(repository), (store) => new Cache(store).close());
-    figures.push([`${formatCount(size)} objects`, '', ''], figure('opening the cache', opening / 1000, ' ms'));
-    if (size === SIZES.at(-1)) {
-      figures.push(...lookups(repository, size));
-      figures.push(
-        figure('a small pull, against one into an empty store', await smallPullRatio(bench, path), '×', 1.5),
-      );
-    }
-    await execute(command('untag', 'synthetic/0'));
-    const { seconds, peakMiB } = await measure(command('gc'));
-    figures.push(figure('gc with compaction', seconds, ' s'), figure('its memory', peakMiB, ' MiB', 500));
+    await withSyntheticStore(size, async (repository) => {
+      const opening = microsecondsEach(Array(50).fill(repository), (store) => new Cache(store).close());
+      figures.push([`${formatCount(size)} objects`, '', ''], figure('opening the cache', opening / 1000, ' ms'));
+      if (size === SIZES.at(-1)) {
+        figures.push(...lookups(repository, size));
+        const ratio = await smallPullRatio(bench, repository);
+        figures.push(figure('a small pull, against one into an empty store', ratio, '×', 1.5));
+      }
+      await untag(repository, 'synthetic/0');
+      const { seconds, peakMiB } = await measure([...CFSTORE, '--repo', repository.path, 'gc']);
+      figures.push(figure('gc with compaction', seconds, ' s'), figure('its memory', peakMiB, ' MiB', 500));
+    });
   }
   return figures;
 }
