@@ -23,9 +23,11 @@ const MIN_FILTER_CAPACITY = 4096;
 const MERGE_BATCH = 32 * MiB;
 /** Well below the kernel's limit on mappings. */
 const MAX_WAITING = 1024;
+const LARGE_ENTRY = 256;
 
 interface Part {
   map: ObjectMap;
+  /** For tiers: its entries, or more where they are large, as dirtrees can be. */
   size: number;
   /** Set if the map is an object already. */
   stored: MappedObject | null;
@@ -133,7 +135,7 @@ export class CacheBuilder {
 
   #inMemory(bytes: Buffer): Part {
     const map = new ObjectMap(bytes, this.#repository.algorithm);
-    return { map, size: map.size, stored: null };
+    return { map, size: Math.max(map.size, bytes.length / LARGE_ENTRY), stored: null };
   }
 
   #open(digest: VerityDigest): Part {
@@ -170,7 +172,7 @@ function addIds(filter: BloomFilter, parts: Part[]): void {
 }
 
 function newFilter(parts: Part[]): BloomFilter {
-  const entries = parts.reduce((sum, { size }) => sum + size, 0);
+  const entries = sum(parts, ({ map }) => map.size);
   const filter = BloomFilter.create(Math.max(MIN_FILTER_CAPACITY, FILTER_HEADROOM * entries));
   addIds(filter, parts);
   return filter;
