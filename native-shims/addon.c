@@ -7,6 +7,7 @@
 #include "ingest.h"
 #include "mapping.h"
 #include "mount.h"
+#include "presence.h"
 #include "remover.h"
 #include "xattrs.h"
 #include "xz.h"
@@ -15,6 +16,8 @@ static const struct {
   const char *name;
   napi_callback function;
 } functions[] = {
+    {"addBytes", js_add_bytes},
+    {"countAbsent", js_count_absent},
     {"describeErrno", js_describe_errno},
     {"fileSize", js_file_size},
     {"hasLibdeflate", js_has_libdeflate},

@@ -23,6 +23,8 @@ typedef struct batch {
   int algorithm;
   uint32_t count;
   item *items;
+  /* The filesystem to sync first, or -1. If that fails, nothing else is done. */
+  int sync_fd, sync_status;
 } batch;
 
 static int hash_descriptor(int fd, int algorithm, item *file) {
@@ -63,7 +65,8 @@ static int remove_file(const batch *job, item *file) {
 
 static void run_batch(task *base) {
   batch *job = (batch *)base;
-  for (uint32_t i = 0; i < job->count; i++) job->items[i].status = job->operation(job, &job->items[i]);
+  if (job->sync_fd >= 0 && syncfs(job->sync_fd) < 0) job->sync_status = -errno;
+  for (uint32_t i = 0; i < job->count && job->sync_status == 0; i++) job->items[i].status = job->operation(job, &job->items[i]);
 }
 
 static napi_value finish_batch(napi_env env, task *base) {
@@ -77,13 +80,14 @@ static napi_value finish_batch(napi_env env, task *base) {
     free(file->destination);
   }
   free(job->items);
-  return results;
+  return job->sync_status < 0 ? js_number(env, job->sync_status) : results;
 }
 
 static batch *new_batch(napi_env env, napi_value paths, int (*operation)(const batch *, item *)) {
   batch *job = allocate(1, sizeof *job);
   job->base = (task){.run = run_batch, .finish = finish_batch};
   job->operation = operation;
+  job->sync_fd = -1;
   job->count = length_of(env, paths);
   job->items = allocate(job->count, sizeof(item));
   for (uint32_t i = 0; i < job->count; i++) job->items[i].path = to_string(env, element(env, paths, i));
@@ -99,10 +103,11 @@ JS_FUNCTION(js_hash_files) {
   return start_task(env, &job->base, args[1]);
 }
 
-/* (paths, destinations) => Promise<0[]>. Never replaces a file. */
+/* (paths, destinations, syncFd or -1) => Promise<0[], or the sync's failure>. Never replaces a file. */
 JS_FUNCTION(js_move_files) {
-  ARGUMENTS(2);
+  ARGUMENTS(3);
   batch *job = new_batch(env, args[0], move_file);
+  job->sync_fd = to_int(env, args[2]);
   for (uint32_t i = 0; i < job->count; i++) job->items[i].destination = to_string(env, element(env, args[1], i));
   return start_task(env, &job->base, NULL);
 }

@@ -13,6 +13,7 @@
         "ingest.c",
         "mapping.c",
         "mount.c",
+        "presence.c",
         "remover.c",
         "xattrs.c",
         "xz.c"

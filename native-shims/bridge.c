@@ -81,13 +81,17 @@ napi_value js_string(napi_env env, const char *text) {
   return value;
 }
 
-napi_value js_hex(napi_env env, const uint8_t *bytes, size_t length) {
-  char text[128];
-  if (length > sizeof text / 2) length = sizeof text / 2;
+void write_hex(char *text, const uint8_t *bytes, size_t length) {
   for (size_t i = 0; i < length; i++) {
     text[2 * i] = "0123456789abcdef"[bytes[i] >> 4];
     text[2 * i + 1] = "0123456789abcdef"[bytes[i] & 15];
   }
+}
+
+napi_value js_hex(napi_env env, const uint8_t *bytes, size_t length) {
+  char text[128];
+  if (length > sizeof text / 2) length = sizeof text / 2;
+  write_hex(text, bytes, length);
   napi_value value = NULL;
   napi_create_string_latin1(env, text, 2 * length, &value);
   return value;

@@ -22,6 +22,8 @@ typedef struct {
 
 /* Zeroed. Like Node itself, ends the process when memory runs out. */
 void *allocate(size_t count, size_t size);
+/* Two characters a byte, and no NUL. */
+void write_hex(char *text, const uint8_t *bytes, size_t length);
 
 bool is_null(napi_env env, napi_value value);
 bool to_bool(napi_env env, napi_value value);

@@ -227,3 +227,28 @@ JS_FUNCTION(js_match_blocks) {
   ARGUMENTS(1);
   return start_diff(env, args[0], run_blocks);
 }
+
+/* NULL unless the buffer has `length` bytes from that offset. */
+static uint8_t *stretch_of(napi_env env, napi_value buffer, napi_value offset, size_t length) {
+  span bytes = to_span(env, buffer);
+  size_t at = to_int(env, offset);
+  return at <= bytes.length && length <= bytes.length - at ? bytes.data + at : NULL;
+}
+
+/* (output, at, a, aAt, b, bAt, length): the sum of two stretches, byte by byte. `length` is above zero. */
+JS_FUNCTION(js_add_bytes) {
+  ARGUMENTS(7);
+  size_t length = to_int(env, args[6]), done = 0;
+  uint8_t *output = stretch_of(env, args[0], args[1], length);
+  const uint8_t *a = stretch_of(env, args[2], args[3], length), *b = stretch_of(env, args[4], args[5], length);
+  if (!output || !a || !b) {
+    napi_throw_range_error(env, NULL, "a stretch is out of bounds");
+    return NULL;
+  }
+  typedef uint8_t lanes __attribute__((vector_size(16), aligned(1), may_alias));
+  for (; done + sizeof(lanes) <= length; done += sizeof(lanes)) {
+    *(lanes *)(output + done) = *(const lanes *)(a + done) + *(const lanes *)(b + done);
+  }
+  for (; done < length; done++) output[done] = a[done] + b[done];
+  return NULL;
+}

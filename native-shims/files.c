@@ -30,15 +30,20 @@ static int enable(int fd, int algorithm) {
   }
 }
 
+int check_seal(int fd, const uint8_t *expected, size_t size) {
+  uint8_t digest[MAX_DIGEST];
+  int length = measure(fd, digest);
+  if (length < 0) return length;
+  return (size_t)length == size && memcmp(digest, expected, size) == 0 ? 0 : -EBADMSG;
+}
+
 int seal_file(const char *path, int algorithm, const file_hashes *expected) {
   int fd = open(path, O_RDONLY | O_CLOEXEC);
   if (fd < 0) return -errno;
-  uint8_t digest[MAX_DIGEST];
   int status = enable(fd, algorithm);
-  if (status == 0) status = measure(fd, digest);
+  if (status == 0) status = check_seal(fd, expected->digest, expected->digest_size);
   close(fd);
-  if (status < 0) return status;
-  return (size_t)status == expected->digest_size && !memcmp(digest, expected->digest, status) ? 0 : -EBADMSG;
+  return status;
 }
 
 /* (fd) => hex */

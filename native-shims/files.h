@@ -5,6 +5,8 @@
 
 /* Enables fs-verity, and fails with -EBADMSG unless the kernel arrives at the expected digest. */
 int seal_file(const char *path, int algorithm, const file_hashes *expected);
+/* Fails with -EBADMSG if the kernel enforces another digest. */
+int check_seal(int fd, const uint8_t *expected, size_t size);
 
 JS_FUNCTION(js_measure_verity);
 JS_FUNCTION(js_file_size);

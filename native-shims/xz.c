@@ -170,7 +170,7 @@ JS_FUNCTION(js_xz_decode) {
   job->dictionary = to_span(env, property(env, args[0], "dictionary"));
   job->memory_limit = to_int(env, property(env, args[0], "memoryLimit"));
   job->cancelled = to_span(env, property(env, args[0], "cancelled")).data;
-  return start_task(env, &job->base, args[0]);
+  return start_long_task(env, &job->base, args[0]);
 }
 
 typedef struct {

@@ -86,3 +86,7 @@ export function sliceExactly(bytes: Buffer, start: number, end: number, what: st
   if (!(start >= 0 && start <= end && end <= bytes.length)) throw malformed(`${what} is out of bounds`);
   return bytes.subarray(start, end);
 }
+
+export function viewOf(bytes: Buffer): DataView {
+  return new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
+}

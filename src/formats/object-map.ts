@@ -9,10 +9,10 @@
  */
 import { malformed } from '../errors.js';
 import { sum } from '../text.js';
-import { alignUp, compareStrings } from './bytes.js';
+import { alignUp, viewOf } from './bytes.js';
 import { type Algorithm, CHECKSUM_SIZE, type Checksum, checksumAt, DIGEST_SIZE, digestAt } from './ids.js';
 import { tooLarge } from './limits.js';
-import { RANKS, sortByRank, sortKey } from './rank-sort.js';
+import { RANKS, sortByRank, sortIds, sortKey } from './rank-sort.js';
 import type { StoredObject } from './stored-object.js';
 
 const BUCKETS = 256;
@@ -27,10 +27,6 @@ const SHORT_COPY = 256;
 
 function entrySizeOf(algorithm: Algorithm): number {
   return CHECKSUM_SIZE + DIGEST_SIZE[algorithm] + 16;
-}
-
-function viewOf(bytes: Buffer): DataView {
-  return new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
 }
 
 /** Exact below 2^53, as `readUint64` is. */
@@ -134,6 +130,18 @@ export class ObjectMap {
     return size;
   }
 
+  /** For a file's entry: the size in its header. */
+  fileSizeOf(entry: number): number {
+    const start = getUint64(this.#view, entry + this.entrySize - 16);
+    if (start + 16 > this.bytes.length) throw malformed('an object map entry is out of bounds');
+    return this.#view.getUint32(start + 8) * 2 ** 32 + this.#view.getUint32(start + 12);
+  }
+
+  hasDigest(entry: number): boolean {
+    for (let at = entry + CHECKSUM_SIZE; at < entry + this.entrySize - 16; at++) if (this.bytes[at] !== 0) return true;
+    return false;
+  }
+
   /** The id and the digest. */
   copyKey(entry: number, target: DataView, at: number): void {
     for (let offset = 0; offset < this.entrySize - 16; offset += 4)
@@ -144,8 +152,7 @@ export class ObjectMap {
   objectOf(entry: number): StoredObject {
     const data = Buffer.allocUnsafe(this.dataSizeOf(entry));
     this.copyData(entry, data, 0);
-    const digest = digestAt(this.bytes, entry + CHECKSUM_SIZE, this.algorithm);
-    return { data, digest: /^0+$/.test(digest) ? null : digest };
+    return { data, digest: this.hasDigest(entry) ? digestAt(this.bytes, entry + CHECKSUM_SIZE, this.algorithm) : null };
   }
 
   #firstOf(bucket: number): number {
@@ -201,16 +208,10 @@ class MapWriter {
 export function encodeObjectMap(objects: ReadonlyMap<Checksum, StoredObject>, algorithm: Algorithm): Buffer {
   const ids = [...objects.keys()];
   const values = [...objects.values()];
-  const keys = new Float64Array(ids.length);
   const counts = new Uint32Array(BUCKETS);
-  let dataSize = 0;
-  ids.forEach((id, index) => {
-    const rank = Number.parseInt(id.slice(0, 6), 16);
-    keys[index] = sortKey(rank, index);
-    (counts[rank >> 16] as number)++;
-    dataSize += alignUp((values[index] as StoredObject).data.length, 8);
-  });
-  const order = sortByRank(keys, (a, b) => compareStrings(ids[a] as string, ids[b] as string));
+  for (const id of ids) (counts[Number.parseInt(id.slice(0, 2), 16)] as number)++;
+  const dataSize = sum(values, ({ data }) => alignUp(data.length, 8));
+  const order = sortIds(ids);
 
   const writer = new MapWriter(ids.length, dataSize, algorithm);
   writer.writeBuckets(counts, (position, entry, data) => {

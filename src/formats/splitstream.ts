@@ -58,19 +58,33 @@ export function parseSplitstream(bytes: Buffer, algorithm: Algorithm): Splitstre
     sliceExactly(bytes, readUint64(table, at), readUint64(table, at + 8), 'a splitstream section');
   const info = section(bytes, header.info);
   if (info.length < INFO_SIZE) throw malformed('the splitstream info section is too short');
+  const packedRefs = checkDigests(section(info, INFO.objectRefs), algorithm);
+  let objectRefs: VerityDigest[] | undefined;
   return {
     contentType: info.readBigUInt64LE(INFO.contentType),
-    objectRefs: parseDigests(section(info, INFO.objectRefs), algorithm),
+    // A commit has thousands, and most readers want none of them.
+    get objectRefs(): VerityDigest[] {
+      objectRefs ??= parseDigests(packedRefs, algorithm);
+      return objectRefs;
+    },
+    set objectRefs(digests: VerityDigest[]) {
+      objectRefs = digests;
+    },
     namedRefs: parseNamedRefs(section(info, INFO.namedRefs), parseDigests(section(info, INFO.streamRefs), algorithm)),
     body: section(info, INFO.body),
     contentSize: readUint64(info, INFO.contentSize),
   };
 }
 
+function checkDigests(bytes: Buffer, algorithm: Algorithm): Buffer {
+  if (bytes.length % DIGEST_SIZE[algorithm] !== 0) throw malformed('a list of digests ends inside one');
+  return bytes;
+}
+
 export function parseDigests(bytes: Buffer, algorithm: Algorithm): VerityDigest[] {
   const size = DIGEST_SIZE[algorithm];
-  if (bytes.length % size !== 0) throw malformed('a list of digests ends inside one');
-  return Array.from({ length: bytes.length / size }, (_, index) => digestAt(bytes, index * size, algorithm));
+  const length = checkDigests(bytes, algorithm).length / size;
+  return Array.from({ length }, (_, index) => digestAt(bytes, index * size, algorithm));
 }
 
 export function encodeDigests(digests: readonly VerityDigest[]): Buffer {

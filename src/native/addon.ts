@@ -20,6 +20,15 @@ export interface XzSettings {
 
 /** What native-shims/addon.c exports. Only this folder calls it. */
 interface Addon {
+  addBytes(output: Buffer, at: number, a: Buffer, aAt: number, b: Buffer, bAt: number, length: number): void;
+  countAbsent(objects: {
+    root: string;
+    sealed: boolean;
+    digestSize: number;
+    bytes: Buffer;
+    digestOffsets: Uint32Array;
+    sizes: Float64Array;
+  }): Promise<number>;
   describeErrno(errno: number): string;
   fileSize(path: string): Status;
   hasLibdeflate(): boolean;
@@ -41,7 +50,7 @@ interface Addon {
   mapFile(fd: number, size: number): ArrayBuffer | Status;
   measureVerity(fd: number): string | Status;
   mount(source: string, target: string, type: string, readOnly: boolean, options: string): Status;
-  moveFiles(paths: string[], destinations: string[]): Promise<Status[]>;
+  moveFiles(paths: string[], destinations: string[], syncFd: number): Promise<Status[] | Status>;
   probeLease(fd: number): Status;
   lockRecords(fd: number, exclusive: boolean): Status;
   readXattrs(path: string): [name: Buffer, value: Buffer][] | Status;

@@ -26,3 +26,16 @@ export async function matchBlocks(old: Buffer, current: Buffer): Promise<Match[]
     length: word(3 * n + 2),
   }));
 }
+
+/** Writes the sum of two stretches, byte by byte, to `output`. */
+export function addBytes(
+  output: Buffer,
+  at: number,
+  a: Buffer,
+  aAt: number,
+  b: Buffer,
+  bAt: number,
+  length: number,
+): void {
+  addon().addBytes(output, at, a, aAt, b, bAt, length);
+}

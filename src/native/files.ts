@@ -78,11 +78,14 @@ export function syncPath(path: string): void {
   withDescriptor(path, 'r', fsyncSync);
 }
 
-/** Renames files, never over another. Each gets null, or its error. One thread does it, as the kernel allows no more. */
-export async function moveFiles(moves: readonly [from: string, to: string][]): Promise<Outcome[]> {
-  const sources = moves.map(([from]) => from);
-  const destinations = moves.map(([, to]) => to);
-  return toOutcomes(await addon().moveFiles(sources, destinations), 'rename to', destinations);
+/**
+ * Renames files, never over another. Each gets null, or its error. One thread does it, as the kernel allows no more.
+ * Given a descriptor, that thread first syncs its filesystem, and needs nothing of this one in between.
+ */
+export async function moveFiles(sources: string[], destinations: string[], syncFd = -1): Promise<Outcome[]> {
+  const statuses = await addon().moveFiles(sources, destinations, syncFd);
+  if (typeof statuses === 'number') throw systemError(statuses, 'syncfs');
+  return toOutcomes(statuses, 'rename to', destinations);
 }
 
 /** Each file gets null, or its error. */

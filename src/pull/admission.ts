@@ -9,7 +9,7 @@ import type { Signer } from '../formats/ostree/signatures.js';
 import { warn } from '../operation.js';
 import { orAbsent, readAll } from '../remote/transport.js';
 import type { Verifier } from '../remote/trust/verifier.js';
-import { loadCommit } from '../store/commits.js';
+import { loadCommitHead } from '../store/commits.js';
 import { type Origin, readCommitMeta, readCommitRecord, writeCommitRecord } from '../store/records.js';
 import type { Repository } from '../store/repository.js';
 import type { Transaction } from '../store/transaction.js';
@@ -118,7 +118,7 @@ export function downgradeCheck(
 
 function timestampOf(repository: Repository, id: Checksum): bigint {
   try {
-    return loadCommit(repository, id).commit.timestamp;
+    return loadCommitHead(repository, id).timestamp;
   } catch (error) {
     rethrowUnexpected(error);
     return BigInt(Math.trunc(readCommitRecord(repository, id).timestamp) || 0);

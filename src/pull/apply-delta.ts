@@ -90,7 +90,7 @@ async function applySuperblock(
   const { to: commit } = superblock;
   const { as: name = null } = options;
   if (checksumOf(superblock.commit) !== commit) throw malformed('it changed while it was read');
-  const candidate = findStoredCommit(repository, commit) ?? candidateFrom(commit, superblock.commit);
+  const candidate = (await findStoredCommit(repository, commit)) ?? candidateFrom(commit, superblock.commit);
   const evidence = await checkOfflineSignatures(verifier, superblock, candidate.tree);
   checkBindings(candidate.tree, origin?.ref ?? null, collection);
   const previous = name ? currentCommit(repository, name) : null;
@@ -98,7 +98,7 @@ async function applySuperblock(
   check(previous);
 
   const subject = name ?? abbreviate(commit);
-  const chain = candidate.storedImage ? null : prepare(session, superblock);
+  const chain = candidate.stored ? null : prepare(session, superblock);
   if (chain) {
     transaction.space.require(chain.estimate.diskBytes);
     await applyChain(session, chain, {

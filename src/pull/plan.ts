@@ -71,12 +71,8 @@ export interface RouteRequest extends DeltaOptions {
   measure: boolean;
 }
 
-export async function chooseRoute(
-  survey: Survey,
-  { tree, storedImage }: Candidate,
-  request: RouteRequest,
-): Promise<Route> {
-  if (storedImage) return { plan: STORED_PLAN, chain: null };
+export async function chooseRoute(survey: Survey, { tree, stored }: Candidate, request: RouteRequest): Promise<Route> {
+  if (stored) return { plan: STORED_PLAN, chain: null };
   const { repository, source } = survey;
   await source.confirm();
   const allowSingles = !request.requireDeltas;

@@ -1,8 +1,12 @@
 /* Brings one commit into the transaction, whole. */
+
 import { CfstoreError, hasCode, rethrowUnexpected, withContext } from '../errors.js';
+import { parseTableHead } from '../formats/commit-table.js';
 import { CommitTree } from '../formats/commit-tree.js';
 import type { Checksum, VerityDigest } from '../formats/ids.js';
+import { ObjectMap } from '../formats/object-map.js';
 import { COMPOSEFS_DIGEST_KEY, promisedImageDigest } from '../formats/ostree/commit.js';
+import type { Splitstream } from '../formats/splitstream.js';
 import { storedFileSize } from '../formats/stored-object.js';
 import { buildOstreeImage, buildStoreImage } from '../image/from-commit.js';
 import { verityDigest } from '../native/hashing.js';
@@ -10,13 +14,13 @@ import { fetchMetadata } from '../remote/source.js';
 import {
   commitStreamDigest,
   IMAGE_REF,
-  missingFiles,
+  loadCommit,
   OBJECT_MAP_REF,
   openCommit,
   readCommitStream,
   storeCommit,
 } from '../store/commits.js';
-import { objectFault } from '../store/objects.js';
+import { hasAllObjects, objectFault, readObject } from '../store/objects.js';
 import type { Repository } from '../store/repository.js';
 import { abbreviate } from '../text.js';
 import { gatherDirectories, gatherFiles } from './route-objects.js';
@@ -38,15 +42,15 @@ export interface CommitOutcome {
 export interface Candidate {
   tree: CommitTree;
   /** Set if the commit is stored with all its files, its image and its map. */
-  storedImage: VerityDigest | null;
+  stored: { image: VerityDigest; files: FileCount } | null;
 }
 
 export function candidateFrom(id: Checksum, data: Buffer): Candidate {
-  return { tree: new CommitTree({ commit: id, objects: new Map([[id, { data, digest: null }]]) }), storedImage: null };
+  return { tree: new CommitTree({ commit: id, objects: new Map([[id, { data, digest: null }]]) }), stored: null };
 }
 
 export async function findCommit({ repository, source, inventory, options }: Survey, id: Checksum): Promise<Candidate> {
-  const stored = findStoredCommit(repository, id);
+  const stored = await findStoredCommit(repository, id);
   if (stored) return stored;
   try {
     return candidateFrom(id, inventory.findMetadata(id) ?? (await fetchMetadata(source, id, 'commit', options.signal)));
@@ -57,16 +61,30 @@ export async function findCommit({ repository, source, inventory, options }: Sur
 }
 
 /** Null if the commit is absent or unreadable; pulling it mends either. */
-export function findStoredCommit(repository: Repository, id: Checksum): Candidate | null {
+export async function findStoredCommit(repository: Repository, id: Checksum): Promise<Candidate | null> {
   try {
     if (!commitStreamDigest(repository, id)) return null;
     const stream = readCommitStream(repository, id);
-    const tree = openCommit(id, stream);
-    const [image, map] = [stream.namedRefs.get(IMAGE_REF), stream.namedRefs.get(OBJECT_MAP_REF)];
-    const isWhole =
-      [image, map].every((digest) => digest && !objectFault(repository, digest)) &&
-      missingFiles(repository, tree) === 0;
-    return isWhole ? { tree, storedImage: image as VerityDigest } : candidateFrom(id, tree.object(id).data);
+    return { tree: openCommit(id, stream, parseTableHead), stored: await checkWhole(repository, stream) };
+  } catch (error) {
+    rethrowUnexpected(error);
+    return null;
+  }
+}
+
+/** The map lists the files, which spares parsing the tree. */
+async function checkWhole(repository: Repository, { namedRefs }: Splitstream): Promise<Candidate['stored']> {
+  const [image, map] = [namedRefs.get(IMAGE_REF), namedRefs.get(OBJECT_MAP_REF)];
+  if (!image || !map) return null;
+  try {
+    const files = new ObjectMap(readObject(repository, map), repository.algorithm);
+    let bytes = 0;
+    files.forEachEntry((entry) => {
+      bytes += files.fileSizeOf(entry);
+    });
+    const hasFiles = hasAllObjects(repository, files);
+    const hasImage = !objectFault(repository, image);
+    return (await hasFiles) && hasImage ? { image, files: { files: files.size, bytes } } : null;
   } catch (error) {
     rethrowUnexpected(error);
     return null;
@@ -79,22 +97,23 @@ export function findStoredCommit(repository: Repository, id: Checksum): Candidat
  */
 export async function completeCommit(
   session: Session,
-  { tree, storedImage }: Candidate,
+  { tree, stored }: Candidate,
   subject: string,
   isCurrent = false,
 ): Promise<CommitOutcome> {
   const { repository, transaction, inventory } = session;
-  if (storedImage) {
-    if (!isCurrent) await checkPromisedImage(session, tree);
-    transaction.setEntry('images', storedImage, storedImage);
-    return { image: storedImage, ...countFiles(tree, inventory.takeFetched()) };
+  if (stored) {
+    if (!isCurrent && promisedImageDigest(tree.commit) !== undefined)
+      await checkPromisedImage(session, loadCommit(repository, tree.id));
+    transaction.setEntry('images', stored.image, stored.image);
+    return { image: stored.image, fetched: { files: 0, bytes: 0 }, reused: stored.files };
   }
   await gatherDirectories(session, tree, subject);
   await gatherFiles(session, tree, subject);
   await checkPromisedImage(session, tree);
 
   // The files go to the disk while the image is built.
-  transaction.keep([...tree.objects.values()].flatMap(({ digest }) => digest ?? []));
+  for (const { digest } of tree.objects.values()) if (digest) transaction.keep(digest);
   transaction.flush();
   const image = await storeCommit(transaction, tree, buildStoreImage(tree, repository));
   return { image, ...countFiles(tree, inventory.takeFetched()) };

@@ -308,12 +308,12 @@ async function visitAll<Commit>(
     const visited = await named(head);
     const parents: Commit[] = [];
     for (const { id, bytes, evidence } of head.parents) {
-      const parent = findStoredCommit(repository, id) ?? candidateFrom(id, bytes);
+      const parent = (await findStoredCommit(repository, id)) ?? candidateFrom(id, bytes);
       parents.push(
         await named({ candidate: parent, evidence, subject: abbreviate(id), ref: head.ref, previous: null }),
       );
     }
-    const changed = target.name ? previous !== candidate.tree.id : !candidate.storedImage;
+    const changed = target.name ? previous !== candidate.tree.id : !candidate.stored;
     reports.push({ ref: target.name, previous, changed, skipped, ...visited, parents });
   }
   return reports;

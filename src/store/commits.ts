@@ -1,9 +1,11 @@
 /* Commit streams: `streams/ostree-commit-<id>`. */
+
 import { CfstoreError, damaged, hasCode, rethrowUnexpected, withContext } from '../errors.js';
-import { encodeCommitTable, parseCommitTable } from '../formats/commit-table.js';
+import { encodeCommitTable, parseCommitTable, parseTableHead } from '../formats/commit-table.js';
 import { CommitTree } from '../formats/commit-tree.js';
 import { type Algorithm, type Checksum, checksumOf, isChecksum, type VerityDigest } from '../formats/ids.js';
 import { encodeObjectMap } from '../formats/object-map.js';
+import type { Commit } from '../formats/ostree/commit.js';
 import { encodeSplitstream, type Splitstream } from '../formats/splitstream.js';
 import { type StoredObject, storedFileSize } from '../formats/stored-object.js';
 import { abbreviate } from '../text.js';
@@ -52,9 +54,14 @@ export function readCommitStream(repository: Repository, id: Checksum): Splitstr
   }
 }
 
-export function openCommit(id: Checksum, stream: Splitstream): CommitTree {
+/** With `parseTableHead`, the tree has only the commit itself. */
+export function openCommit(
+  id: Checksum,
+  stream: Splitstream,
+  parse: typeof parseCommitTable = parseCommitTable,
+): CommitTree {
   try {
-    const tree = new CommitTree(parseCommitTable(stream));
+    const tree = new CommitTree(parse(stream));
     if (checksumOf(tree.object(tree.id).data) !== id) throw damaged('its stream holds another commit');
     return tree;
   } catch (error) {
@@ -66,6 +73,11 @@ export function loadCommit(repository: Repository, id: Checksum): CommitTree {
   return openCommit(id, readCommitStream(repository, id));
 }
 
+/** For its date, parent or metadata, at a tenth of the cost of its tree. */
+export function loadCommitHead(repository: Repository, id: Checksum): Commit {
+  return openCommit(id, readCommitStream(repository, id), parseTableHead).commit;
+}
+
 export function encodeFileMap(tree: CommitTree, algorithm: Algorithm): Buffer {
   const files = new Map<Checksum, StoredObject>();
   for (const id of tree.files().keys()) files.set(id, tree.object(id));
@@ -75,7 +87,7 @@ export function encodeFileMap(tree: CommitTree, algorithm: Algorithm): Buffer {
 /** Stores a commit whose files are all staged or stored, with its image and its object id map. */
 export async function storeCommit(transaction: Transaction, tree: CommitTree, image: Buffer): Promise<VerityDigest> {
   const stream = encodeCommitTable({ commit: tree.id, objects: tree.objects });
-  transaction.keep(stream.objectRefs);
+  for (const digest of stream.objectRefs) transaction.keep(digest);
   const map = await transaction.addObject(encodeFileMap(tree, transaction.repository.algorithm));
   const imageDigest = await addImage(transaction, image);
   await writeCommitStream(transaction, tree.id, {

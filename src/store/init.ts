@@ -59,7 +59,7 @@ async function create(path: string, { algorithm = 'sha256', verity = 'auto' }: I
   try {
     await writeMeta(temporary, algorithm, verity);
     syncPath(temporary);
-    const [error] = await moveFiles([[temporary, join(path, META_FILE)]]);
+    const [error] = await moveFiles([temporary], [join(path, META_FILE)]);
     if (error && error.code !== 'EEXIST') throw error;
     syncPath(path);
     return !error;

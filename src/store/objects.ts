@@ -2,11 +2,13 @@
 
 import { constants, readdirSync, readFileSync } from 'node:fs';
 import { damaged, ifPresent, problemOf, rethrowUnexpected } from '../errors.js';
-import { fanOut, isDigest, type VerityDigest } from '../formats/ids.js';
+import { CHECKSUM_SIZE, fanOut, isDigest, type VerityDigest } from '../formats/ids.js';
+import type { ObjectMap } from '../formats/object-map.js';
 import { isInlineSize, type StoredObject, storedFileSize } from '../formats/stored-object.js';
 import { regularFileSize, withDescriptor } from '../native/files.js';
 import { measureVerity, verityDigest } from '../native/hashing.js';
 import { MappedFile } from '../native/mapping.js';
+import { allPresent } from '../native/presence.js';
 import { abbreviate } from '../text.js';
 import type { Repository } from './repository.js';
 
@@ -38,6 +40,27 @@ export function isSealedAs(path: string, digest: VerityDigest): boolean {
 export function hasObject(repository: Repository, digest: VerityDigest, size: number): boolean {
   const path = objectPath(repository, digest);
   return regularFileSize(path) === size && (!repository.sealed || isSealedAs(path, digest));
+}
+
+/** Whether `hasObject` holds for every file in a map. It is checked on all cores. */
+export function hasAllObjects(repository: Repository, files: ObjectMap): Promise<boolean> {
+  const digestOffsets = new Uint32Array(files.size);
+  const sizes = new Float64Array(files.size);
+  let count = 0;
+  files.forEachEntry((entry) => {
+    if (!files.hasDigest(entry)) return;
+    digestOffsets[count] = entry + CHECKSUM_SIZE;
+    sizes[count++] = files.fileSizeOf(entry);
+  });
+  const { algorithm, sealed } = repository;
+  return allPresent({
+    root: objectsPath(repository),
+    algorithm,
+    sealed,
+    bytes: files.bytes,
+    digestOffsets: digestOffsets.subarray(0, count),
+    sizes,
+  });
 }
 
 /** Whether a new commit can take a file as another has stored it. */

@@ -1,4 +1,5 @@
 import { rethrowUnexpected } from '../errors.js';
+import { parseTableHead } from '../formats/commit-table.js';
 import * as gv from '../formats/gvariant.js';
 import type { Checksum, VerityDigest } from '../formats/ids.js';
 import { metadataText, refBindings } from '../formats/ostree/commit.js';
@@ -34,7 +35,7 @@ export function showCommit(
 
 export function commitInfo(repository: Repository, id: Checksum): CommitInfo {
   const stream = readCommitStream(repository, id);
-  const { commit } = openCommit(id, stream);
+  const { commit } = openCommit(id, stream, parseTableHead);
   return {
     commit: id,
     parent: commit.parent,

@@ -6,7 +6,7 @@
  * So a name in objects/ always has its content, an entry its objects, and a ref its entry.
  * The caller holds the repository's lock throughout.
  */
-import { mkdirSync, readFileSync, renameSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
+import { closeSync, mkdirSync, openSync, readFileSync, renameSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { ifPresent } from '../errors.js';
 import type { VerityDigest } from '../formats/ids.js';
@@ -39,8 +39,11 @@ export class Transaction {
   readonly #prefix = Math.random().toString(36).slice(2, 10);
   #serial = 0;
   #unsynced = 0;
-  #background: Promise<void> = Promise.resolve();
-  #busy = false;
+  /** A sync reports the write errors since its descriptor was opened, even those that another sync has reported. */
+  readonly #witness: number;
+  /** Each is null when it is not running. One that fails stays, and fails all that waits for it. */
+  #writeback: Promise<void> | null = null;
+  #moving: Promise<void> | null = null;
   #renamed = false;
 
   constructor(repository: Repository, resumeKey?: string, reserve: Reserve = 0) {
@@ -48,6 +51,7 @@ export class Transaction {
     this.space = new SpaceGuard(repository.path, reserve);
     this.repository = repository;
     this.staging = claimStaging(repository, resumeKey);
+    this.#witness = openSync(this.staging.path, 'r');
   }
 
   /** A name in the staging folder that nothing has. */
@@ -66,7 +70,12 @@ export class Transaction {
     // The first copy stays, since a sync may already have vouched for it.
     if (!this.#staged.has(digest)) this.#staged.set(digest, path);
     this.#unsynced += size;
-    if (this.#unsynced >= WRITEBACK_INTERVAL && !this.#busy) this.#inBackground(() => this.#sync());
+    if (this.#unsynced < WRITEBACK_INTERVAL || this.#writeback) return;
+    this.#unsynced = 0;
+    this.#writeback = syncFilesystem(this.repository.path).then(() => {
+      this.#writeback = null;
+    });
+    this.#writeback.catch(() => {});
   }
 
   /** Where an object can be read now. Not while a flush is running. */
@@ -74,16 +83,16 @@ export class Transaction {
     return this.#staged.get(digest) ?? objectPath(this.repository, digest);
   }
 
-  /** Digests that were not staged here are taken to be in the repository already. */
-  keep(digests: Iterable<VerityDigest>): void {
-    for (const digest of digests) if (this.#staged.has(digest)) this.#wanted.add(digest);
+  /** A digest that was not staged here is taken to be in the repository already. */
+  keep(digest: VerityDigest): void {
+    if (this.#staged.has(digest)) this.#wanted.add(digest);
   }
 
   async addObject(bytes: Buffer): Promise<VerityDigest> {
     const spec = this.specFor(bytes.length, null, false);
     const { digest } = await this.ingest.whole(spec, bytes);
     this.register(digest, spec.path as string, 0);
-    this.keep([digest]);
+    this.keep(digest);
     return digest;
   }
 
@@ -106,17 +115,25 @@ export class Transaction {
   flush(): void {
     const digests = [...this.#wanted];
     this.#wanted.clear();
-    if (digests.length > 0) this.#inBackground(() => this.#publish(digests));
+    if (digests.length === 0) return;
+    // With nothing to wait for, it is under way before the caller's next long computation.
+    const moves = this.#moving?.then(() => this.#publish(digests)) ?? this.#publish(digests);
+    const moving: Promise<void> = moves.then(() => {
+      if (this.#moving === moving) this.#moving = null;
+    });
+    this.#moving = moving;
+    moving.catch(() => {});
   }
 
   /** Resolves once objects have stopped moving. */
-  settled(): Promise<void> {
-    return this.#background;
+  async settled(): Promise<void> {
+    await this.#moving;
   }
 
   async commit(): Promise<void> {
     this.flush();
-    await this.#background;
+    await this.#moving;
+    await this.#writeback;
     const entries = this.#entries.splice(0).filter((link) => !isCurrent(this.repository, link));
     const refs = this.#refs.splice(0).filter((link) => !isCurrent(this.repository, link));
     // All are made before any is placed, so that a full disk cannot stop the swaps halfway.
@@ -125,7 +142,7 @@ export class Transaction {
       ...[entries, refs].map((links) => links.map((link) => this.#prepareLink(link))),
     ];
     this.#files.clear();
-    if (this.#renamed || entries.length > 0) await this.#sync();
+    if (this.#renamed || entries.length > 0) await syncFilesystem(this.repository.path);
     // The ref may name an entry that another process has made and not yet synced.
     else if (refs.length > 0)
       for (const path of [this.staging.path, join(this.repository.path, 'streams')]) syncPath(path);
@@ -141,9 +158,10 @@ export class Transaction {
   async close({ keepStaging }: { keepStaging: boolean }): Promise<void> {
     try {
       await this.ingest.idle();
-      await this.#background.catch(() => {});
+      await Promise.allSettled([this.#moving, this.#writeback]);
       if (!(keepStaging && this.staging.resumable)) await removeStaging(this.staging.path);
     } finally {
+      closeSync(this.#witness);
       this.staging.release();
     }
   }
@@ -161,22 +179,6 @@ export class Transaction {
     return [from, to];
   }
 
-  /** A failure skips all later steps: after a failed sync, nothing staged can be trusted. */
-  #inBackground(step: () => Promise<void>): void {
-    const chain = this.#background.then(step);
-    this.#background = chain;
-    this.#busy = true;
-    const onSuccess = (): void => {
-      if (this.#background === chain) this.#busy = false;
-    };
-    chain.then(onSuccess, () => {});
-  }
-
-  #sync(): Promise<void> {
-    this.#unsynced = 0;
-    return syncFilesystem(this.repository.path);
-  }
-
   async #publish(wanted: VerityDigest[]): Promise<void> {
     const digests = wanted.filter((digest) => this.#staged.has(digest));
     const root = objectsPath(this.repository);
@@ -185,9 +187,13 @@ export class Transaction {
     for (const prefix of new Set(digests.map((digest) => digest.slice(0, 2))))
       mkdirSync(`${root}/${prefix}`, { recursive: true });
 
-    await this.#sync();
     this.#renamed = true;
-    const errors = await moveFiles(digests.map((digest) => [this.pathOf(digest), objectPath(this.repository, digest)]));
+    this.#unsynced = 0;
+    const errors = await moveFiles(
+      digests.map((digest) => this.pathOf(digest)),
+      digests.map((digest) => objectPath(this.repository, digest)),
+      this.#witness,
+    );
     const failure = errors.find((error) => error && error.code !== 'EEXIST');
     if (failure) throw failure;
     await this.#replaceDamaged(digests.filter((_, index) => errors[index]));

@@ -7,15 +7,12 @@
  *
  * After each record the position moves by x + z.
  */
+
 import { malformed } from '../../errors.js';
+import { addBytes } from '../../native/differ.js';
+import { viewOf } from '../bytes.js';
 
 const CONTROL_SIZE = 24;
-
-const HIGH_BITS = 0x80808080 | 0;
-
-function viewOf(bytes: Buffer): DataView {
-  return new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
-}
 
 function readControl(patch: DataView, at: number): number {
   const high = patch.getInt32(at + 4, true);
@@ -24,20 +21,9 @@ function readControl(patch: DataView, at: number): number {
   return high < 0 ? -magnitude : magnitude;
 }
 
-/** Adds four bytes at a time. With each one's top bit left to the XOR, no carry reaches the next. */
-function addBytes(output: DataView, from: number, to: number, old: DataView, shift: number): void {
-  let at = from;
-  for (; at + 4 <= to; at += 4) {
-    const a = output.getInt32(at, true);
-    const b = old.getInt32(at + shift, true);
-    output.setInt32(at, ((a & ~HIGH_BITS) + (b & ~HIGH_BITS)) ^ ((a ^ b) & HIGH_BITS), true);
-  }
-  for (; at < to; at++) output.setUint8(at, output.getUint8(at) + old.getUint8(at + shift));
-}
-
 /** Yields `size` bytes in all, each time in the same `window`, so use one piece before asking for the next. */
 export function* bspatch(old: Buffer, patch: Buffer, size: number, window: Buffer): Generator<Buffer> {
-  const [oldView, patchView, windowView] = [viewOf(old), viewOf(patch), viewOf(window)];
+  const patchView = viewOf(patch);
   let [at, position, remaining, filled] = [0, 0, size, 0];
   while (remaining > 0) {
     if (at + CONTROL_SIZE > patch.length) throw malformed('the bspatch ends before its file does');
@@ -50,12 +36,17 @@ export function* bspatch(old: Buffer, patch: Buffer, size: number, window: Buffe
     if (at + changed + added > patch.length) throw malformed('the bspatch ends inside a record');
 
     for (let done = 0; done < changed + added; ) {
-      const length = Math.min(changed + added - done, window.length - filled);
-      patch.copy(window, filled, at + done, at + done + length);
-      const shift = position + done - filled;
-      const from = Math.max(filled, -shift);
-      const to = Math.min(filled + Math.min(length, changed - done), old.length - shift);
-      if (from < to) addBytes(windowView, from, to, oldView, shift);
+      const from = position + done;
+      const overlapsOld = done < changed && from >= 0 && from < old.length;
+      // As far as the bytes are all of one kind.
+      const stretch = overlapsOld
+        ? Math.min(changed - done, old.length - from)
+        : done < changed && from < 0
+          ? Math.min(changed - done, -from)
+          : changed + added - done;
+      const length = Math.min(stretch, window.length - filled);
+      if (overlapsOld) addBytes(window, filled, patch, at + done, old, from, length);
+      else patch.copy(window, filled, at + done, at + done + length);
       done += length;
       filled += length;
       if (filled < window.length) continue;

@@ -1,7 +1,7 @@
 /* Turns commit streams and earlier maps into the maps and the filter of a new cache. */
 import { damaged, hasCode, rethrowUnexpected, withContext } from '../../errors.js';
 import { BloomFilter } from '../../formats/bloom-filter.js';
-import { parseTableWithoutFiles } from '../../formats/commit-directories.js';
+import { parseTableWithoutFiles } from '../../formats/commit-table.js';
 import { type Checksum, checksumOf, type VerityDigest } from '../../formats/ids.js';
 import { MiB } from '../../formats/limits.js';
 import { encodeObjectMap, mergeObjectMaps, ObjectMap } from '../../formats/object-map.js';

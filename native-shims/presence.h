@@ -1,0 +1,6 @@
+/* Checks that thousands of objects are in the store, without a string or a call from JavaScript for each. */
+#pragma once
+
+#include "bridge.h"
+
+JS_FUNCTION(js_count_absent);
