@@ -1,10 +1,10 @@
 #!/usr/bin/env node
 import { constants } from 'node:os';
-import { setFlagsFromString } from 'node:v8';
 import { CommanderError } from 'commander';
 import { CfstoreError, classify } from '../errors.js';
 import { printable } from '../text.js';
 import { Context } from './context.js';
+import { tuneEngine } from './engine.js';
 import { createProgram } from './program.js';
 
 const EXIT_FAILED = 1;
@@ -42,8 +42,7 @@ function traceOf(error: unknown): string[] {
 }
 
 async function main(): Promise<number> {
-  // Optimising undici's WebAssembly parser costs more time and memory than any pull gets back.
-  setFlagsFromString('--liftoff-only');
+  tuneEngine();
   const controller = new AbortController();
   // Only the first of each is caught, so a second Ctrl-C ends the process at once.
   for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP'] as const)

@@ -32,7 +32,7 @@ export function addConnectionOptions(command: Command): Command {
 
 export function addNetworkOptions(command: Command): Command {
   return addConnectionOptions(command)
-    .option('--concurrency <n>', 'the most requests at once (default: 32, or 64 to a distant server)', integerFrom(1))
+    .option('--concurrency <n>', 'the most requests at once (default: 32 to 128, as the server allows)', integerFrom(1))
     .option('--timeout <seconds>', 'retry a request after this much silence (default: 25)', nonNegativeNumber)
     .option('--retry-time <seconds>', 'give up after this long without progress (default: 60)', nonNegativeNumber)
     .option('--retries <n>', 'give up after this many retries without progress', integerFrom(0))

@@ -117,13 +117,16 @@ export async function gatherFiles(session: Session, tree: CommitTree, subject: s
 
 /** With more bad files than this, the source is at fault, and not one cache, mirror or resumed download. */
 const MAX_SECOND_TRIES = 64;
+/** A broken pipeline spoils all that is in flight or waiting for ingest when the first is noticed. */
+const MAX_SECOND_TRIES_IF_PIPELINED = 2048;
 
 /** Fetches file objects into the inventory. One that arrives damaged is asked for once more, past caches. */
 export async function fetchFiles(session: Session, ids: readonly Checksum[], observer: ArrivalObserver): Promise<void> {
   const suspects: Checksum[] = [];
   const onFailed = (error: unknown, id: Checksum): void => {
-    const mayRetry = hasCode(error, 'MALFORMED') && !session.source.isLocal && suspects.length < MAX_SECOND_TRIES;
-    if (mayRetry) suspects.push(id);
+    const { source } = session;
+    const allowed = (): number => (source.stopPipelining?.() ? MAX_SECOND_TRIES_IF_PIPELINED : MAX_SECOND_TRIES);
+    if (hasCode(error, 'MALFORMED') && !source.isLocal && suspects.length < allowed()) suspects.push(id);
     else observer.onFailed(error, id);
   };
   await fetchEach(session, ids, false, { ...observer, onFailed });

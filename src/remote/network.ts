@@ -10,7 +10,7 @@ import { withAdaptiveConcurrency, withRateLimit } from './throttles.js';
 import type { TransientError, Transport } from './transport.js';
 
 export interface NetworkOptions {
-  /** The most requests in flight. The default is 32, which grows to 64 where they mostly wait for round trips. */
+  /** The most requests in flight. By default it adapts to the server, from 32 to 128. */
   concurrency?: number | undefined;
   /** Seconds to keep retrying a request that makes no progress. The default is 60. */
   retryTime?: number | undefined;
@@ -29,7 +29,8 @@ export interface Network {
   reach(mirrors: Transport[]): Transport;
 }
 
-const DEFAULT_CONCURRENCY = { initial: 32, maximum: 64 };
+/** Pipelined requests need no connection each, and cost less the more of them share one. */
+const DEFAULT_CONCURRENCY = { initial: 32, maximum: 64, pipelinedScale: 2 };
 /** A request can hold a socket, a staged file and a spool file, and another origin's socket may be idle. */
 const DESCRIPTORS_PER_REQUEST = 4;
 const RESERVED_DESCRIPTORS = 40;
@@ -55,9 +56,12 @@ export function openNetwork(settings: ConnectionSettings, options: NetworkOption
       'the time-out, the rate and the concurrency must be above zero, and retries not below',
     );
   }
-  const concurrency = affordableConcurrency(options.concurrency ?? DEFAULT_CONCURRENCY.maximum, limitRate);
-  const initial = Math.min(concurrency, options.concurrency ?? DEFAULT_CONCURRENCY.initial);
+  const maximum = affordableConcurrency(options.concurrency ?? DEFAULT_CONCURRENCY.maximum, limitRate);
+  const initial = Math.min(maximum, options.concurrency ?? DEFAULT_CONCURRENCY.initial);
+  const pipelinedScale = options.concurrency || limitRate ? 1 : DEFAULT_CONCURRENCY.pipelinedScale;
+  const concurrency = maximum * pipelinedScale;
   const client = new HttpClient(openConnections(settings, concurrency, 1000 * timeout), 1000 * timeout);
+  const scale = (): number => (client.isPipelining ? pipelinedScale : 1);
 
   let nextNotice = 0;
   const onRetry = ({ problem }: TransientError): void => {
@@ -67,7 +71,11 @@ export function openNetwork(settings: ConnectionSettings, options: NetworkOption
   };
   const reach = (mirrors: Transport[]): Transport => {
     const any = withMirrors(mirrors);
-    const throttled = withAdaptiveConcurrency(limitRate ? withRateLimit(any, limitRate) : any, initial, concurrency);
+    const throttled = withAdaptiveConcurrency(limitRate ? withRateLimit(any, limitRate) : any, {
+      initial,
+      maximum,
+      scale,
+    });
     return withRetries(throttled, { time: 1000 * retryTime, count: retries, onRetry });
   };
   return { client, concurrency, reach };

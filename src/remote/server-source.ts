@@ -152,6 +152,7 @@ export async function openServerSource(
     main: main.transport,
     content,
     files,
+    stopPipelining: () => client.stopPipelining(),
     confirm,
     resolveRef,
     listRefs,

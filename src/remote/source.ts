@@ -40,6 +40,8 @@ export interface Source {
   /** Serves objects and deltas. */
   content: Transport;
   files: FileSource;
+  /** Call it when a file has arrived wrong. True if answers may have been mixed up on the way. */
+  stopPipelining?(): boolean;
   /** Throws unless this is an OSTree repository that can be read. It may cost a request, so wait until it matters. */
   confirm(): Promise<void>;
   resolveRef(ref: string): Promise<Checksum>;

@@ -7,7 +7,7 @@ import { join } from 'node:path';
 import { rethrowUnexpected } from '../errors.js';
 import { checksumOf } from '../formats/ids.js';
 import { MiB } from '../formats/limits.js';
-import { regularFileSize } from '../native/files.js';
+import { regularFileSize, removeFiles } from '../native/files.js';
 import type { Receiver } from '../store/ingest.js';
 import { directoryTransport } from './directory-transport.js';
 import { type Head, type Request, receiving, type Traffic, type Transport } from './transport.js';
@@ -47,8 +47,9 @@ export class Spool {
     return this.#hasEarlier && regularFileSize(this.fileOf(path)) !== null;
   }
 
-  remove(path: string): void {
-    for (const file of [this.fileOf(path), `${this.fileOf(path)}.head`]) rmSync(file, { force: true });
+  /** Off the main thread, since removing a file that is being synced waits for the disk. */
+  async remove(path: string): Promise<void> {
+    await removeFiles([this.fileOf(path), `${this.fileOf(path)}.head`]);
   }
 
   /** Like `transport.get`, with large bodies kept on the side until they are complete. */
@@ -86,7 +87,7 @@ export class Spool {
         if (required) throw error;
         rethrowUnexpected(error);
         stopKeeping();
-        this.remove(path);
+        rmSync(this.fileOf(path), { force: true });
       }
     };
 
@@ -119,7 +120,7 @@ export class Spool {
     } finally {
       stopKeeping();
     }
-    if (involved && !required) this.remove(path);
+    if (involved && !required) await this.remove(path);
   }
 
   #earlierHead(path: string): Head | undefined {

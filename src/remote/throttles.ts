@@ -9,11 +9,18 @@ const RECOVERY_ROUNDS = 8;
 /** A request that takes at most this many times as long as the fastest has queued behind nothing. */
 const UNQUEUED = 1.5;
 
+export interface ConcurrencyLimits {
+  initial: number;
+  maximum: number;
+  /** What to multiply the limit by at this moment. */
+  scale(): number;
+}
+
 /**
  * Allows more requests in flight while their time is all round trip, which a full link or a busy processor ends.
  * Halves them when the server shows strain, and from then on climbs back slowly.
  */
-export function withAdaptiveConcurrency(inner: Transport, initial: number, maximum: number): Transport {
+export function withAdaptiveConcurrency(inner: Transport, { initial, maximum, scale }: ConcurrencyLimits): Transport {
   const waiting: (() => void)[] = [];
   let limit = initial;
   let running = 0;
@@ -32,7 +39,7 @@ export function withAdaptiveConcurrency(inner: Transport, initial: number, maxim
   }
 
   async function get(request: Request): Promise<void> {
-    if (running < limit) running++;
+    if (running < limit * scale()) running++;
     else await new Promise<void>((admit) => waiting.push(admit));
     const began = epoch;
     const started = performance.now();
@@ -46,7 +53,7 @@ export function withAdaptiveConcurrency(inner: Transport, initial: number, maxim
       }
       throw error;
     } finally {
-      for (running--; running < limit && waiting.length > 0; running++) waiting.shift()?.();
+      for (running--; running < limit * scale() && waiting.length > 0; running++) waiting.shift()?.();
     }
   }
   return { get };

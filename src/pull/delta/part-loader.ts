@@ -52,7 +52,7 @@ export class PartLoader {
       else await this.#download(path, part, signal);
       await this.#unpack(spool.fileOf(path), signal, use);
     } finally {
-      if (!signal.aborted) spool.remove(path);
+      if (!signal.aborted) await spool.remove(path);
       transaction.space.release(part.size);
     }
   }

@@ -1,22 +1,34 @@
 /* HTTP as a Transport: redirects, credentials, and a watch for silence. */
+
 import type { Dispatcher } from 'undici';
 import { CfstoreError } from '../../errors.js';
 import { packageVersion } from '../../version.js';
 import { type Request, type Traffic, TransientError, type Transport } from '../transport.js';
 import type { Connections } from './connections.js';
-import { Exchange } from './exchange.js';
+import { Exchange, type OnSettled } from './exchange.js';
+import { type Pipeline, Pipelines } from './pipelines.js';
 import { requestFields } from './responses.js';
 import { basicAuthorization, displayUrl } from './urls.js';
 
 const MAX_REDIRECTS = 10;
 
+type Target = Pick<URL, 'origin' | 'pathname' | 'search'>;
+
+/** The way that an exchange takes. */
+interface Passage {
+  origin: string;
+  dispatcher: Dispatcher;
+  pipeline: Pipeline | null;
+}
+
 export class HttpClient {
   readonly traffic: Traffic = { requests: 0, bytes: 0 };
   readonly #connections: Connections;
+  readonly #pipelines: Pipelines;
   readonly #common = ['user-agent', `cfstore/${packageVersion()}`, 'accept-encoding', 'identity'];
   /** Fields that only one origin may see. */
   readonly #secrets = new Map<string, string[]>();
-  readonly #active = new Map<Exchange, Dispatcher>();
+  readonly #active = new Map<Exchange, Passage>();
   /** Thousands of requests share a few signals, and a listener for each request would cost more than its parsing. */
   readonly #signals = new Set<AbortSignal>();
   readonly #watchdog: NodeJS.Timeout;
@@ -24,6 +36,7 @@ export class HttpClient {
   /** A request fails when the server has been silent for `timeout` milliseconds. */
   constructor(connections: Connections, timeout: number) {
     this.#connections = connections;
+    this.#pipelines = new Pipelines(connections);
     let lastTick = performance.now();
     const interval = Math.min(1000, timeout / 4);
     const tick = (): void => {
@@ -51,6 +64,16 @@ export class HttpClient {
     return this.#transport(url, () => url.pathname);
   }
 
+  get isPipelining(): boolean {
+    return this.#pipelines.used && !this.#pipelines.stopped;
+  }
+
+  /** For when an object has arrived wrong. Returns whether pipelining could be to blame. */
+  stopPipelining(): boolean {
+    this.#pipelines.stopped = true;
+    return this.#pipelines.used;
+  }
+
   async close(): Promise<void> {
     clearInterval(this.#watchdog);
     for (const signal of this.#signals) signal.removeEventListener('abort', this.#failAborted);
@@ -66,7 +89,7 @@ export class HttpClient {
       ...(authorization ? ['authorization', authorization] : []),
     ];
     const get = async (request: Request): Promise<void> => {
-      let target = { origin, pathname: pathOf(request.path), search };
+      let target: Target = { origin, pathname: pathOf(request.path), search };
       for (let redirects = 0; ; redirects++) {
         const atHome = target.origin === origin;
         const location = await this.#send(request, target, atHome ? home : this.#common, atHome);
@@ -77,30 +100,42 @@ export class HttpClient {
     return { get };
   }
 
-  #send(
-    request: Request,
-    { origin, pathname, search }: Pick<URL, 'origin' | 'pathname' | 'search'>,
-    fields: string[],
-    identify: boolean,
-  ): Promise<string | null> {
+  #send(request: Request, target: Target, fields: string[], identify: boolean): Promise<string | null> {
     const { signal } = request;
     signal?.throwIfAborted();
     if (signal && !this.#signals.has(signal)) {
       this.#signals.add(signal);
       signal.addEventListener('abort', this.#failAborted);
     }
-    const dispatcher = this.#connections.dispatcherFor(origin.startsWith('https:'), identify);
+    const { origin, pathname, search } = target;
+    const pipeline = this.#pipelines.choose(request, origin, identify);
+    const dispatcher = pipeline?.dispatcher ?? this.#connections.dispatcherFor(origin.startsWith('https:'), identify);
     const exchange = new Exchange(request, origin + pathname, this.traffic, this.#onSettled);
-    this.#active.set(exchange, dispatcher);
+    this.#active.set(exchange, { origin, dispatcher, pipeline });
     this.traffic.requests++;
-    dispatcher.dispatch(
-      { origin, path: pathname + search, method: 'GET', headers: fields.concat(requestFields(request)) },
-      exchange,
+    pipeline?.add(exchange);
+    const headers = fields.concat(requestFields(request));
+    dispatcher.dispatch({ origin, path: pathname + search, method: 'GET', headers, blocking: !pipeline }, exchange);
+    if (!pipeline) return exchange.outcome;
+    // The fault may be the pipeline's, so this costs none of the request's retries.
+    return exchange.outcome.catch((error) =>
+      exchange.wasAnswered ? Promise.reject(error) : this.#send(request, target, fields, identify),
     );
-    return exchange.outcome;
   }
 
-  readonly #onSettled = (exchange: Exchange): void => void this.#active.delete(exchange);
+  readonly #onSettled: OnSettled = (exchange, hungUp) => {
+    const { origin, pipeline } = this.#active.get(exchange) as Passage;
+    this.#active.delete(exchange);
+    if (!pipeline) {
+      if (exchange.keptAlive) this.#pipelines.noteKeepAlive(origin);
+      return;
+    }
+    pipeline.remove(exchange);
+    if (!hungUp) return;
+    this.#pipelines.stopped = true;
+    // undici may be calling us, and cannot be destroyed from inside that.
+    queueMicrotask(() => pipeline.dispatcher.destroy().catch(() => {}));
+  };
 
   readonly #failAborted = (): void => {
     for (const exchange of this.#active.keys()) {
@@ -110,7 +145,8 @@ export class HttpClient {
   };
 
   #failSilent(timeout: number): void {
-    for (const [exchange, dispatcher] of this.#active) {
+    for (const [exchange, { dispatcher, pipeline }] of this.#active) {
+      if (pipeline && !pipeline.isFirst(exchange)) continue;
       if (exchange.lastHeard === null || performance.now() - exchange.lastHeard < timeout) continue;
       exchange.fail(
         new TransientError(`nothing came from ${exchange.url} for ${timeout / 1000} s`, { overload: true }),

@@ -1,6 +1,8 @@
 /* Sockets: TLS, HTTP/2 and proxies. */
+
 import { existsSync, readFileSync } from 'node:fs';
 import { createRequire } from 'node:module';
+import type { Socket } from 'node:net';
 import type * as Tls from 'node:tls';
 import type * as Undici from 'undici';
 import type { Dispatcher } from 'undici';
@@ -40,6 +42,10 @@ function proxyUrl(text: string | undefined, what: string): string {
 export interface Connections {
   /** `identify` presents the client certificate, if there is one. */
   dispatcherFor(secure: boolean, identify: boolean): Dispatcher;
+  /** Whether no proxy is in the way. */
+  isDirect(origin: string): boolean;
+  /** A single HTTP/1.1 connection that does not wait for one answer before the next request. */
+  openPipelined(origin: string, onSocket: (socket: Socket) => void): Dispatcher;
   /** Later requests get new connections. One HTTP/2 connection carries them all, so a dead one must be left. */
   abandon(dispatcher: Dispatcher): void;
   close(): Promise<void>;
@@ -48,15 +54,22 @@ export interface Connections {
 /** Modules that are slow to load, and that not every pull needs. */
 const load = createRequire(import.meta.url);
 
-/** undici's index brings fetch, WebSockets and much else, which takes three times as long as its Agent alone. */
-function loadAgent(): typeof Undici.Agent {
+const UNDICI_PARTS = { Agent: 'dispatcher/agent', Client: 'dispatcher/client', buildConnector: 'core/connect' };
+
+/** undici's index brings fetch, WebSockets and much else, which takes three times as long to load as these. */
+function undiciPart<Name extends keyof typeof UNDICI_PARTS>(name: Name): (typeof Undici)[Name] {
   try {
-    return load('undici/lib/dispatcher/agent.js');
+    return load(`undici/lib/${UNDICI_PARTS[name]}.js`);
   } catch {
-    // That path is not part of undici's interface.
-    return (load('undici') as typeof Undici).Agent;
+    // Those paths are not part of undici's interface.
+    return (load('undici') as typeof Undici)[name];
   }
 }
+
+/** nginx closes a connection after this many, and a request that crosses that would reset it, answers and all. */
+const REQUESTS_PER_PIPELINE = 1000;
+/** Silence is watched for by the caller, which knows when a transfer is only paused. */
+const NO_TIMEOUTS = { headersTimeout: 0, bodyTimeout: 0 };
 
 export function openConnections(settings: ConnectionSettings, limit: number, timeout: number): Connections {
   const { env } = process;
@@ -84,22 +97,19 @@ export function openConnections(settings: ConnectionSettings, limit: number, tim
     }
   };
 
+  const contexts = new Map<boolean, Tls.SecureContext>();
+  const connectOptions = (secure: boolean, identify: boolean): Undici.buildConnector.BuildOptions => {
+    if (!secure) return { timeout };
+    if (!contexts.has(identify)) contexts.set(identify, tlsContext(identify));
+    return { timeout, secureContext: contexts.get(identify), rejectUnauthorized: !settings.permissive };
+  };
+
   const create = (secure: boolean, identify: boolean): Dispatcher => {
-    const tls = secure && {
-      secureContext: tlsContext(identify),
-      rejectUnauthorized: !settings.permissive,
-      allowH2: settings.http2,
-    };
-    // Silence is watched for by the caller, which knows when a transfer is only paused.
-    const options = {
-      connections: limit,
-      headersTimeout: 0,
-      bodyTimeout: 0,
-      allowH2: settings.http2,
-      connect: { timeout, ...tls },
-    };
+    const allowH2 = settings.http2;
+    const connect = { ...connectOptions(secure, identify), ...(secure && { allowH2 }) };
+    const options = { ...NO_TIMEOUTS, connections: limit, allowH2, connect };
     const proxy = secure ? httpsProxy : httpProxy;
-    if (!proxy) return new (loadAgent())(options);
+    if (!proxy) return new (undiciPart('Agent'))(options);
     const { EnvHttpProxyAgent } = load('undici') as typeof Undici;
     return new EnvHttpProxyAgent({ ...options, httpProxy: proxy, httpsProxy: proxy, proxyTunnel: false });
   };
@@ -114,6 +124,26 @@ export function openConnections(settings: ConnectionSettings, limit: number, tim
         all.push(dispatcher);
       }
       return dispatcher;
+    },
+    isDirect: (origin: string): boolean => !(origin.startsWith('https:') ? httpsProxy : httpProxy),
+    openPipelined(origin: string, onSocket: (socket: Socket) => void): Dispatcher {
+      const connector = undiciPart('buildConnector')({
+        ...connectOptions(origin.startsWith('https:'), true),
+        allowH2: false,
+      });
+      const connect: Undici.buildConnector.connector = (target, done) =>
+        connector(target, (...outcome) => {
+          if (outcome[1]) onSocket(outcome[1]);
+          done(...outcome);
+        });
+      const client = new (undiciPart('Client'))(origin, {
+        ...NO_TIMEOUTS,
+        pipelining: limit,
+        maxRequestsPerClient: REQUESTS_PER_PIPELINE,
+        connect,
+      });
+      all.push(client);
+      return client;
     },
     abandon(dispatcher: Dispatcher): void {
       for (const [key, other] of current) {

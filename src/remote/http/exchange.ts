@@ -9,6 +9,9 @@ const REDIRECTS = [301, 302, 303, 307, 308];
 /** The body of an error is read so that its connection can be used again, unless it goes on past this. */
 const MAX_IGNORED_BODY = 64 * 1024;
 
+/** `hungUp` is false if the answer was read to its end, whatever it said. */
+export type OnSettled = (exchange: Exchange, hungUp: boolean) => void;
+
 export class Exchange implements Dispatcher.DispatchHandler {
   /** Where the server redirects to, or null once the request is served. */
   readonly outcome: Promise<string | null>;
@@ -17,7 +20,7 @@ export class Exchange implements Dispatcher.DispatchHandler {
   readonly url: string;
   readonly request: Request;
   readonly #traffic: Traffic;
-  readonly #onSettled: (exchange: Exchange) => void;
+  readonly #onSettled: OnSettled;
   #resolve!: (location: string | null) => void;
   #reject!: (error: unknown) => void;
   #controller: Dispatcher.DispatchController | undefined;
@@ -28,7 +31,7 @@ export class Exchange implements Dispatcher.DispatchHandler {
   #receiver: Receiver | undefined;
   #received = 0;
 
-  constructor(request: Request, url: string, traffic: Traffic, onSettled: (exchange: Exchange) => void) {
+  constructor(request: Request, url: string, traffic: Traffic, onSettled: OnSettled) {
     this.#onSettled = onSettled;
     this.request = request;
     this.url = url;
@@ -39,10 +42,18 @@ export class Exchange implements Dispatcher.DispatchHandler {
     });
   }
 
+  get wasAnswered(): boolean {
+    return this.#status !== 0;
+  }
+
+  get keptAlive(): boolean {
+    return field(this.#fields, 'connection')?.toLowerCase() === 'keep-alive';
+  }
+
   fail(error: unknown): void {
     if (this.#settled) return;
     this.#settled = true;
-    this.#onSettled(this);
+    this.#onSettled(this, true);
     this.#reject(error);
     this.#hangUp();
   }
@@ -51,6 +62,8 @@ export class Exchange implements Dispatcher.DispatchHandler {
     this.#controller = controller;
     this.lastHeard = performance.now();
     if (this.#settled) this.#hangUp();
+    // undici asks again for whatever was pipelined on a connection that ended, even for half an answer.
+    else if (this.wasAnswered) this.fail(connectionError(new Error('it was closed'), this.url));
   }
 
   onResponseStart(_: unknown, status: number, fields: Fields): void {
@@ -119,7 +132,7 @@ export class Exchange implements Dispatcher.DispatchHandler {
       this.#reject(error);
     }
     this.#settled = true;
-    this.#onSettled(this);
+    this.#onSettled(this, early);
     if (early) this.#hangUp();
   }
 

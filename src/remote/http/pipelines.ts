@@ -1,0 +1,91 @@
+/*
+ * Several requests in flight on each HTTP/1.1 connection. Thousands of small objects then take a few connections,
+ * and share their system calls. Servers and middleboxes get this wrong in many ways, so it is used only for what
+ * is checked against its name, and the first trouble of any kind ends it.
+ */
+import type { Socket } from 'node:net';
+import type { Dispatcher } from 'undici';
+import type { Request } from '../transport.js';
+import type { Connections } from './connections.js';
+import type { Exchange } from './exchange.js';
+
+/** For each origin. As many as libostree opens. */
+const MAX_PIPELINES = 8;
+/** How many answers must have offered to keep their connection. A small pull has nothing to gain. */
+const PROOF = 128;
+
+/** One connection, which is opened again when the server ends it politely. */
+export class Pipeline {
+  readonly dispatcher: Dispatcher;
+  /** In the order of asking, and so of answering. */
+  readonly #exchanges: Exchange[] = [];
+  #socket: Socket | undefined;
+
+  constructor(open: (onSocket: (socket: Socket) => void) => Dispatcher) {
+    this.dispatcher = open((socket) => {
+      this.#socket = socket;
+    });
+  }
+
+  get length(): number {
+    return this.#exchanges.length;
+  }
+
+  /** Call it just before dispatching. All that are added in one turn of the event loop leave in one write. */
+  add(exchange: Exchange): void {
+    this.#exchanges.push(exchange);
+    const socket = this.#socket;
+    if (!socket || socket.writableCorked > 0) return;
+    socket.cork();
+    setImmediate(() => socket.uncork());
+  }
+
+  /** Only the first can be waiting for the server. The rest are waiting for it. */
+  isFirst(exchange: Exchange): boolean {
+    return this.#exchanges[0] === exchange;
+  }
+
+  remove(exchange: Exchange): void {
+    const index = this.#exchanges.indexOf(exchange);
+    this.#exchanges.splice(index, 1);
+    if (index === 0 && this.#exchanges[0]) this.#exchanges[0].lastHeard = performance.now();
+  }
+}
+
+export class Pipelines {
+  /** Whether any request has gone through one. */
+  used = false;
+  /** Once it is set, no more do. Those under way go on. */
+  stopped = false;
+  readonly #connections: Connections;
+  readonly #origins = new Map<string, { keptAlive: number; pipelines: Pipeline[] }>();
+
+  constructor(connections: Connections) {
+    this.#connections = connections;
+  }
+
+  /** Counts an answer that had `Connection: keep-alive`, which HTTP/2 never sends. */
+  noteKeepAlive(origin: string): void {
+    const server = this.#origins.get(origin) ?? { keptAlive: 0, pipelines: [] };
+    if (server.keptAlive++ === 0) this.#origins.set(origin, server);
+  }
+
+  /** The shortest, or null if the request is to have a connection to itself. */
+  choose({ path, fresh, resume, prefix, optional }: Request, origin: string, identify: boolean): Pipeline | null {
+    if (fresh) this.stopped = true;
+    const server = this.#origins.get(origin);
+    if (this.stopped || !server || server.keptAlive < PROOF) return null;
+    if (!path.startsWith('objects/') || resume || prefix || optional) return null;
+    // The connections of an origin present the client certificate or do not, and a redirect's must not.
+    if (!identify || !this.#connections.isDirect(origin)) return null;
+
+    this.used = true;
+    const { pipelines } = server;
+    let shortest = pipelines[0];
+    for (const pipeline of pipelines) if (pipeline.length < (shortest as Pipeline).length) shortest = pipeline;
+    if (shortest && (shortest.length === 0 || pipelines.length >= MAX_PIPELINES)) return shortest;
+    const added = new Pipeline((onSocket) => this.#connections.openPipelined(origin, onSocket));
+    pipelines.push(added);
+    return added;
+  }
+}
