@@ -27,7 +27,7 @@ import {
 } from './pull-commit.js';
 import { fetchFromBags } from './route-bags.js';
 import { applyChain } from './route-delta.js';
-import { withoutObjects } from './route-objects.js';
+import { lookAhead, withoutObjects } from './route-objects.js';
 import { type Session, type SessionOptions, type Survey, withSession, withSurvey } from './session.js';
 import { parseTargets, type Target } from './targets.js';
 
@@ -365,8 +365,11 @@ async function bring(session: Session, job: Job, admitted: Admitted): Promise<Pu
   const before = source.traffic.bytes;
 
   const { plan, chain, bags } = await routeOf(session, job, admitted, false);
+  const afterPart = lookAhead(session, candidate.tree, subject);
   const byDelta =
-    fits(session, plan, chain, job.options) && chain ? await applyChain(session, chain, { subject, requireDeltas }) : 0;
+    fits(session, plan, chain, job.options) && chain
+      ? await applyChain(session, chain, { subject, requireDeltas, afterPart })
+      : 0;
   if (bags) await fetchFromBags(session, bags, candidate.tree, subject);
   const rest = requireDeltas ? withoutObjects(source, 'the delta does not provide it', ALLOW_OBJECTS) : source;
   const outcome = await completeCommit(

@@ -28,6 +28,8 @@ export interface ChainRequest extends DeltaOptions {
   remedy?: string;
   /** Where a delta's parts are. */
   directoryOf?(superblock: Superblock): string;
+  /** Work for the main thread to do while other parts are decoded. */
+  afterPart?(): Promise<void>;
 }
 
 /** Returns how many files it gave. */
@@ -69,7 +71,7 @@ async function applyStep(
   base: DeltaBase | null,
   loader: PartLoader,
   advance: (bytes: number) => void,
-  { directoryOf = deltaDirectory, requireDeltas }: ChainRequest,
+  { directoryOf = deltaDirectory, requireDeltas, afterPart }: ChainRequest,
 ): Promise<unknown[]> {
   const failures: unknown[] = [];
   const suspects = new Set<Checksum>();
@@ -93,6 +95,7 @@ async function applyStep(
       signal.throwIfAborted();
       onFailed(withContext(error, `part ${part.index}`));
     }
+    await afterPart?.();
   };
   const sizes = new Map(fallbacks.map(({ id, size }) => [id, size]));
   const jobs = [

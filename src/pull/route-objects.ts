@@ -97,6 +97,16 @@ export function absentFiles({ inventory }: Survey, tree: CommitTree): Checksum[]
   return [...tree.files().keys()].filter((id) => !inventory.findFile(id));
 }
 
+/** A function to call now and then. As soon as the directories have all come in, it looks for the files, once. */
+export function lookAhead(survey: Survey, tree: CommitTree, subject: string): () => Promise<void> {
+  let isDone = false;
+  return async () => {
+    if (isDone || !(await gatherDirectories(survey, tree, subject, 0))) return;
+    isDone = true;
+    absentFiles(survey, tree);
+  };
+}
+
 /** Puts every file into `tree`, whose directories are all there. */
 export async function gatherFiles(session: Session, tree: CommitTree, subject: string): Promise<void> {
   const { inventory, source, options } = session;
