@@ -42,7 +42,8 @@ function traceOf(error: unknown): string[] {
 }
 
 async function main(): Promise<number> {
-  tuneEngine();
+  // Once the command has loaded its modules: a change of flags makes V8 discard Node's precompiled code.
+  setTimeout(tuneEngine).unref();
   const controller = new AbortController();
   // Only the first of each is caught, so a second Ctrl-C ends the process at once.
   for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP'] as const)
