@@ -19,6 +19,7 @@ async function sample(bench: Bench, job: Job, tool: Tool): Promise<Sample> {
   const repository = bench.newPath();
   const steps = job.steps(tool, repository);
   for (const step of steps.slice(0, -1)) await execute(step);
+  await bench.warm();
   bench.takeLog();
   const usage = await measure(steps.at(-1) as Command);
   const log = bench.takeLog();

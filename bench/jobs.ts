@@ -16,7 +16,7 @@ export interface Job {
   steps(tool: Tool, repository: string): Command[];
   /** The bytes to compare, where they are not those that nginx sent. */
   output?(repository: string): number;
-  /** For a job whose time is mostly waiting, and so hardly varies. */
+  /** For a job so long that its time hardly varies. */
   once?: boolean;
   maxRatio?: number;
   maxMiB?: number;
@@ -28,6 +28,8 @@ export interface Servers {
   served: string;
   url: string;
   distantUrl: string;
+  /** Reads what is served, so that the server does not wait for the disk. */
+  warm(): Promise<unknown>;
   takeLog(): { bytes: number }[];
   close(): Promise<void>;
 }
@@ -43,7 +45,9 @@ export async function serveCorpus(corpus: string, work: string): Promise<Servers
     relay.close();
     return nginx.close();
   };
-  return { served, url: nginx.url, distantUrl: relay.url, takeLog: nginx.takeLog, close };
+  const warm = (): Promise<unknown> =>
+    execute(['sh', '-c', 'find "$0" -type f -exec cat {} + >/dev/null', join(served, 'bags')]);
+  return { served, warm, url: nginx.url, distantUrl: relay.url, takeLog: nginx.takeLog, close };
 }
 
 function pulls(url: string, ...targets: [target: string, route?: Route][]): Job['steps'] {
@@ -107,6 +111,7 @@ export function corpusJobs({ url, distantUrl, corpus, commits }: Bench): Job[] {
         tool.compile(archive, commits.v1, commits.v2),
       ],
       output: (archive: string): number => sizeOfFiles(join(archive, 'deltas')),
+      once: true,
       maxRatio: 1,
       maxBytesRatio: 0.9,
     },

@@ -8,8 +8,11 @@ export interface Usage {
   peakMiB: number;
 }
 
+/** Node would read every certificate in that file before it ran any program. */
+const { NODE_EXTRA_CA_CERTS: _, ...env } = process.env;
+
 export async function execute([program, ...args]: Command): Promise<string> {
-  return (await promisify(execFile)(program, args, { maxBuffer: 2 ** 28 })).stderr;
+  return (await promisify(execFile)(program, args, { env, maxBuffer: 2 ** 28 })).stderr;
 }
 
 /** Times a whole process. Earlier writes are flushed first, or its own sync would pay for them. */

@@ -25,12 +25,13 @@ const sizeNear = (size) => (roll(2) ? size : Math.max(0, size - 2 + roll(5)));
 
 const contents = [0, 100, 5000, 300_000].map((size) => Buffer.concat([noise(size, size >> 3)], size));
 const packed = contents.map((input) => ({
-  xz: execFileSync('xz', ['-0'], { input }),
+  xz: execFileSync('xz', ['--lzma2=preset=0,dict=2MiB'], { input }),
   deflate: deflateRawSync(input),
   zstd: addon.zstdCompress(input, 3),
 }));
 const scratch = Buffer.allocUnsafeSlow(400_000);
-const outcomes = { xz: [0, 0], deflate: [0, 0], zstd: [0, 0] };
+const dictionaries = [undefined, Buffer.allocUnsafeSlow(2 ** 21 - 1), Buffer.allocUnsafeSlow(2 ** 21 + 2 ** 12)];
+const outcomes = { xz: [0, 0], deflate: [0, 0], zstd: [0, 0], sums: [0, 0] };
 
 for (let round = 0; round < 1500; round++) {
   const index = roll(contents.length);
@@ -45,6 +46,7 @@ for (let round = 0; round < 1500; round++) {
         inputFd,
         offset: 0,
         size,
+        dictionary: dictionaries[roll(3)],
         memoryLimit: 2 ** 24,
         cancelled: Buffer.alloc(1),
         ...output,
@@ -72,6 +74,14 @@ for (let round = 0; round < 1500; round++) {
   outcomes.deflate[Number(Array.isArray(result))]++;
 
   outcomes.zstd[Number(typeof addon.zstdDecompress(damage(packed[index].zstd), size) !== 'number')]++;
+
+  const stretches = [0, 1, 2].flatMap(() => [Buffer.allocUnsafeSlow(60), roll(30) - 1]);
+  try {
+    addon.addBytes(...stretches, 1 + roll(50));
+    outcomes.sums[1]++;
+  } catch {
+    outcomes.sums[0]++;
+  }
 }
 for (let round = 0; round < 300; round++) {
   const pair = [0, 1].map(() => damage(contents[roll(3)].subarray(roll(40))));

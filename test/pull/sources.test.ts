@@ -1,4 +1,4 @@
-import { readFileSync, rmSync } from 'node:fs';
+import { appendFileSync, readFileSync, rmSync, truncateSync } from 'node:fs';
 import { join } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { expect, test } from 'vitest';
@@ -135,6 +135,24 @@ test('pulling a stored commit fetches nothing, unless one of its files has gone'
   expect((await fsck(repository)).problems).toEqual([]);
   expect(await revParse(repository, 'os')).toBe(commit);
 });
+
+test.each(['sha256', 'sha512'])(
+  'each file of a stored commit is checked, and counted as it was when fetched (%s)',
+  async (algorithm) => {
+    const [forge, files] = [new Forge(), someFiles('x', 7)];
+    forge.commit('os', { ...files, twin: files.x0, inline: 'short', empty: '' });
+    const repository = await newRepository({ algorithm });
+    const again = async () => (await pull(repository, forge.path, ['os'])).targets[0];
+    const { fetched } = await again();
+    expect(await again()).toMatchObject({ reused: fetched, plan: { route: 'none' } });
+
+    const harms = [rmSync, (path) => truncateSync(path, 299), (path) => appendFileSync(path, 'x')];
+    for (const [index, content] of Object.values(files).entries()) {
+      harms[index % harms.length](objectFile(repository, computeVerityDigest(content, algorithm)));
+      expect((await again()).fetched).toEqual({ files: 1, bytes: 300 });
+    }
+  },
+);
 
 test('many requests are in flight at once', async () => {
   const forge = new Forge();

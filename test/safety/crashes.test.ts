@@ -2,12 +2,13 @@ import { rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, test } from 'vitest';
-import { computeVerityDigest } from '../../src/index.js';
+import { computeVerityDigest, listRefs } from '../../src/index.js';
 import { transact } from '../../src/store/transaction.js';
 import { buildCrashLibrary, copyRepository, crashScene, recoveryCheck, runUntilCrash } from '../support/crashing.js';
+import { objectNames } from '../support/inspect.js';
 import { needs } from '../support/needs.js';
 import { dice } from '../support/random.js';
-import { MAIN, run, startCfstore } from '../support/run.js';
+import { MAIN, run, start, startCfstore } from '../support/run.js';
 import { newRepository, scratch } from '../support/scratch.js';
 
 const slow = { timeout: 900_000 };
@@ -84,6 +85,24 @@ test('a pull syncs a fixed number of times, however many objects it has', async 
     return Number(run('grep', '-c', 'sync.*(', log));
   };
   expect(await syncs(300)).toBe(await syncs(3));
+});
+
+test('a sync that fails puts nothing in objects/, and moves no ref', async (context) => {
+  needs(context, 'strace');
+  const { template, commands } = await crashScene();
+  const state = async () => [objectNames(template), await listRefs(template)];
+  const before = await state();
+  const failing = ['-f', '-o', '/dev/null', '-e', 'trace=syncfs', '-e', 'inject=syncfs:error=EIO'];
+  const { status, stderr } = await start('strace', [
+    ...failing,
+    'node',
+    MAIN,
+    '--repo',
+    template.path,
+    ...commands.pull,
+  ]).done;
+  expect([status, stderr]).toEqual([1, expect.stringMatching(/input\/output error/i)]);
+  expect(await state()).toEqual(before);
 });
 
 test('of two staged copies of an object, the one that was there for the sync is published', async () => {

@@ -14,9 +14,11 @@ const MiB = 2 ** 20;
 const header = Buffer.from('header');
 const spec = (path, size, more) => ({ path, header, size, deflated: true, algorithm: 'sha256', seal: false, ...more });
 
-async function feed(sink, bytes, step) {
-  for (let at = 0; at < bytes.length; at += step) await sink.write(bytes.subarray(at, at + step));
-  return sink.end();
+/** The last `lent` bytes are not copied. */
+async function feed(sink, bytes, step, lent = 0) {
+  const copied = bytes.subarray(0, bytes.length - lent);
+  for (let at = 0; at < copied.length; at += step) await sink.write(copied.subarray(at, at + step));
+  return sink.end(lent > 0 ? bytes.subarray(-lent) : undefined);
 }
 
 test('any size, chunking and encoding gives the file and both of its plain hashes', async () => {
@@ -29,7 +31,8 @@ test('any size, chunking and encoding gives the file and both of its plain hashe
     fc.integer({ min: 1, max: 300 }),
     fc.boolean(),
     algorithms,
-    async (size, pieces, deflated, algorithm) => {
+    fc.constantFrom(0, 0.3, 1),
+    async (size, pieces, deflated, algorithm, lentShare) => {
       const content = Buffer.concat([noise(size, size >> 1)], size);
       const input = deflated ? deflateRawSync(content, { level: 1 }) : content;
       const path = join(directory, String(serial++));
@@ -37,6 +40,7 @@ test('any size, chunking and encoding gives the file and both of its plain hashe
         ingest.open(spec(path, size, { deflated, algorithm })),
         input,
         Math.ceil(input.length / pieces),
+        Math.floor(lentShare * input.length),
       );
       expect(result.checksum).toBe(hash('sha256', Buffer.concat([header, content])));
       expect(result.digest).toBe(computeVerityDigest(content, algorithm));
