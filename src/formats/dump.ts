@@ -12,8 +12,8 @@ import { type ByteString, byteString, decodeUtf8, toBuffer } from './bytes.js';
 import { DIRENT_TYPES } from './erofs/layout.js';
 import type { ImageItem } from './erofs/reader.js';
 import { checkNode, createNode, type ImageEntry, type ImageNode, MAX_FILE_SIZE } from './erofs/tree.js';
-import { isDigest, type VerityDigest } from './ids.js';
-import { checkName, fileType, S_IFDIR, S_IFREG, type Xattr } from './inode.js';
+import { DIGEST_SIZE, isDigest, type VerityDigest } from './ids.js';
+import { checkName, fileType, MAX_TARGET, S_IFDIR, S_IFREG, type Xattr } from './inode.js';
 import { MAX_ENTRIES, MiB, tooLarge } from './limits.js';
 import { withoutByteOrderMark } from './text-file.js';
 
@@ -21,8 +21,8 @@ type Fields = [string, string, string, string, string, string, string, string, s
 
 const FIELD_COUNT = 11;
 const MAX_LINE = 4 * MiB;
-/** How much is decoded at once. A dump can be longer than the longest string. */
-const WINDOW = 4 * MAX_LINE;
+/** How much is decoded at once. Node keeps a longer string outside the heap, where its slices are slower to read. */
+const WINDOW = MiB / 2;
 const ESCAPES: Record<string, string | undefined> = { '\\': '\\\\', '\n': '\\n', '\r': '\\r', '\t': '\\t' };
 const UNESCAPES: Record<string, string | undefined> = { '\\': '\\', n: '\n', r: '\r', t: '\t' };
 
@@ -135,8 +135,7 @@ function splitFields(line: string): Fields {
  * Nearly every line is like this: single spaces, and no escape, hardlink, inline content or xattr. It captures the
  * path, the size, the fields from the mode to the mtime, the payload and the digest.
  */
-const SIMPLE_LINE =
-  /(\/[^\0- \\]{0,4096}) (\d{1,15}) ((?:\d{1,20} ){5}\d{1,19}\.\d{1,20}) ([^\0- \\]{1,4096}) - (-|[0-9a-f]{64})\n/y;
+const SIMPLE_LINE = /(\/[^\0- \\]*) (\d{1,15}) (\d+ \d+ \d+ \d+ \d+ \d+\.\d+) ([^\0- \\]+) - (-|[0-9a-f]+)\n/y;
 const MAX_TEMPLATES = 1024;
 
 type SimpleLine = [line: string, path: ByteString, size: string, common: string, payload: ByteString, digest: string];
@@ -147,7 +146,9 @@ class SimpleNodes {
 
   parse(match: SimpleLine): ImageNode {
     const template = this.#templates.get(match[3]);
-    if (template === undefined) {
+    const payload = match[4];
+    const digest = match[5];
+    if (template === undefined || (digest !== '-' && digest.length !== 2 * DIGEST_SIZE.sha256)) {
       const node = parseNode(splitFields(match[0].slice(0, -1)));
       if (this.#templates.size === MAX_TEMPLATES) this.#templates.clear();
       this.#templates.set(match[3], node);
@@ -159,17 +160,53 @@ class SimpleNodes {
     node.seconds = template.seconds;
     node.nanoseconds = template.nanoseconds;
     node.size = Number(match[2]);
-    if (match[4] !== '-') node.payload = match[4];
-    if (match[5] !== '-') node.digest = match[5] as VerityDigest;
-    checkNode(node);
+    if (payload !== '-') node.payload = payload;
+    if (digest !== '-') node.digest = digest as VerityDigest;
+    // The pattern and the template have passed all else that is checked.
+    if (payload === '-' || payload.length > MAX_TARGET) checkNode(node);
     return node;
+  }
+}
+
+function listedTwice(path: ByteString): Error {
+  return malformed(`${quote(decodeUtf8(path))} is listed twice`);
+}
+
+/** A directory being filled. Dumps are usually sorted, and a name that sorts last is new without a search. */
+class Directory {
+  readonly #entries: ImageEntry[];
+  #byName: Map<string, ImageEntry> | null = null;
+
+  constructor({ entries }: ImageNode) {
+    this.#entries = entries;
+  }
+
+  find(name: string): ImageEntry | undefined {
+    this.#byName ??= new Map(this.#entries.map((entry) => [entry.name, entry]));
+    return this.#byName.get(name);
+  }
+
+  /** False if the name is taken. */
+  add(entry: ImageEntry): boolean {
+    const count = this.#entries.length;
+    const sortsLast =
+      this.#byName === null && (count === 0 || (this.#entries[count - 1] as ImageEntry).name < entry.name);
+    if (!sortsLast && this.find(entry.name)) return false;
+    this.#byName?.set(entry.name, entry);
+    this.#entries.push(entry);
+    return true;
   }
 }
 
 /** Puts entries in place line by line, and resolves hardlinks, which may point forwards, at the end. */
 class TreeBuilder {
-  readonly #entries = new Map<string, ImageEntry>();
+  /** By path, with '' for the root. */
+  readonly #directories = new Map<string, Directory>();
   readonly #links = new Map<ImageEntry, { owner: string; line: number }>();
+  #root: ImageNode | null = null;
+  #count = 0;
+  #parentPath = '';
+  #parent: Directory | undefined;
 
   addFields(fields: Fields, line: number): void {
     const path = unescapeBytes(fields[0]);
@@ -185,30 +222,42 @@ class TreeBuilder {
   add(path: ByteString, node: ImageNode, hardlink: boolean): ImageEntry {
     const slash = path.lastIndexOf('/');
     const entry = { name: path.slice(slash + 1) as ByteString, node, hardlink };
-    const count = this.#entries.size;
-    if (count === 0) {
+    if (this.#root === null) {
       if (path !== '/' || fileType(node) !== S_IFDIR) throw malformed('the first line must be the directory "/"');
-      this.#entries.set('', entry);
+      this.#root = node;
+      this.#directories.set('', new Directory(node));
       return entry;
     }
-    if (!path.startsWith('/')) throw malformed(`the path ${quote(decodeUtf8(path))} is not absolute`);
-    if (path === '/' || this.#entries.set(path, entry).size === count)
-      throw malformed(`${quote(decodeUtf8(path))} is listed twice`);
+    if (path[0] !== '/') throw malformed(`the path ${quote(decodeUtf8(path))} is not absolute`);
+    if (path === '/') throw listedTwice(path);
     checkName(entry.name);
-    const parent = this.#entries.get(path.slice(0, slash))?.node;
-    if (!parent || fileType(parent) !== S_IFDIR) {
-      throw malformed(`no earlier line makes the directory that holds ${quote(decodeUtf8(path))}`);
-    }
-    if (count > MAX_ENTRIES) throw new CfstoreError('LIMIT', `there are over ${formatCount(MAX_ENTRIES)} entries`);
-    parent.entries.push(entry);
+    const parent = this.#directoryAt(path.slice(0, slash));
+    if (!parent) throw malformed(`no earlier line makes the directory that holds ${quote(decodeUtf8(path))}`);
+    if (!parent.add(entry)) throw listedTwice(path);
+    if (++this.#count > MAX_ENTRIES)
+      throw new CfstoreError('LIMIT', `there are over ${formatCount(MAX_ENTRIES)} entries`);
+    if (fileType(node) === S_IFDIR) this.#directories.set(path, new Directory(node));
     return entry;
   }
 
   finish(): ImageNode {
     for (const entry of this.#links.keys()) this.#resolve(entry);
-    const root = this.#entries.get('');
-    if (!root) throw malformed('it is empty');
-    return root.node;
+    if (!this.#root) throw malformed('it is empty');
+    return this.#root;
+  }
+
+  /** It is mostly that of the line before. */
+  #directoryAt(path: string): Directory | undefined {
+    if (this.#parent === undefined || path !== this.#parentPath) {
+      this.#parent = this.#directories.get(path);
+      this.#parentPath = path;
+    }
+    return this.#parent;
+  }
+
+  #entryAt(path: string): ImageEntry | undefined {
+    const slash = path.lastIndexOf('/');
+    return slash < 0 ? undefined : this.#directoryAt(path.slice(0, slash))?.find(path.slice(slash + 1));
   }
 
   /** Follows a chain of hardlinks once, and settles all of it. */
@@ -217,7 +266,7 @@ class TreeBuilder {
     let entry = first;
     for (let link = this.#links.get(entry); link; link = this.#links.get(entry)) {
       chain.add(entry);
-      const owner = this.#entries.get(link.owner);
+      const owner = this.#entryAt(link.owner);
       if (!owner || chain.has(owner) || fileType(owner.node) === S_IFDIR) {
         throw malformed(`line ${link.line}: the hardlink to ${quote(decodeUtf8(link.owner))} does not lead to a file`);
       }
@@ -243,10 +292,10 @@ function trimLine(line: string): string {
 /** The text in pieces that end with a line, unless that line is far too long. */
 function* windows(bytes: Buffer, newline: string): Generator<string> {
   for (let at = 0; at < bytes.length; ) {
-    const window = bytes.subarray(at, at + WINDOW);
-    const length = window.lastIndexOf(newline) + 1 || window.length;
-    yield byteString(window, 0, length);
-    at += length;
+    const lineEnd = bytes.indexOf(newline, at + WINDOW) + 1 || bytes.length;
+    const end = Math.min(lineEnd, at + WINDOW + 2 * MAX_LINE);
+    yield byteString(bytes, at, end);
+    at = end;
   }
 }
 
@@ -261,7 +310,7 @@ export function parseDump(dump: Buffer): ImageNode {
   const readLine = (text: string, at: number): number => {
     SIMPLE_LINE.lastIndex = at;
     const simple = SIMPLE_LINE.exec(text) as SimpleLine | null;
-    if (simple !== null) {
+    if (simple !== null && simple[0].length <= MAX_LINE) {
       tree.add(simple[1], simpleNodes.parse(simple), false);
       return at + simple[0].length;
     }

@@ -21,7 +21,7 @@ export function isWhiteout(node: Pick<ImageNode, 'mode' | 'rdev'>): boolean {
 export function stubEntries(root: ImageNode): { stub: ImageNode; entries: ImageEntry[] } {
   const xattrs = root.xattrs.filter(({ name }) => name === SELINUX);
   const { uid, gid, seconds, nanoseconds } = root;
-  const stub = { ...createNode({ uid, gid, mode: S_IFCHR | 0o644, xattrs }), seconds, nanoseconds };
+  const stub = Object.assign(createNode({ uid, gid, mode: S_IFCHR | 0o644, xattrs }), { seconds, nanoseconds });
   const taken = new Set(root.entries.map(({ name }) => name));
   return {
     stub,

@@ -53,7 +53,11 @@ export interface ImagePlan {
 
 export function planImage(root: ImageNode, requested: FormatVersion): ImagePlan {
   if (fileType(root) !== S_IFDIR) throw malformed('the root is not a directory');
-  const { shapes, inodes, xattrTable, oldest, hasWhiteout } = new InodeOrder(root, requested === 0 ? 0 : 1);
+  const { stub, entries: stubs } = stubEntries(root);
+  const { nodes, listings } = orderNodes(root, stubs);
+  const shaper = new Shaper(root, stub, listings, requested === 0 ? 0 : 1);
+  const inodes = nodes.map(shaper.addInode, shaper);
+  const { shapes, xattrTable, oldest, hasWhiteout } = shaper;
   const tableSize = xattrTable.share();
   const { nids, evicted, end, blocks } = placeInodes(inodes, oldest);
 
@@ -66,57 +70,64 @@ export function planImage(root: ImageNode, requested: FormatVersion): ImagePlan 
   return { version, hasAcl, oldest, shapes, inodes, nids, evicted, xattrTable, tableStart, dataStart, size };
 }
 
-/** One walk of the tree, which checks and measures each node when it is first met. */
-class InodeOrder {
+/** The node of each inode, breadth-first, and the listing of each directory. */
+function orderNodes(root: ImageNode, stubs: ImageEntry[]): { nodes: ImageNode[]; listings: Map<ImageNode, Listing> } {
+  const listings = new Map([[root, listDirectory(root.entries.concat(stubs))]]);
+  const nodes = [root];
+  const directories = [root];
+  for (const directory of directories) {
+    const listing = listings.get(directory) ?? listDirectory(directory.entries);
+    listings.set(directory, listing);
+    addChildren(listing, nodes, directories);
+    if (nodes.length * SLOT > MAX_IMAGE_SIZE) throw tooLarge('the image', MAX_IMAGE_SIZE);
+  }
+  return { nodes, listings };
+}
+
+function addChildren({ entries }: Listing, nodes: ImageNode[], directories: ImageNode[]): void {
+  for (let index = 0; index < entries.length; index++) {
+    const entry = entries[index] as ImageEntry;
+    if (entry.hardlink || entry === SELF || entry === PARENT) continue;
+    nodes.push(entry.node);
+    if (fileType(entry.node) === S_IFDIR) directories.push(entry.node);
+  }
+}
+
+/** Checks and measures each node when it is first met, and notes what the header must say of them all. */
+class Shaper {
   readonly shapes = new Map<ImageNode, Shape>();
-  readonly inodes: Shape[] = [];
   readonly xattrTable = new XattrTable();
   oldest: ImageNode;
   hasWhiteout = false;
+  readonly #listings: Map<ImageNode, Listing>;
   readonly #version: 0 | 1;
-  readonly #listings: Listing[] = [];
 
-  constructor(root: ImageNode, version: 0 | 1) {
+  constructor(root: ImageNode, stub: ImageNode, listings: Map<ImageNode, Listing>, version: 0 | 1) {
     this.oldest = root;
+    this.#listings = listings;
     this.#version = version;
-    const { stub, entries: stubs } = stubEntries(root);
-    this.#createShape(root, root.entries.concat(stubs), true);
     // Unlike the tree's own whiteouts, stubs are for overlayfs to act on.
-    if (stubs.length > 0)
-      this.shapes.set(stub, createShape(stub, stub.mode, this.xattrTable.intern(stub.xattrs, null)));
-
-    this.#addInode(root);
-    for (const { entries } of this.#listings) this.#addChildren(entries);
+    this.shapes.set(stub, createShape(stub, stub.mode, this.xattrTable.intern(stub.xattrs, null)));
   }
 
-  #addChildren(entries: readonly ImageEntry[]): void {
-    for (let index = 0; index < entries.length; index++) {
-      const entry = entries[index] as ImageEntry;
-      if (!entry.hardlink && entry !== SELF && entry !== PARENT) this.#addInode(entry.node);
+  addInode(node: ImageNode, ino: number): Shape {
+    let shape = this.shapes.get(node);
+    if (shape === undefined) {
+      checkNode(node);
+      const external = isExternal(node);
+      const xattrs = this.xattrTable.intern(storedXattrs(node, ino === 0, this.#version), external ? node : null);
+      shape = createShape(node, storedMode(node), xattrs);
+      const type = fileType(node);
+      if (external) measureExternal(shape);
+      else if (type === S_IFDIR) measureDirectory(shape, this.#listings.get(node) as Listing);
+      else if (type === S_IFLNK) shape.size = shape.tail = node.payload?.length ?? 0;
+      else if (type === S_IFREG) measureInline(shape);
+      else if (isWhiteout(node)) this.hasWhiteout = true;
+      if (compareTimes(node, this.oldest) < 0) this.oldest = node;
+      this.shapes.set(node, shape);
     }
-  }
-
-  #addInode(node: ImageNode): void {
-    const shape = this.shapes.get(node) ?? this.#createShape(node, node.entries, false);
-    shape.ino = this.inodes.length;
+    shape.ino = ino;
     this.xattrTable.use(shape.xattrs);
-    if (shape.listing !== null) this.#listings.push(shape.listing);
-    if (this.inodes.push(shape) * SLOT > MAX_IMAGE_SIZE) throw tooLarge('the image', MAX_IMAGE_SIZE);
-  }
-
-  #createShape(node: ImageNode, entries: readonly ImageEntry[], isRoot: boolean): Shape {
-    checkNode(node);
-    const external = isExternal(node);
-    const xattrs = this.xattrTable.intern(storedXattrs(node, isRoot, this.#version), external ? node : null);
-    const shape = createShape(node, storedMode(node), xattrs);
-    const type = fileType(node);
-    if (external) measureExternal(shape);
-    else if (type === S_IFDIR) measureDirectory(shape, listDirectory(entries));
-    else if (type === S_IFLNK) shape.size = shape.tail = node.payload?.length ?? 0;
-    else if (type === S_IFREG) measureInline(shape);
-    else if (isWhiteout(node)) this.hasWhiteout = true;
-    if (compareTimes(node, this.oldest) < 0) this.oldest = node;
-    this.shapes.set(node, shape);
     return shape;
   }
 }
