@@ -36,7 +36,6 @@ static const struct {
     {"probeLease", js_probe_lease},
     {"lockRecords", js_lock_records},
     {"readXattrs", js_read_xattrs},
-    {"removeFiles", js_remove_files},
     {"removeMany", js_remove_many},
     {"setXattr", js_set_xattr},
     {"syncFilesystem", js_sync_filesystem},

@@ -58,11 +58,6 @@ static int move_file(const batch *job, item *file) {
   return link(file->path, file->destination) < 0 || unlink(file->path) < 0 ? -errno : 0;
 }
 
-static int remove_file(const batch *job, item *file) {
-  (void)job;
-  return unlink(file->path) < 0 ? -errno : 0;
-}
-
 static void run_batch(task *base) {
   batch *job = (batch *)base;
   if (job->sync_fd >= 0 && syncfs(job->sync_fd) < 0) job->sync_status = -errno;
@@ -110,10 +105,4 @@ JS_FUNCTION(js_move_files) {
   job->sync_fd = to_int(env, args[2]);
   for (uint32_t i = 0; i < job->count; i++) job->items[i].destination = to_string(env, element(env, args[1], i));
   return start_task(env, &job->base, NULL);
-}
-
-/* (paths) => Promise<0[]> */
-JS_FUNCTION(js_remove_files) {
-  ARGUMENTS(1);
-  return start_task(env, &new_batch(env, args[0], remove_file)->base, NULL);
 }

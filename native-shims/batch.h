@@ -5,4 +5,3 @@
 
 JS_FUNCTION(js_hash_files);
 JS_FUNCTION(js_move_files);
-JS_FUNCTION(js_remove_files);

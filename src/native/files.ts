@@ -1,13 +1,9 @@
 import { closeSync, fsyncSync, openSync } from 'node:fs';
 import type * as FsExt from 'fs-ext';
-import { inGroups } from '../concurrency.js';
 import { isSystemError } from '../errors.js';
-import { addon, checkStatus, errnoName, requireCompiled, type Status, systemError } from './addon.js';
-import { runBatches } from './threads.js';
+import { addon, checkStatus, errnoName, requireCompiled, systemError } from './addon.js';
 
 type Outcome = NodeJS.ErrnoException | null;
-
-const BATCH = 512;
 
 function fsExt(): typeof FsExt {
   return requireCompiled<typeof FsExt>('fs-ext');
@@ -85,18 +81,7 @@ export function syncPath(path: string): void {
 export async function moveFiles(sources: string[], destinations: string[], syncFd = -1): Promise<Outcome[]> {
   const statuses = await addon().moveFiles(sources, destinations, syncFd);
   if (typeof statuses === 'number') throw systemError(statuses, 'syncfs');
-  return toOutcomes(statuses, 'rename to', destinations);
-}
-
-/** Each file gets null, or its error. */
-export function removeFiles(paths: readonly string[], signal?: AbortSignal): Promise<Outcome[]> {
-  const remove = async (group: string[]): Promise<Outcome[]> =>
-    toOutcomes(await addon().removeFiles(group), 'unlink', group);
-  return runBatches(inGroups(paths, BATCH), remove, signal);
-}
-
-function toOutcomes(statuses: Status[], syscall: string, paths: string[]): Outcome[] {
-  return statuses.map((status, index) => (status < 0 ? systemError(status, syscall, paths[index]) : null));
+  return statuses.map((status, index) => (status < 0 ? systemError(status, 'rename to', destinations[index]) : null));
 }
 
 export interface DiskSpace {

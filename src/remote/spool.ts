@@ -2,12 +2,14 @@
  * Keeps the raw bytes of large downloads in a pull's staging folder, so that a killed pull resumes inside
  * them. Nothing here is trusted: whoever uses the bytes checks them, and asks again with `fresh` if they are wrong.
  */
+
 import { closeSync, openSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { rethrowUnexpected } from '../errors.js';
 import { checksumOf } from '../formats/ids.js';
 import { MiB } from '../formats/limits.js';
-import { regularFileSize, removeFiles } from '../native/files.js';
+import { regularFileSize } from '../native/files.js';
+import { removeMany } from '../native/remover.js';
 import type { Receiver } from '../store/ingest.js';
 import { directoryTransport } from './directory-transport.js';
 import { type Head, type Request, receiving, type Traffic, type Transport } from './transport.js';
@@ -49,7 +51,7 @@ export class Spool {
 
   /** Off the main thread, since removing a file that is being synced waits for the disk. */
   async remove(path: string): Promise<void> {
-    await removeFiles([this.fileOf(path), `${this.fileOf(path)}.head`]);
+    await removeMany([this.fileOf(path), `${this.fileOf(path)}.head`]);
   }
 
   /** Like `transport.get`, with large bodies kept on the side until they are complete. */

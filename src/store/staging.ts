@@ -1,8 +1,10 @@
 /* `cfstore/staging/`: where files wait until they are on the disk. Each folder is locked by its one writer. */
+
 import { closeSync, fstatSync, mkdirSync, mkdtempSync, openSync, readdirSync, rmSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { ifPresent } from '../errors.js';
-import { regularFileSize, removeFiles, tryLock } from '../native/files.js';
+import { regularFileSize, tryLock } from '../native/files.js';
+import { removeMany } from '../native/remover.js';
 import type { Repository } from './repository.js';
 import { stateDirectory, statePath } from './state.js';
 
@@ -38,7 +40,7 @@ export function claimStaging(repository: Repository, resumeKey?: string): Stagin
 }
 
 export async function removeStaging(path: string): Promise<void> {
-  await removeFiles(readdirSync(path).map((name) => join(path, name)));
+  await removeMany(readdirSync(path).map((name) => join(path, name)));
   rmSync(path, { recursive: true, force: true });
 }
 
