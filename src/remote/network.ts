@@ -59,7 +59,7 @@ export function openNetwork(settings: ConnectionSettings, options: NetworkOption
   const maximum = affordableConcurrency(options.concurrency ?? DEFAULT_CONCURRENCY.maximum, limitRate);
   const initial = Math.min(maximum, options.concurrency ?? DEFAULT_CONCURRENCY.initial);
   const pipelinedScale = options.concurrency || limitRate ? 1 : DEFAULT_CONCURRENCY.pipelinedScale;
-  const concurrency = maximum * pipelinedScale;
+  const concurrency = affordableConcurrency(maximum * pipelinedScale, limitRate);
   const client = new HttpClient(openConnections(settings, concurrency, 1000 * timeout), 1000 * timeout);
   const scale = (): number => (client.isPipelining ? pipelinedScale : 1);
 

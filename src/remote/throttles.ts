@@ -12,7 +12,7 @@ const UNQUEUED = 1.5;
 export interface ConcurrencyLimits {
   initial: number;
   maximum: number;
-  /** What to multiply the limit by at this moment. */
+  /** What to multiply the limit by at this moment, unless the server has shown strain. */
   scale(): number;
 }
 
@@ -29,6 +29,8 @@ export function withAdaptiveConcurrency(inner: Transport, { initial, maximum, sc
   /** Requests that began before a cut say nothing about the new limit. */
   let epoch = 0;
 
+  const allowed = (): number => (epoch === 0 ? limit * scale() : limit);
+
   function onSuccess(duration: number): void {
     fastest = Math.min(fastest, duration);
     if (epoch === 0) {
@@ -39,7 +41,7 @@ export function withAdaptiveConcurrency(inner: Transport, { initial, maximum, sc
   }
 
   async function get(request: Request): Promise<void> {
-    if (running < limit * scale()) running++;
+    if (running < allowed()) running++;
     else await new Promise<void>((admit) => waiting.push(admit));
     const began = epoch;
     const started = performance.now();
@@ -53,7 +55,7 @@ export function withAdaptiveConcurrency(inner: Transport, { initial, maximum, sc
       }
       throw error;
     } finally {
-      for (running--; running < limit * scale() && waiting.length > 0; running++) waiting.shift()?.();
+      for (running--; running < allowed() && waiting.length > 0; running++) waiting.shift()?.();
     }
   }
   return { get };

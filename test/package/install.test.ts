@@ -76,7 +76,7 @@ async function installAndUse(specifier) {
 test('the tarball has only what it needs, and runs the main job', SLOW, async (context) => {
   needs(context, 'git', 'npm');
   const { tarball, paths } = await pack();
-  const needed = /^(dist\/.*\.(js|d\.ts)|native-shims\/\w+\.[ch]|systemd\/.*\.(service|timer))$/;
+  const needed = /^(dist\/.*\.(c?js|d\.ts)|native-shims\/\w+\.[ch]|systemd\/.*\.(service|timer))$/;
   expect(paths.filter((path) => !needed.test(path)).sort()).toEqual([
     'LICENSE',
     'README.md',

@@ -1,9 +1,11 @@
 import { readFileSync, rmSync, truncateSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { setImmediate } from 'node:timers/promises';
 import { describe, expect, test } from 'vitest';
 import { bagListPath } from '../../src/formats/bags.js';
 import { routeIndexPath } from '../../src/formats/delta/routes.js';
 import { fsck, planPull, pull } from '../../src/index.js';
+import { BagSet } from '../../src/pull/bags/bag-set.js';
 import { someFiles } from '../support/forge.js';
 import { rot } from '../support/inspect.js';
 import { needs } from '../support/needs.js';
@@ -189,4 +191,20 @@ describe('the delta filter', () => {
     expect((await pull(client, server.url, ['os'], options)).targets[0].plan.route).toBe('delta');
     expect(warnings).toEqual([expect.stringMatching(/route index: it does not match/)]);
   });
+});
+
+test('a range of many tiny objects is handed out a little at a time, and an abort ends it', async () => {
+  const entries = Array.from({ length: 20_000 }, (_, offset) => ({ id: '', offset, length: 1 }));
+  const range = { bag: { read: async () => Buffer.alloc(entries.length) }, start: 0, end: entries.length, entries };
+  const controller = new AbortController();
+  let [visited, open, most] = [0, 0, 0];
+  const visit = async () => {
+    most = Math.max(most, ++open);
+    if (++visited === 30_000) controller.abort(new Error('enough'));
+    await setImmediate();
+    open--;
+  };
+  const bags = new BagSet({ source: { concurrency: 64 } }, []);
+  await expect(bags.forEachObject(Array(20).fill(range), controller.signal, visit)).rejects.toThrow('enough');
+  expect([most < 2000, visited < 32_000, open]).toEqual([true, true, 0]);
 });

@@ -1,5 +1,7 @@
+import { setImmediate } from 'node:timers/promises';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { withAdaptiveConcurrency } from '../../src/remote/throttles.js';
+import { TransientError } from '../../src/remote/transport.js';
 
 /** The most requests that were in flight, on a link that adds `perRequest` for each to its round trip. */
 async function mostInFlight(roundTrip, perRequest) {
@@ -25,4 +27,17 @@ test('more requests are sent at once where they only wait for round trips', asyn
 
 test('hardly any more are where the link is full', async () => {
   expect(await mostInFlight(10, 10)).toBeLessThan(35);
+});
+
+test('a server that refuses all but one request at a time soon gets just that, whatever the scale', async () => {
+  let running = 0;
+  const get = async () => {
+    const isRefused = ++running > 1;
+    await setImmediate();
+    running--;
+    if (isRefused) throw new TransientError('429', { overload: true });
+  };
+  const transport = withAdaptiveConcurrency({ get }, { initial: 32, maximum: 64, scale: () => 2 });
+  const outcomes = await Promise.allSettled(Array.from({ length: 600 }, () => transport.get({})));
+  expect(outcomes.slice(-300).filter(({ status }) => status === 'rejected').length).toBeLessThan(100);
 });

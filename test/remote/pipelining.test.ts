@@ -16,6 +16,8 @@ import { answerFor } from '../support/static-server.js';
 
 const FILES = 700;
 
+const emptyAnswer = (status) => `HTTP/1.1 ${status} X\r\ncontent-length: 0\r\nconnection: keep-alive\r\n\r\n`;
+
 function forged() {
   const forge = new Forge();
   return { forge, commit: forge.commit('os', someFiles('f', FILES, 2000)) };
@@ -36,8 +38,7 @@ async function serveRaw(
   send = (socket, answers) => socket.write(Buffer.concat(answers)),
   connection = 'keep-alive',
 ) {
-  const seen = { batches: [], mostWaiting: 0 };
-  let waiting = 0;
+  const seen = { batches: [] };
   const encode = async (head) => {
     const range = /^range: (.*)$/im.exec(head)?.[1];
     const { status, fields, body } = await answerFor(forge.path, head.split(' ')[1], { range });
@@ -52,10 +53,7 @@ async function serveRaw(
         const heads = (text + chunk).split('\r\n\r\n');
         text = heads.pop();
         seen.batches.push(heads.length);
-        waiting += heads.length;
-        seen.mostWaiting = Math.max(seen.mostWaiting, waiting);
         await send(socket, await Promise.all(heads.map(encode)));
-        waiting -= heads.length;
       }
     } catch {
       // The client hung up.
@@ -93,6 +91,10 @@ test.each([
   ['answers only the first', (socket, answers) => socket.write(answers[0])],
   ['resets the connection', (socket) => socket.resetAndDestroy()],
   ['closes after the first', (socket, answers) => socket.end(answers[0])],
+  ...[400, 403, 501].map((status) => [
+    `answers ${status}`,
+    (socket, answers) => socket.write(emptyAnswer(status).repeat(answers.length)),
+  ]),
   ['sends something that is not HTTP', (socket) => socket.write('what?\r\n\r\n')],
 ])('a server that %s when asked several things costs no retry and no message', async (_, misbehave) => {
   const scene = forged();
@@ -125,6 +127,25 @@ test('requests that wait behind a slow answer do not time out', async () => {
   expect(await pullWhole(scene, url, { timeout: 1.5 })).toEqual([]);
   expect(slowed).toBe(true);
   expect(seen.batches.reduce((a, b) => a + b)).toBeLessThan(FILES + 12);
+});
+
+test('a server that takes its time over each request gets its connections back', async () => {
+  const scene = forged();
+  const { url, seen, pipelined } = await serveRaw(scene, async (socket, answers) => {
+    for (const answer of answers) socket.write(await sleep(100, answer));
+  });
+  expect(await pullWhole(scene, url)).toEqual([]);
+  expect(pipelined()).toBeGreaterThan(0);
+  expect(seen.batches.slice(-200)).toEqual(Array(200).fill(1));
+});
+
+test('a 503 in a pipeline ends pipelining, and is retried as any other', async () => {
+  const scene = forged();
+  const { url, seen } = await serveRaw(scene, (socket, answers) =>
+    socket.write(answers.length > 1 ? emptyAnswer(503).repeat(answers.length) : answers[0]),
+  );
+  expect(await pullWhole(scene, url, { retries: 1 })).toEqual([expect.stringMatching(/^503 .*; retrying$/)]);
+  expect(seen.batches.slice(-200)).toEqual(Array(200).fill(1));
 });
 
 test('an abort ends a pull whose requests are all in pipelines', async () => {

@@ -1,5 +1,5 @@
 /* The bags that cover one commit. Whatever they fail to give is fetched singly afterwards. */
-import { forEachConcurrently } from '../../concurrency.js';
+import { Budget, forEachConcurrently, inGroups } from '../../concurrency.js';
 import { hasCode, problemOf, withContext } from '../../errors.js';
 import {
   type BagEntry,
@@ -25,6 +25,8 @@ import { type BagRange, mergeRanges } from './ranges.js';
 
 /** A range is held in memory whole, so fewer are in flight than single objects would be. */
 const RANGES_AT_ONCE = 6;
+/** A range may hold tens of thousands of tiny files, and each costs memory while it is ingested. */
+const OBJECTS_AT_ONCE = 256 * RANGES_AT_ONCE;
 const SMALL_RANGE = 256 * 1024;
 
 export interface BagPlan {
@@ -143,16 +145,22 @@ export class BagSet {
     signal: AbortSignal | undefined,
     visit: (id: Checksum, bytes: Buffer, reader: BagReader) => void | Promise<void>,
   ): Promise<void> {
+    const visiting = new Budget(OBJECTS_AT_ONCE);
     const fetchRange = async (range: BagRange<BagReader>, stop: AbortSignal, buffer?: Buffer): Promise<void> => {
       const { bag, start, end, entries } = range;
       const bytes = await this.#attempt(bag, () => bag.read(start, end, stop, buffer));
-      stop.throwIfAborted();
       if (!bytes) return;
-      await Promise.all(
-        entries.map(({ id, offset, length }) =>
-          visit(id, bytes.subarray(offset - start, offset - start + length), bag),
-        ),
-      );
+      const visitEntry = ({ id, offset, length }: BagEntry): void | Promise<void> =>
+        visit(id, bytes.subarray(offset - start, offset - start + length), bag);
+      for (const group of inGroups(entries, OBJECTS_AT_ONCE / RANGES_AT_ONCE)) {
+        const release = await visiting.reserve(group.length);
+        try {
+          stop.throwIfAborted();
+          await Promise.all(group.map(visitEntry));
+        } finally {
+          release();
+        }
+      }
     };
     const large = ranges.filter(({ start, end }) => end - start > SMALL_RANGE);
     const small = ranges.filter(({ start, end }) => end - start <= SMALL_RANGE);

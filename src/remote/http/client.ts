@@ -19,6 +19,8 @@ interface Passage {
   origin: string;
   dispatcher: Dispatcher;
   pipeline: Pipeline | null;
+  /** How many were before it there. */
+  place: number;
 }
 
 export class HttpClient {
@@ -111,30 +113,32 @@ export class HttpClient {
     const pipeline = this.#pipelines.choose(request, origin, identify);
     const dispatcher = pipeline?.dispatcher ?? this.#connections.dispatcherFor(origin.startsWith('https:'), identify);
     const exchange = new Exchange(request, origin + pathname, this.traffic, this.#onSettled);
-    this.#active.set(exchange, { origin, dispatcher, pipeline });
+    this.#active.set(exchange, { origin, dispatcher, pipeline, place: pipeline?.length ?? 0 });
     this.traffic.requests++;
     pipeline?.add(exchange);
     const headers = fields.concat(requestFields(request));
     dispatcher.dispatch({ origin, path: pathname + search, method: 'GET', headers, blocking: !pipeline }, exchange);
     if (!pipeline) return exchange.outcome;
-    // The fault may be the pipeline's, so this costs none of the request's retries.
-    return exchange.outcome.catch((error) =>
-      exchange.wasAnswered ? Promise.reject(error) : this.#send(request, target, fields, identify),
-    );
+    return exchange.outcome.catch((error) => {
+      // The retry layer resumes a body, and knows how long to wait after a 503.
+      if (exchange.status === 200 || (exchange.status !== 0 && error instanceof TransientError)) throw error;
+      // The fault may be the pipeline's, so this costs none of the request's retries.
+      return this.#send(request, target, fields, identify);
+    });
   }
 
   readonly #onSettled: OnSettled = (exchange, hungUp) => {
-    const { origin, pipeline } = this.#active.get(exchange) as Passage;
+    const { origin, pipeline, place } = this.#active.get(exchange) as Passage;
     this.#active.delete(exchange);
     if (!pipeline) {
-      if (exchange.keptAlive) this.#pipelines.noteKeepAlive(origin);
+      if (exchange.keptAlive) this.#pipelines.noteKeepAlive(origin, exchange.waited);
       return;
     }
     pipeline.remove(exchange);
-    if (!hungUp) return;
-    this.#pipelines.stopped = true;
+    if (hungUp || exchange.status !== 200) this.#pipelines.stopped = true;
+    else this.#pipelines.notePipelined(origin, place, exchange.waited);
     // undici may be calling us, and cannot be destroyed from inside that.
-    queueMicrotask(() => pipeline.dispatcher.destroy().catch(() => {}));
+    if (hungUp) queueMicrotask(() => pipeline.dispatcher.destroy().catch(() => {}));
   };
 
   readonly #failAborted = (): void => {

@@ -17,6 +17,8 @@ export class Exchange implements Dispatcher.DispatchHandler {
   readonly outcome: Promise<string | null>;
   /** When the server was last heard from. Null while it is we who keep it waiting. */
   lastHeard: number | null = performance.now();
+  /** The milliseconds of silence before the answer started. */
+  waited = 0;
   readonly url: string;
   readonly request: Request;
   readonly #traffic: Traffic;
@@ -42,8 +44,9 @@ export class Exchange implements Dispatcher.DispatchHandler {
     });
   }
 
-  get wasAnswered(): boolean {
-    return this.#status !== 0;
+  /** Zero until the answer starts. */
+  get status(): number {
+    return this.#status;
   }
 
   get keptAlive(): boolean {
@@ -63,11 +66,13 @@ export class Exchange implements Dispatcher.DispatchHandler {
     this.lastHeard = performance.now();
     if (this.#settled) this.#hangUp();
     // undici asks again for whatever was pipelined on a connection that ended, even for half an answer.
-    else if (this.wasAnswered) this.fail(connectionError(new Error('it was closed'), this.url));
+    else if (this.#status !== 0) this.fail(connectionError(new Error('it was closed'), this.url));
   }
 
   onResponseStart(_: unknown, status: number, fields: Fields): void {
-    this.lastHeard = performance.now();
+    const now = performance.now();
+    this.waited = now - (this.lastHeard ?? now);
+    this.lastHeard = now;
     this.#status = status;
     this.#fields = fields;
     try {

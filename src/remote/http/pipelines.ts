@@ -13,6 +13,20 @@ import type { Exchange } from './exchange.js';
 const MAX_PIPELINES = 8;
 /** How many answers must have offered to keep their connection. A small pull has nothing to gain. */
 const PROOF = 128;
+/** Without pipelines there are at least this many times as many connections. */
+const CONNECTIONS_FORGONE = 4;
+/** The waits between answers are averaged over this many, and up to this many milliseconds may be our own doing. */
+const WINDOW = 256;
+const TOLERATED_WAIT = 10;
+
+/** What has been seen of one origin. Times are in milliseconds. */
+interface Server {
+  pipelines: Pipeline[];
+  keptAlive: number;
+  /** What a request with a connection to itself waits for its answer, on average. */
+  plainWait: number;
+  window: { answers: number; waited: number };
+}
 
 /** One connection, which is opened again when the server ends it politely. */
 export class Pipeline {
@@ -58,16 +72,36 @@ export class Pipelines {
   /** Once it is set, no more do. Those under way go on. */
   stopped = false;
   readonly #connections: Connections;
-  readonly #origins = new Map<string, { keptAlive: number; pipelines: Pipeline[] }>();
+  readonly #origins = new Map<string, Server>();
 
   constructor(connections: Connections) {
     this.#connections = connections;
   }
 
   /** Counts an answer that had `Connection: keep-alive`, which HTTP/2 never sends. */
-  noteKeepAlive(origin: string): void {
-    const server = this.#origins.get(origin) ?? { keptAlive: 0, pipelines: [] };
+  noteKeepAlive(origin: string, waited: number): void {
+    const server = this.#origins.get(origin) ?? {
+      pipelines: [],
+      keptAlive: 0,
+      plainWait: 0,
+      window: { answers: 0, waited: 0 },
+    };
     if (server.keptAlive++ === 0) this.#origins.set(origin, server);
+    server.plainWait += (waited - server.plainWait) / server.keptAlive;
+  }
+
+  /**
+   * A pipeline shares round trips, but a server works through it one request at a time. Where that work is
+   * most of the wait, as in front of object storage, more connections are faster.
+   */
+  notePipelined(origin: string, place: number, waited: number): void {
+    // Near the front, it may have waited out a round trip of its own.
+    if (place < CONNECTIONS_FORGONE) return;
+    const server = this.#origins.get(origin) as Server;
+    server.window.waited += waited;
+    if (server.window.waited > WINDOW * Math.max(TOLERATED_WAIT, server.plainWait / CONNECTIONS_FORGONE))
+      this.stopped = true;
+    if (++server.window.answers === WINDOW) server.window = { answers: 0, waited: 0 };
   }
 
   /** The shortest, or null if the request is to have a connection to itself. */
