@@ -36,6 +36,7 @@ static const struct {
     {"probeLease", js_probe_lease},
     {"lockRecords", js_lock_records},
     {"readXattrs", js_read_xattrs},
+    {"releaseMemory", js_release_memory},
     {"removeMany", js_remove_many},
     {"setXattr", js_set_xattr},
     {"syncFilesystem", js_sync_filesystem},

@@ -113,6 +113,16 @@ JS_FUNCTION(js_trim_mapping) {
   return NULL;
 }
 
+/* (Buffer): gives back the whole pages within it, which then read as zeros. */
+JS_FUNCTION(js_release_memory) {
+  ARGUMENTS(1);
+  span bytes = to_span(env, args[0]);
+  uintptr_t mask = ~((uintptr_t)sysconf(_SC_PAGESIZE) - 1);
+  uintptr_t start = ((uintptr_t)bytes.data + ~mask) & mask, end = ((uintptr_t)bytes.data + bytes.length) & mask;
+  if (start < end) madvise((void *)start, end - start, MADV_DONTNEED);
+  return NULL;
+}
+
 /* (ArrayBuffer): every view of it becomes empty. */
 JS_FUNCTION(js_unmap_file) {
   ARGUMENTS(1);

@@ -54,6 +54,7 @@ interface Addon {
   probeLease(fd: number): Status;
   lockRecords(fd: number, exclusive: boolean): Status;
   readXattrs(path: string): [name: Buffer, value: Buffer][] | Status;
+  releaseMemory(buffer: Buffer): void;
   removeMany(paths: string[]): Promise<Status[]>;
   setXattr(path: string, name: Uint8Array, value: Uint8Array): Status;
   syncFilesystem(fd: number): Promise<Status>;

@@ -45,3 +45,8 @@ export class MappedFile {
     if (this.#region.length > 0) addon().unmapFile(this.#region.buffer);
   }
 }
+
+/** Gives a buffer's memory back now, not at some later garbage collection. It stays usable, but its content is lost. */
+export function releaseMemory(buffer: Buffer): void {
+  addon().releaseMemory(buffer);
+}

@@ -110,6 +110,7 @@ export async function completeCommit(
   }
   await gatherDirectories(session, tree, subject);
   await gatherFiles(session, tree, subject);
+  transaction.ingest.trim();
   await checkPromisedImage(session, tree);
 
   // The files go to the disk while the image is built.

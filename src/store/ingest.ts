@@ -13,6 +13,7 @@ import {
   runSteps,
   type Step,
 } from '../native/ingest.js';
+import { releaseMemory } from '../native/mapping.js';
 import { WORK_THREADS } from '../native/threads.js';
 import { PAGE_SIZE, PagePool } from './page-pool.js';
 
@@ -101,6 +102,12 @@ export class Ingest {
   /** Resolves when no thread is writing or about to. */
   async idle(): Promise<void> {
     for (this.#dispatch(); this.#running.size > 0; ) await Promise.all(this.#running);
+  }
+
+  /** Gives back the memory that no file is using, for other work to have. */
+  trim(): void {
+    for (const scratch of this.#idleScratch) releaseMemory(scratch);
+    this.#pool.trim();
   }
 
   #write(job: Job, chunk: Buffer): Promise<void> | undefined {

@@ -1,3 +1,5 @@
+import { releaseMemory } from '../native/mapping.js';
+
 export const PAGE_SIZE: number = 16 * 1024;
 
 const PAGES_PER_SLAB = 32;
@@ -7,6 +9,7 @@ const PAGES_PER_SLAB = 32;
  * in Buffers of their own they would pile up until a full garbage collection.
  */
 export class PagePool {
+  readonly #slabs: Buffer[] = [];
   readonly #free: Buffer[] = [];
   #bytesInUse = 0;
 
@@ -17,6 +20,7 @@ export class PagePool {
   take(): Buffer {
     if (this.#free.length === 0) {
       const slab = Buffer.allocUnsafeSlow(PAGES_PER_SLAB * PAGE_SIZE);
+      this.#slabs.push(slab);
       for (let at = 0; at < slab.length; at += PAGE_SIZE) this.#free.push(slab.subarray(at, at + PAGE_SIZE));
     }
     this.#bytesInUse += PAGE_SIZE;
@@ -26,5 +30,10 @@ export class PagePool {
   give(pages: readonly Buffer[]): void {
     this.#bytesInUse -= pages.length * PAGE_SIZE;
     for (const page of pages) this.#free.push(page);
+  }
+
+  /** Does nothing while any page is taken. */
+  trim(): void {
+    if (this.#bytesInUse === 0) for (const slab of this.#slabs) releaseMemory(slab);
   }
 }

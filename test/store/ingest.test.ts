@@ -5,6 +5,7 @@ import { deflateRawSync } from 'node:zlib';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { CfstoreError, computeVerityDigest } from '../../src/index.js';
+import { releaseMemory } from '../../src/native/mapping.js';
 import { Ingest } from '../../src/store/ingest.js';
 import { damagedCopies } from '../support/damage.js';
 import { noise } from '../support/random.js';
@@ -83,6 +84,35 @@ test('damaged deflate gives a typed error or content of the declared size', asyn
     expect(outcome instanceof CfstoreError || outcome.content.length === 128).toBe(true);
   });
   await fc.assert(property, { numRuns: 300 });
+});
+
+test('trimming spares the files that are on their way, and the ingest works on afterwards', async () => {
+  const [directory, ingest] = [scratch(), new Ingest()];
+  for (const round of [1, 2, 3]) {
+    const content = noise(round, MiB);
+    const input = deflateRawSync(content);
+    const path = join(directory, `${round}`);
+    const sink = ingest.open(spec(path, content.length));
+    await sink.write(input);
+    ingest.trim();
+    const trimming = setInterval(() => ingest.trim());
+    await sink.end().finally(() => clearInterval(trimming));
+    expect(readFileSync(path).equals(content)).toBe(true);
+    ingest.trim();
+  }
+});
+
+test('releasing a buffer drops its pages, and touches nothing around it', () => {
+  const whole = Buffer.alloc(MiB, 1);
+  releaseMemory(whole.subarray(100, 200));
+  expect(whole.includes(0)).toBe(false);
+
+  const [start, end] = [70_001, 900_001];
+  releaseMemory(whole.subarray(start, end));
+  expect(whole.indexOf(0)).toBeGreaterThanOrEqual(start);
+  expect(whole.lastIndexOf(0)).toBeLessThan(end);
+  // Pages are at most 64 KiB.
+  expect(whole.subarray(start + 65_536, end - 65_536).includes(1)).toBe(false);
 });
 
 test('an empty file needs no deflate stream at all', async () => {
