@@ -12,5 +12,7 @@ const NODE_20_FLAGS = [
 export function tuneEngine(): void {
   // For undici's WebAssembly parser.
   setFlagsFromString('--liftoff-only');
+  // Left alone, the heap grows to four times what is live before it is collected.
+  setFlagsFromString('--heap-growing-percent=100');
   if (process.versions.node.startsWith('20.')) for (const flag of NODE_20_FLAGS) setFlagsFromString(flag);
 }
