@@ -82,9 +82,11 @@ export function requireCompiled<T>(specifier: string): T {
   try {
     return createRequire(import.meta.url)(specifier) as T;
   } catch (cause) {
+    // Node gives the reason over several lines, and then its own advice or the stack of modules.
+    const [reason = ''] = (cause as Error).message.split(/\nRequire stack:|\. Please /);
     throw new CfstoreError(
       'UNSUPPORTED',
-      `cannot load the native part of cfstore: ${(cause as Error).message.split('\n')[0]}`,
+      `cannot load the native part of cfstore: ${reason.replaceAll('\n', ' ')}`,
       'Install a C++ compiler, make and python3, then run "npm rebuild".',
       { cause },
     );

@@ -135,6 +135,22 @@ test('without libzstd, it names the package', async (context) => {
   });
 });
 
+async function installNode(major) {
+  const home = scratch();
+  await succeed(home, 'npm', 'install', '--prefix=.', `node-linux-${process.arch}@${major}`);
+  return { home, node: join(home, `node_modules/node-linux-${process.arch}/bin/node`) };
+}
+
+test('after Node is upgraded, it says that this is why it must be rebuilt', SLOW, async () => {
+  const { node } = await installNode(process.versions.node.startsWith('22.') ? 24 : 22);
+  expect(
+    await start(node, [`${ROOT}dist/bin/cfstore.cjs`, '--repo', (await newRepository()).path, 'gc']).done,
+  ).toMatchObject({
+    status: 1,
+    stderr: expect.stringMatching(/compiled against a different Node\.js version .*\d\. Install .*"npm rebuild"\.\n$/),
+  });
+});
+
 test('the addon works under Node 22, which exports a zstd of its own', SLOW, async () => {
   const script = `
     import * as formats from '${ROOT}dist/formats/index.js';
@@ -142,8 +158,6 @@ test('the addon works under Node 22, which exports a zstd of its own', SLOW, asy
     const stream = { contentType: 1n, objectRefs: [], namedRefs: new Map(), ...formats.inlineBody(data) };
     const parsed = formats.parseSplitstream(formats.encodeSplitstream(stream, 'sha256'), 'sha256');
     console.log(process.version, formats.inlineContent(parsed).equals(data));`;
-  const home = scratch();
-  await succeed(home, 'npm', 'install', '--prefix=.', `node-linux-${process.arch}@22`);
-  const node = join(home, `node_modules/node-linux-${process.arch}/bin/node`);
+  const { home, node } = await installNode(22);
   expect(await succeed(home, node, '--input-type=module', '-e', script)).toMatch(/^v22\S+ true\n$/);
 });
