@@ -40,7 +40,6 @@ static const struct {
     {"removeMany", js_remove_many},
     {"setXattr", js_set_xattr},
     {"syncFilesystem", js_sync_filesystem},
-    {"trimMapping", js_trim_mapping},
     {"unmapFile", js_unmap_file},
     {"unmount", js_unmount},
     {"verityDigest", js_verity_digest},

@@ -4,6 +4,7 @@
 #include <pthread.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/mman.h>
 
 void *allocate(size_t count, size_t size) {
   void *memory = calloc(count ? count : 1, size);
@@ -79,6 +80,11 @@ napi_value js_string(napi_env env, const char *text) {
   napi_value value = NULL;
   napi_create_string_utf8(env, text, NAPI_AUTO_LENGTH, &value);
   return value;
+}
+
+void advise_within(span bytes, size_t unit, int advice) {
+  size_t skipped = -(uintptr_t)bytes.data % unit;
+  if (bytes.length > skipped) madvise(bytes.data + skipped, (bytes.length - skipped) / unit * unit, advice);
 }
 
 void write_hex(char *text, const uint8_t *bytes, size_t length) {

@@ -22,6 +22,8 @@ typedef struct {
 
 /* Zeroed. Like Node itself, ends the process when memory runs out. */
 void *allocate(size_t count, size_t size);
+/* madvise on those whole, aligned units that lie within the bytes. */
+void advise_within(span bytes, size_t unit, int advice);
 /* Two characters a byte, and no NUL. */
 void write_hex(char *text, const uint8_t *bytes, size_t length);
 

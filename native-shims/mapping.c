@@ -103,31 +103,21 @@ JS_FUNCTION(js_map_file) {
   return buffer;
 }
 
-/* (ArrayBuffer): gives back the pages that were read. They come in again on demand. */
-JS_FUNCTION(js_trim_mapping) {
-  ARGUMENTS(1);
-  void *start = NULL;
-  size_t length = 0;
-  napi_get_arraybuffer_info(env, args[0], &start, &length);
-  if (length > page_size) madvise((uint8_t *)start + page_size, length - page_size, MADV_DONTNEED);
-  return NULL;
-}
-
-/* (Buffer): gives back the whole pages within it, which then read as zeros. */
+/* (Buffer): gives back the whole pages within it. A file's come in again on demand, and others read as zeros. */
 JS_FUNCTION(js_release_memory) {
   ARGUMENTS(1);
-  span bytes = to_span(env, args[0]);
-  uintptr_t mask = ~((uintptr_t)sysconf(_SC_PAGESIZE) - 1);
-  uintptr_t start = ((uintptr_t)bytes.data + ~mask) & mask, end = ((uintptr_t)bytes.data + bytes.length) & mask;
-  if (start < end) madvise((void *)start, end - start, MADV_DONTNEED);
+  advise_within(to_span(env, args[0]), sysconf(_SC_PAGESIZE), MADV_DONTNEED);
   return NULL;
 }
 
 /* (ArrayBuffer): every view of it becomes empty. */
 JS_FUNCTION(js_unmap_file) {
   ARGUMENTS(1);
+  void *start = NULL;
+  size_t length = 0;
+  napi_get_arraybuffer_info(env, args[0], &start, &length);
   /* `forget` waits for the event loop; the pages can go now. */
-  js_trim_mapping(env, info);
+  if (length > page_size) madvise((uint8_t *)start + page_size, length - page_size, MADV_DONTNEED);
   napi_detach_arraybuffer(env, args[0]);
   return NULL;
 }

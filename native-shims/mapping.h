@@ -5,5 +5,4 @@
 
 JS_FUNCTION(js_map_file);
 JS_FUNCTION(js_release_memory);
-JS_FUNCTION(js_trim_mapping);
 JS_FUNCTION(js_unmap_file);

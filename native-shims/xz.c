@@ -119,8 +119,7 @@ static int pump(xz_task *job, xz_stream *stream) {
 
 /* The decoder reads its dictionary at random, which on small pages misses the TLB. */
 static void prefer_huge_pages(uint8_t *data, size_t length) {
-  size_t skipped = -(uintptr_t)data % HUGE_PAGE;
-  if (length > skipped) madvise(data + skipped, (length - skipped) / HUGE_PAGE * HUGE_PAGE, MADV_HUGEPAGE);
+  advise_within((span){data, length}, HUGE_PAGE, MADV_HUGEPAGE);
 }
 
 /* The dictionary is the decoder's one large allocation. liblzma always passes a count of 1. */

@@ -58,7 +58,6 @@ interface Addon {
   removeMany(paths: string[]): Promise<Status[]>;
   setXattr(path: string, name: Uint8Array, value: Uint8Array): Status;
   syncFilesystem(fd: number): Promise<Status>;
-  trimMapping(region: ArrayBuffer): void;
   unmapFile(region: ArrayBuffer): void;
   unmount(target: string, lazy: boolean): Status;
   verityDigest(bytes: Uint8Array, algorithm: number): string;

@@ -38,7 +38,7 @@ export class MappedFile {
 
   /** Lets go of the pages read so far, so that a pass over a large file does not hold all of it. */
   trim(): void {
-    if (this.#region.length > 0) addon().trimMapping(this.#region.buffer);
+    releaseMemory(this.bytes);
   }
 
   close(): void {
@@ -46,7 +46,7 @@ export class MappedFile {
   }
 }
 
-/** Gives a buffer's memory back now, not at some later garbage collection. It stays usable, but its content is lost. */
+/** Gives a buffer's memory back now, not at some later garbage collection. Its content is lost, unless it is a file's. */
 export function releaseMemory(buffer: Buffer): void {
   addon().releaseMemory(buffer);
 }
