@@ -18,9 +18,9 @@ const FILES = 700;
 
 const emptyAnswer = (status) => `HTTP/1.1 ${status} X\r\ncontent-length: 0\r\nconnection: keep-alive\r\n\r\n`;
 
-function forged() {
+function forged(files = FILES) {
   const forge = new Forge();
-  return { forge, commit: forge.commit('os', someFiles('f', FILES, 2000)) };
+  return { forge, commit: forge.commit('os', someFiles('f', files, 2000)) };
 }
 
 async function pullWhole({ commit }, url, more) {
@@ -130,7 +130,8 @@ test('requests that wait behind a slow answer do not time out', async () => {
 });
 
 test('a server that takes its time over each request gets its connections back', async () => {
-  const scene = forged();
+  // Enough that the server has worked off its pipelines well before the last requests.
+  const scene = forged(2 * FILES);
   const { url, seen, pipelined } = await serveRaw(scene, async (socket, answers) => {
     for (const answer of answers) socket.write(await sleep(100, answer));
   });
