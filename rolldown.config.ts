@@ -21,9 +21,9 @@ export default defineConfig({
     codeSplitting: {
       groups: [
         { name: 'messages', test: /dist\/(errors|text|version)\.js$/ },
-        { name: 'store', test: /dist\/store\/(repository|revisions)\.js$/ },
+        { name: 'store', test: /dist\/store\/(repository|refs\/revisions)\.js$/ },
         { name: 'erofs', test: /dist\/formats\/erofs\/writer\.js$/ },
-        { name: 'writing', test: /dist\/store\/(init|refs|cache\/(lookup|update))\.js$/ },
+        { name: 'writing', test: /dist\/store\/(init|refs\/refs|cache\/(lookup|update))\.js$/ },
         { name: 'pulling', test: /dist\/pull\/pull\.js$/ },
       ],
     },

@@ -2,14 +2,14 @@
 import { mkdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import bloomFilters from 'bloom-filters';
-import { BloomFilter } from '../src/formats/bloom-filter.js';
 import { idBytes } from '../src/formats/ids.js';
-import { ObjectMap } from '../src/formats/object-map.js';
+import { BloomFilter } from '../src/formats/repository/bloom-filter.js';
+import { ObjectMap } from '../src/formats/repository/object-map.js';
 import { Cache } from '../src/store/cache/lookup.js';
 import { readManifest, type StoredManifest } from '../src/store/cache/manifest.js';
 import { countHit } from '../src/store/cache/search-order.js';
 import { MappedObject } from '../src/store/objects.js';
-import { untag } from '../src/store/refs.js';
+import { untag } from '../src/store/refs/refs.js';
 import type { Repository } from '../src/store/repository.js';
 import { formatCount } from '../src/text.js';
 import { type Bench, type Figure, figure } from './figures.js';

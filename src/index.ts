@@ -13,7 +13,6 @@ export { type GeneratedDelta, type GenerateOptions, generateDelta } from './publ
 export { type PublishOptions, type PublishResult, publish } from './publish/publish.js';
 export type { SigningOptions } from './publish/signing.js';
 export { type ApplyDeltaOptions, applyDelta } from './pull/apply-delta.js';
-export { type DeltaInfo, type InspectOptions, listDeltas, showDelta } from './pull/delta/inspect.js';
 export type { PlannedDelta, PullPlan } from './pull/plan.js';
 export {
   type PlannedCommit,
@@ -26,6 +25,8 @@ export {
   type TargetReport,
 } from './pull/pull.js';
 export { type RepairOptions, type RepairResult, repair } from './pull/repair.js';
+export { type DeltaInfo, type InspectOptions, listDeltas, showDelta } from './pull/routes/delta/inspect.js';
+export type { KeyOptions, RemoteOptions, TrustOptions } from './remote/config/options.js';
 export {
   type AddRemoteOptions,
   addRemote,
@@ -35,13 +36,13 @@ export {
   type RemoteInfo,
   removeRemote,
   showRemote,
-} from './remote/config/operations.js';
-export type { KeyOptions, RemoteOptions, TrustOptions } from './remote/config/options.js';
-export type { NetworkOptions } from './remote/network.js';
+} from './remote/operations.js';
+export type { NetworkOptions } from './remote/transport/network.js';
 export { readFile } from './store/browse/contents.js';
 export { type Change, type Diff, type Difference, diff } from './store/browse/diff.js';
 export { type FileInfo, type Listing, type ListOptions, listFiles } from './store/browse/list.js';
 export { type Log, type LogOptions, log } from './store/browse/log.js';
+export { type CommitInfo, showCommit } from './store/browse/show.js';
 export {
   type CacheHit,
   type CacheStats,
@@ -53,11 +54,10 @@ export {
 } from './store/cache/operations.js';
 export type { Affected, Problem } from './store/fsck/findings.js';
 export { type FsckResult, fsck } from './store/fsck/fsck.js';
-export { type GcOptions, type GcResult, gc } from './store/gc.js';
-export { type History, type HistoryEntry, history, type Rollback, rollback } from './store/history.js';
+export { type GcOptions, type GcResult, gc } from './store/gc/gc.js';
+export { type DiskUsage, diskUsage, type ObjectUse, type RefUsage, why } from './store/gc/usage.js';
 export { type InitOptions, type InitResult, initRepository } from './store/init.js';
-export { listRefs, type Ref, tag, untag } from './store/refs.js';
+export { type History, type HistoryEntry, history, type Rollback, rollback } from './store/refs/history.js';
+export { listRefs, type Ref, tag, untag } from './store/refs/refs.js';
+export { revParse } from './store/refs/revisions.js';
 export { defaultRepositoryPath, openRepository, type Repository } from './store/repository.js';
-export { revParse } from './store/revisions.js';
-export { type CommitInfo, showCommit } from './store/show.js';
-export { type DiskUsage, diskUsage, type ObjectUse, type RefUsage, why } from './store/usage.js';

@@ -1,4 +1,4 @@
-import type { CommitInfo } from '../store/show.js';
+import type { CommitInfo } from '../store/browse/show.js';
 import { formatTime, printable } from '../text.js';
 import { table } from './table.js';
 

@@ -9,7 +9,7 @@
  */
 import { CfstoreError, malformed } from '../errors.js';
 import { byteString, sliceExactly } from './bytes.js';
-import * as gv from './gvariant.js';
+import * as gv from './gvariant/codecs.js';
 import { CHECKSUM_SIZE, type Checksum, checksumAt, fanOut } from './ids.js';
 import { MiB } from './limits.js';
 import { checksumField } from './ostree/fields.js';

@@ -1,4 +1,4 @@
-import { formatDumpLine, parseDump } from '../formats/dump.js';
+import { formatDumpLine, parseDump } from '../formats/erofs/dump.js';
 import { readImage } from '../formats/erofs/reader.js';
 import { writeImage } from '../formats/erofs/writer.js';
 import { gunzip, isGzip } from '../formats/gzip.js';

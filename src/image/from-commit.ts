@@ -1,13 +1,13 @@
 /* A commit's tree as the tree of an image, in either layout. */
 import { withContext } from '../errors.js';
 import type { ByteString } from '../formats/bytes.js';
-import type { CommitTree } from '../formats/commit-tree.js';
 import { createNode, type ImageEntry, type ImageNode } from '../formats/erofs/tree.js';
 import { writeImage } from '../formats/erofs/writer.js';
 import { type Checksum, fanOut, type VerityDigest } from '../formats/ids.js';
 import { S_IFDIR } from '../formats/inode.js';
 import { encodeHashedHeader } from '../formats/ostree/file.js';
-import type { StoredFile } from '../formats/stored-object.js';
+import type { CommitTree } from '../formats/repository/commit-tree.js';
+import type { StoredFile } from '../formats/repository/stored-object.js';
 import { hashFiles, verityDigest } from '../native/hashing.js';
 import { mismatchedObject, objectPath } from '../store/objects.js';
 import type { Repository } from '../store/repository.js';

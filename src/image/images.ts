@@ -5,8 +5,8 @@ import type { OperationOptions } from '../operation.js';
 import { IMAGE_REF, loadCommit, openCommit, readCommitStream } from '../store/commits.js';
 import { withLock } from '../store/lock.js';
 import { readObject } from '../store/objects.js';
+import { resolveRevision } from '../store/refs/revisions.js';
 import type { Repository } from '../store/repository.js';
-import { resolveRevision } from '../store/revisions.js';
 import { buildOstreeImage, buildStoreImage } from './from-commit.js';
 
 export type Layout = 'store' | 'ostree';

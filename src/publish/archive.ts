@@ -15,9 +15,8 @@ import { dirname, join, relative } from 'node:path';
 import { inflateRawSync } from 'node:zlib';
 import { CfstoreError, ifPresent, malformed, withContext } from '../errors.js';
 import { EMPTY } from '../formats/bytes.js';
-import { CommitTree } from '../formats/commit-tree.js';
+import { type KeyGroup, parseKeyFile } from '../formats/config/keyfile.js';
 import { type Checksum, checksumOf, isChecksum } from '../formats/ids.js';
-import { type KeyGroup, parseKeyFile } from '../formats/keyfile.js';
 import type { Commit } from '../formats/ostree/commit.js';
 import type { TreeEntry } from '../formats/ostree/directory.js';
 import {
@@ -27,10 +26,11 @@ import {
   parseArchiveHeader,
 } from '../formats/ostree/file.js';
 import { type MetadataType, ostreeObjectPath } from '../formats/ostree/names.js';
-import { fileChecksum, type StoredObject } from '../formats/stored-object.js';
+import { CommitTree } from '../formats/repository/commit-tree.js';
+import { fileChecksum, type StoredObject } from '../formats/repository/stored-object.js';
 import { regularFileSize, syncFilesystem, withDescriptor } from '../native/files.js';
-import { isArchiveMode, notOstree } from '../remote/source.js';
-import { checksumMismatch } from '../store/file-intake.js';
+import { isArchiveMode, notOstree } from '../remote/sources/source.js';
+import { checksumMismatch } from '../store/write/file-intake.js';
 import { quote } from '../text.js';
 import type { FileReader } from './readers.js';
 

@@ -17,7 +17,7 @@ import {
 import { type Checksum, checksumOf } from '../formats/ids.js';
 import { MiB } from '../formats/limits.js';
 import { ostreeObjectPath } from '../formats/ostree/names.js';
-import { storedFileSize } from '../formats/stored-object.js';
+import { storedFileSize } from '../formats/repository/stored-object.js';
 import { type OperationOptions, warn } from '../operation.js';
 import { sum } from '../text.js';
 import type { Archive } from './archive.js';

@@ -12,9 +12,9 @@ import { encodeSuperblock, parseSuperblock, type Superblock } from '../formats/d
 import { type Checksum, checksumOf } from '../formats/ids.js';
 import { ostreeObjectPath } from '../formats/ostree/names.js';
 import { type OperationOptions, warn } from '../operation.js';
-import { describeDelta } from '../pull/delta/offers.js';
-import { cheapestChains, costOf } from '../pull/delta/pricing.js';
-import { listLocalDeltas } from '../remote/local-source.js';
+import { describeDelta } from '../pull/routes/delta/offers.js';
+import { cheapestChains, costOf } from '../pull/routes/delta/pricing.js';
+import { listLocalDeltas } from '../remote/sources/local.js';
 import { quote, sum } from '../text.js';
 import type { Archive } from './archive.js';
 import { compileDelta } from './delta/compile.js';

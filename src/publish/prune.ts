@@ -10,7 +10,7 @@ import { parseCommit } from '../formats/ostree/commit.js';
 import { parseDirtree } from '../formats/ostree/directory.js';
 import { type MetadataType, ostreeObjectPath } from '../formats/ostree/names.js';
 import { summarySignaturePath } from '../formats/ostree/summary.js';
-import { listLocalDeltas } from '../remote/local-source.js';
+import { listLocalDeltas } from '../remote/sources/local.js';
 import { sum } from '../text.js';
 import { type Archive, walkDirectories } from './archive.js';
 import { NOTES } from './versions.js';

@@ -1,11 +1,11 @@
 /* Commits and their files, from wherever a publisher has them. Everything read is checked against its checksum. */
 import { readFileSync } from 'node:fs';
 import { damaged, withContext } from '../errors.js';
-import type { CommitTree } from '../formats/commit-tree.js';
 import type { Checksum } from '../formats/ids.js';
 import type { FileHeader } from '../formats/ostree/file.js';
 import type { MetadataType } from '../formats/ostree/names.js';
-import { fileChecksum } from '../formats/stored-object.js';
+import type { CommitTree } from '../formats/repository/commit-tree.js';
+import { fileChecksum } from '../formats/repository/stored-object.js';
 import { objectPath } from '../store/objects.js';
 import type { Repository } from '../store/repository.js';
 import { abbreviate } from '../text.js';

@@ -4,18 +4,18 @@ import { lstatSync, readdirSync, readlinkSync, type Stats } from 'node:fs';
 import { forEachConcurrently } from '../concurrency.js';
 import { CfstoreError, hasCode, malformed, withContext } from '../errors.js';
 import { type ByteString, byName, byteString } from '../formats/bytes.js';
-import { checkTreeSize } from '../formats/commit-tree.js';
-import { encode } from '../formats/gvariant.js';
+import { encode } from '../formats/gvariant/codecs.js';
 import { type Checksum, checksumOf } from '../formats/ids.js';
 import { type Attributes, checkXattrs } from '../formats/inode.js';
 import { attributesCodec, dirtreeCodec } from '../formats/ostree/directory.js';
 import { checkFileHeader, type FileHeader } from '../formats/ostree/file.js';
-import type { StoredObject } from '../formats/stored-object.js';
+import { checkTreeSize } from '../formats/repository/commit-tree.js';
+import type { StoredObject } from '../formats/repository/stored-object.js';
 import { readXattrs } from '../native/files.js';
 import { type OperationOptions, progressReporter } from '../operation.js';
-import { directoryTransport } from '../remote/directory-transport.js';
-import { receiveFile } from '../store/file-intake.js';
-import type { Transaction } from '../store/transaction.js';
+import { directoryTransport } from '../remote/transport/directory.js';
+import { receiveFile } from '../store/write/file-intake.js';
+import type { Transaction } from '../store/write/transaction.js';
 
 /** Enough for ingest to form batches. */
 const FILES_AT_ONCE = 48;

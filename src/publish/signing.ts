@@ -1,8 +1,8 @@
 import { execFileSync } from 'node:child_process';
 import { type KeyObject, sign } from 'node:crypto';
 import { CfstoreError } from '../errors.js';
-import type { Dictionary } from '../formats/gvariant.js';
-import { parseEd25519SecretKey } from '../formats/key-files.js';
+import { parseEd25519SecretKey } from '../formats/config/public-keys.js';
+import type { Dictionary } from '../formats/gvariant/codecs.js';
 import { signaturesIn, withSignatures } from '../formats/ostree/signatures.js';
 import { readKeyFile } from '../remote/trust/keys.js';
 

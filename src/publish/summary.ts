@@ -2,11 +2,11 @@
 import { CfstoreError, rethrowUnexpected } from '../errors.js';
 import { BAG_VERSION, BAGS_KEY, bagListPath } from '../formats/bags.js';
 import { compareStrings, encodeUtf8 } from '../formats/bytes.js';
+import { keyBoolean } from '../formats/config/keyfile.js';
 import { DELTA_LIST_KEY } from '../formats/delta/names.js';
 import { DELTA_FILTER_KEY, ROUTE_INDEX_KEY } from '../formats/delta/routes.js';
-import * as gv from '../formats/gvariant.js';
+import * as gv from '../formats/gvariant/codecs.js';
 import type { Checksum } from '../formats/ids.js';
-import { keyBoolean } from '../formats/keyfile.js';
 import { type Commit, metadataText, parseCommit } from '../formats/ostree/commit.js';
 import { checksumField } from '../formats/ostree/fields.js';
 import {

@@ -1,7 +1,7 @@
 /* The versions of a published ref. Commits need not name a parent, so each head that is replaced is noted. */
 import { type Checksum, isChecksum } from '../formats/ids.js';
 import { parseCommit } from '../formats/ostree/commit.js';
-import { flattenName } from '../store/ref-names.js';
+import { flattenName } from '../store/refs/ref-names.js';
 import type { Archive } from './archive.js';
 
 /** The publisher's own notes. libostree leaves `extensions/` to other programs, and no client reads it. */

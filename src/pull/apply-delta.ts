@@ -1,31 +1,31 @@
 import { CfstoreError, malformed, withContext } from '../errors.js';
-import type { CommitTree } from '../formats/commit-tree.js';
 import { parseSuperblock, type Superblock } from '../formats/delta/superblock.js';
 import { checksumOf } from '../formats/ids.js';
+import type { CommitTree } from '../formats/repository/commit-tree.js';
 import { notify } from '../operation.js';
 import { readRemoteConfig } from '../remote/config/files.js';
 import { type TrustOptions, withOptions } from '../remote/config/options.js';
-import { directoryTransport } from '../remote/directory-transport.js';
-import { directorySource } from '../remote/local-source.js';
+import { directorySource } from '../remote/sources/local.js';
+import { directoryTransport } from '../remote/transport/directory.js';
 import type { Verifier } from '../remote/trust/verifier.js';
-import { readRefRecord } from '../store/records.js';
-import { checkRefName, currentCommit } from '../store/ref-names.js';
-import { moveRefs, type RefMove } from '../store/refs.js';
+import { readRefRecord } from '../store/refs/records.js';
+import { checkRefName, currentCommit } from '../store/refs/ref-names.js';
+import { moveRefs, type RefMove } from '../store/refs/refs.js';
 import type { Repository } from '../store/repository.js';
 import { abbreviate, plural } from '../text.js';
-import { checkBindings, downgradeCheck, type Evidence, recordEvidence, verifyCommit } from './admission.js';
-import { DeltaBase } from './delta/base.js';
-import { withOfflineDelta } from './delta/offline.js';
-import { priceChain } from './delta/pricing.js';
-import { type Choice, isKnownTo } from './delta/search.js';
-import { originOf, ownerOf, refuseIfSigned, type Terms, termsOf } from './guard.js';
 import { planChain, STORED_PLAN } from './plan.js';
 import type { PulledCommit, PullResult, TargetReport } from './pull.js';
 import { candidateFrom, completeCommit, findStoredCommit } from './pull-commit.js';
-import { applyChain } from './route-delta.js';
-import { withoutObjects } from './route-objects.js';
+import { applyChain } from './routes/delta/apply-chain.js';
+import { DeltaBase } from './routes/delta/base.js';
+import { withOfflineDelta } from './routes/delta/offline.js';
+import { priceChain } from './routes/delta/pricing.js';
+import { type Choice, isKnownTo } from './routes/delta/search.js';
+import { withoutObjects } from './routes/objects.js';
 import { type Session, type SessionOptions, withSession } from './session.js';
 import { bareRef } from './targets.js';
+import { checkBindings, downgradeCheck, type Evidence, recordEvidence, verifyCommit } from './verify/commit-checks.js';
+import { originOf, ownerOf, refuseIfSigned, type Terms, termsOf } from './verify/trust-policy.js';
 
 export interface ApplyDeltaOptions extends SessionOptions, TrustOptions {
   /** The ref to point at the commit. */

@@ -1,7 +1,7 @@
 import { rethrowUnexpected } from '../errors.js';
-import { checkTableSize, tableCost } from '../formats/commit-table.js';
 import { type Checksum, checksumOf } from '../formats/ids.js';
-import type { StoredObject } from '../formats/stored-object.js';
+import { checkTableSize, tableCost } from '../formats/repository/commit-table.js';
+import type { StoredObject } from '../formats/repository/stored-object.js';
 import type { Cache } from '../store/cache/lookup.js';
 import { loadCommit } from '../store/commits.js';
 import { isReusable } from '../store/objects.js';

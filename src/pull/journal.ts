@@ -13,12 +13,12 @@ import { ifPresent, rethrowUnexpected } from '../errors.js';
 import { EMPTY } from '../formats/bytes.js';
 import { type Checksum, checksumOf, isChecksum, isDigest, type VerityDigest } from '../formats/ids.js';
 import { encodeHashedHeader } from '../formats/ostree/file.js';
-import { fileChecksum, parseStoredFile, type StoredObject } from '../formats/stored-object.js';
+import { fileChecksum, parseStoredFile, type StoredObject } from '../formats/repository/stored-object.js';
 import { regularFileSize } from '../native/files.js';
 import { type HashRequest, hashFiles } from '../native/hashing.js';
 import { isSealedAs, objectPath } from '../store/objects.js';
 import type { Repository } from '../store/repository.js';
-import type { Transaction } from '../store/transaction.js';
+import type { Transaction } from '../store/write/transaction.js';
 
 /** A kill loses the lines of at most this many milliseconds. */
 const FLUSH_INTERVAL = 200;

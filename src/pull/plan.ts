@@ -3,17 +3,17 @@
 import { forEachConcurrently, once } from '../concurrency.js';
 import { CfstoreError, hasCode, rethrowUnexpected } from '../errors.js';
 import { BAG_SIZE } from '../formats/bags.js';
-import type { CommitTree } from '../formats/commit-tree.js';
 import type { Checksum } from '../formats/ids.js';
 import { listedSizes, type ObjectSize } from '../formats/ostree/commit.js';
+import type { CommitTree } from '../formats/repository/commit-tree.js';
 import { commitStreamDigest, listCommits } from '../store/commits.js';
 import { formatSize, plural, sum } from '../text.js';
-import { BagSet } from './bags/bag-set.js';
-import { ALLOW_OBJECTS, DeltaOffers, type DeltaOptions, fetchCatalog } from './delta/offers.js';
-import { costOf, type Estimate, NOTHING, REQUEST_COST, ROUND_TRIP_COST } from './delta/pricing.js';
-import { type Choice, SUPERBLOCK_BYTES_PER_OBJECT, searchDeltas } from './delta/search.js';
 import type { Candidate } from './pull-commit.js';
-import { absentFiles, gatherDirectories } from './route-objects.js';
+import { BagSet } from './routes/bags/bag-set.js';
+import { ALLOW_OBJECTS, DeltaOffers, type DeltaOptions, fetchCatalog } from './routes/delta/offers.js';
+import { costOf, type Estimate, NOTHING, REQUEST_COST, ROUND_TRIP_COST } from './routes/delta/pricing.js';
+import { type Choice, SUPERBLOCK_BYTES_PER_OBJECT, searchDeltas } from './routes/delta/search.js';
+import { absentFiles, gatherDirectories } from './routes/objects.js';
 import type { Survey } from './session.js';
 
 /** How many directory objects to fetch to learn whether a commit is mostly stored. */

@@ -1,16 +1,16 @@
 /* Brings one commit into the transaction, whole. */
 
 import { CfstoreError, hasCode, rethrowUnexpected, withContext } from '../errors.js';
-import { parseTableHead } from '../formats/commit-table.js';
-import { CommitTree } from '../formats/commit-tree.js';
 import type { Checksum, VerityDigest } from '../formats/ids.js';
-import { ObjectMap } from '../formats/object-map.js';
 import { COMPOSEFS_DIGEST_KEY, promisedImageDigest } from '../formats/ostree/commit.js';
-import type { Splitstream } from '../formats/splitstream.js';
-import { storedFileSize } from '../formats/stored-object.js';
+import { parseTableHead } from '../formats/repository/commit-table.js';
+import { CommitTree } from '../formats/repository/commit-tree.js';
+import { ObjectMap } from '../formats/repository/object-map.js';
+import type { Splitstream } from '../formats/repository/splitstream.js';
+import { storedFileSize } from '../formats/repository/stored-object.js';
 import { buildOstreeImage, buildStoreImage } from '../image/from-commit.js';
 import { verityDigest } from '../native/hashing.js';
-import { fetchMetadata } from '../remote/source.js';
+import { fetchMetadata } from '../remote/sources/source.js';
 import {
   commitStreamDigest,
   IMAGE_REF,
@@ -23,7 +23,7 @@ import {
 import { hasAllObjects, objectFault, readObject } from '../store/objects.js';
 import type { Repository } from '../store/repository.js';
 import { abbreviate } from '../text.js';
-import { gatherDirectories, gatherFiles } from './route-objects.js';
+import { gatherDirectories, gatherFiles } from './routes/objects.js';
 import type { Session, Survey } from './session.js';
 
 export interface FileCount {

@@ -4,18 +4,15 @@ import type { Signer } from '../formats/ostree/signatures.js';
 import { notify } from '../operation.js';
 import { locateRemote } from '../remote/config/locate.js';
 import type { RemoteOptions } from '../remote/config/options.js';
-import type { NetworkOptions } from '../remote/network.js';
-import { withSource } from '../remote/open-source.js';
-import type { Source } from '../remote/source.js';
-import type { Traffic } from '../remote/transport.js';
-import { type Origin, readRefRecord } from '../store/records.js';
-import { currentCommit } from '../store/ref-names.js';
-import { moveRefs, type RefMove } from '../store/refs.js';
+import { withSource } from '../remote/sources/open.js';
+import type { Source } from '../remote/sources/source.js';
+import type { NetworkOptions } from '../remote/transport/network.js';
+import type { Traffic } from '../remote/transport/transport.js';
+import { type Origin, readRefRecord } from '../store/refs/records.js';
+import { currentCommit } from '../store/refs/ref-names.js';
+import { moveRefs, type RefMove } from '../store/refs/refs.js';
 import type { Repository } from '../store/repository.js';
 import { abbreviate } from '../text.js';
-import { checkBindings, checkSignatures, downgradeCheck, type Evidence, recordEvidence } from './admission.js';
-import { ALLOW_OBJECTS, type DeltaOptions, excuse } from './delta/offers.js';
-import { originOf, ownerOf, refuseIfSigned, type Terms, termsOf } from './guard.js';
 import { chooseRoute, type PullPlan, type Route } from './plan.js';
 import {
   type Candidate,
@@ -25,11 +22,20 @@ import {
   findCommit,
   findStoredCommit,
 } from './pull-commit.js';
-import { fetchFromBags } from './route-bags.js';
-import { applyChain } from './route-delta.js';
-import { lookAhead, withoutObjects } from './route-objects.js';
+import { fetchFromBags } from './routes/bags/fetch-files.js';
+import { applyChain } from './routes/delta/apply-chain.js';
+import { ALLOW_OBJECTS, type DeltaOptions, excuse } from './routes/delta/offers.js';
+import { lookAhead, withoutObjects } from './routes/objects.js';
 import { type Session, type SessionOptions, type Survey, withSession, withSurvey } from './session.js';
 import { parseTargets, type Target } from './targets.js';
+import {
+  checkBindings,
+  checkSignatures,
+  downgradeCheck,
+  type Evidence,
+  recordEvidence,
+} from './verify/commit-checks.js';
+import { originOf, ownerOf, refuseIfSigned, type Terms, termsOf } from './verify/trust-policy.js';
 
 export interface PullOptions extends SessionOptions, RemoteOptions, NetworkOptions, DeltaOptions {
   /** How many parents to pull too, or -1 for all that the source has. No ref keeps them from gc. */

@@ -4,19 +4,19 @@ import type { Checksum } from '../formats/ids.js';
 import { warn } from '../operation.js';
 import { listRemoteNames } from '../remote/config/files.js';
 import { locateRemote } from '../remote/config/locate.js';
-import { directoryTransport } from '../remote/directory-transport.js';
-import { directorySource } from '../remote/local-source.js';
-import { withSource } from '../remote/open-source.js';
-import type { Source } from '../remote/source.js';
+import { directorySource } from '../remote/sources/local.js';
+import { withSource } from '../remote/sources/open.js';
+import type { Source } from '../remote/sources/source.js';
+import { directoryTransport } from '../remote/transport/directory.js';
 import { discardDamage } from '../store/fsck/discard.js';
 import type { Problem } from '../store/fsck/findings.js';
 import { type FsckResult, fsck } from '../store/fsck/fsck.js';
-import { readCommitRecord } from '../store/records.js';
+import { readCommitRecord } from '../store/refs/records.js';
 import type { Repository } from '../store/repository.js';
 import { abbreviate } from '../text.js';
-import type { InspectOptions } from './delta/inspect.js';
 import { candidateFrom, completeCommit, findCommit } from './pull-commit.js';
-import { withoutObjects } from './route-objects.js';
+import type { InspectOptions } from './routes/delta/inspect.js';
+import { withoutObjects } from './routes/objects.js';
 import { type SessionOptions, withSession } from './session.js';
 
 export interface RepairOptions extends SessionOptions, InspectOptions {

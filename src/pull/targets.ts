@@ -1,9 +1,9 @@
 import { CfstoreError } from '../errors.js';
+import { keyList } from '../formats/config/keyfile.js';
 import { type Checksum, isChecksum } from '../formats/ids.js';
-import { keyList } from '../formats/keyfile.js';
 import type { Remote } from '../remote/config/locate.js';
-import { readRefRecord } from '../store/records.js';
-import { checkRefName, listCommitRefs } from '../store/ref-names.js';
+import { readRefRecord } from '../store/refs/records.js';
+import { checkRefName, listCommitRefs } from '../store/refs/ref-names.js';
 import type { Repository } from '../store/repository.js';
 import { quote } from '../text.js';
 

@@ -1,18 +1,18 @@
 /* Commit streams: `streams/ostree-commit-<id>`. */
 
 import { CfstoreError, damaged, hasCode, rethrowUnexpected, withContext } from '../errors.js';
-import { encodeCommitTable, parseCommitTable, parseTableHead } from '../formats/commit-table.js';
-import { CommitTree } from '../formats/commit-tree.js';
 import { type Algorithm, type Checksum, checksumOf, isChecksum, type VerityDigest } from '../formats/ids.js';
-import { encodeObjectMap } from '../formats/object-map.js';
 import type { Commit } from '../formats/ostree/commit.js';
-import { encodeSplitstream, type Splitstream } from '../formats/splitstream.js';
-import { type StoredObject, storedFileSize } from '../formats/stored-object.js';
+import { encodeCommitTable, parseCommitTable, parseTableHead } from '../formats/repository/commit-table.js';
+import { CommitTree } from '../formats/repository/commit-tree.js';
+import { encodeObjectMap } from '../formats/repository/object-map.js';
+import { encodeSplitstream, type Splitstream } from '../formats/repository/splitstream.js';
+import { type StoredObject, storedFileSize } from '../formats/repository/stored-object.js';
 import { abbreviate } from '../text.js';
 import { listEntryNames, readEntry, readStream } from './links.js';
 import { hasObject } from './objects.js';
 import type { Repository } from './repository.js';
-import type { Transaction } from './transaction.js';
+import type { Transaction } from './write/transaction.js';
 
 const ENTRY_PREFIX = 'ostree-commit-';
 

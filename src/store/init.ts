@@ -3,10 +3,10 @@ import { existsSync, mkdirSync, readdirSync, rmSync } from 'node:fs';
 import { dirname, join, resolve } from 'node:path';
 import { CfstoreError, isSystemError, withContext } from '../errors.js';
 import type { Algorithm } from '../formats/ids.js';
-import { encodeRepositoryMeta } from '../formats/repository-meta.js';
+import { encodeRepositoryMeta } from '../formats/repository/repository-meta.js';
 import { moveFiles, syncPath } from '../native/files.js';
-import { Ingest } from './ingest.js';
 import { defaultRepositoryPath, findRepository, META_FILE, openRepository, type Repository } from './repository.js';
+import { Ingest } from './write/ingest.js';
 
 const TEMPORARY_PREFIX = `.${META_FILE}-`;
 

@@ -8,7 +8,7 @@ import { readdirSync, readlinkSync, unlinkSync } from 'node:fs';
 import { basename, dirname, join } from 'node:path';
 import { damaged, ifPresent, isSystemError, withContext } from '../errors.js';
 import { digestOfPath, fanOut, type VerityDigest } from '../formats/ids.js';
-import { parseSplitstream, type Splitstream } from '../formats/splitstream.js';
+import { parseSplitstream, type Splitstream } from '../formats/repository/splitstream.js';
 import { syncPath } from '../native/files.js';
 import { readObject } from './objects.js';
 import type { Repository } from './repository.js';

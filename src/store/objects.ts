@@ -3,8 +3,8 @@
 import { constants, readdirSync, readFileSync } from 'node:fs';
 import { damaged, ifPresent, problemOf, rethrowUnexpected } from '../errors.js';
 import { CHECKSUM_SIZE, fanOut, isDigest, type VerityDigest } from '../formats/ids.js';
-import type { ObjectMap } from '../formats/object-map.js';
-import { isInlineSize, type StoredObject, storedFileSize } from '../formats/stored-object.js';
+import type { ObjectMap } from '../formats/repository/object-map.js';
+import { isInlineSize, type StoredObject, storedFileSize } from '../formats/repository/stored-object.js';
 import { regularFileSize, withDescriptor } from '../native/files.js';
 import { measureVerity, verityDigest } from '../native/hashing.js';
 import { MappedFile } from '../native/mapping.js';

@@ -3,7 +3,7 @@ import { homedir } from 'node:os';
 import { join, resolve } from 'node:path';
 import { CfstoreError, ifPresent, withContext } from '../errors.js';
 import { DIGEST_SIZE } from '../formats/ids.js';
-import { parseRepositoryMeta, type RepositoryMeta } from '../formats/repository-meta.js';
+import { parseRepositoryMeta, type RepositoryMeta } from '../formats/repository/repository-meta.js';
 import { withDescriptor } from '../native/files.js';
 import { measureVerity } from '../native/hashing.js';
 import { checkStateVersion } from './state.js';

@@ -1,8 +1,8 @@
 import bloomFilters from 'bloom-filters';
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
-import { BloomFilter } from '../../src/formats/bloom-filter.js';
-import { encodeObjectMap, mergeObjectMaps, ObjectMap } from '../../src/formats/object-map.js';
+import { BloomFilter } from '../../src/formats/repository/bloom-filter.js';
+import { encodeObjectMap, mergeObjectMaps, ObjectMap } from '../../src/formats/repository/object-map.js';
 import { mergeFullTiers } from '../../src/store/cache/tiers.js';
 import { expectTypedErrors } from '../support/damage.js';
 import { dice, noise } from '../support/random.js';

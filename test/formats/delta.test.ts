@@ -8,7 +8,7 @@ import { deltaDirectory, deltaIndexPath, listedDeltas, parseDeltaDirectory } fro
 import { interpretPart } from '../../src/formats/delta/part.js';
 import { parseSuperblock, superblockCodec } from '../../src/formats/delta/superblock.js';
 import { xzUnpackedSize } from '../../src/formats/delta/xz.js';
-import * as gv from '../../src/formats/gvariant.js';
+import * as gv from '../../src/formats/gvariant/codecs.js';
 import { expectTypedErrors } from '../support/damage.js';
 import { partBody } from '../support/forge-delta.js';
 import { needs } from '../support/needs.js';

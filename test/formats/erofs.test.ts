@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import { gzipSync } from 'node:zlib';
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
-import { formatDumpLine, parseDump } from '../../src/formats/dump.js';
+import { formatDumpLine, parseDump } from '../../src/formats/erofs/dump.js';
 import { imageObjects, readImage } from '../../src/formats/erofs/reader.js';
 import { createNode } from '../../src/formats/erofs/tree.js';
 import { writeImage } from '../../src/formats/erofs/writer.js';

@@ -3,17 +3,21 @@ import { gzipSync } from 'node:zlib';
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { CfstoreError } from '../../src/errors.js';
-import { BloomFilter } from '../../src/formats/bloom-filter.js';
-import { encodeCommitTable, parseCommitTable, parseTableWithoutFiles } from '../../src/formats/commit-table.js';
-import { parseDump } from '../../src/formats/dump.js';
+import { parseDump } from '../../src/formats/erofs/dump.js';
 import { Output } from '../../src/formats/erofs/output.js';
 import { readImage } from '../../src/formats/erofs/reader.js';
 import { createNode } from '../../src/formats/erofs/tree.js';
 import { writeImage } from '../../src/formats/erofs/writer.js';
 import { gunzip } from '../../src/formats/gzip.js';
-import { encodeObjectMap, mergeObjectMaps, ObjectMap } from '../../src/formats/object-map.js';
-import { RANKS, sortByRank, sortKey } from '../../src/formats/rank-sort.js';
-import { inlineBody, inlineContent } from '../../src/formats/splitstream.js';
+import { BloomFilter } from '../../src/formats/repository/bloom-filter.js';
+import {
+  encodeCommitTable,
+  parseCommitTable,
+  parseTableWithoutFiles,
+} from '../../src/formats/repository/commit-table.js';
+import { encodeObjectMap, mergeObjectMaps, ObjectMap } from '../../src/formats/repository/object-map.js';
+import { RANKS, sortByRank, sortKey } from '../../src/formats/repository/rank-sort.js';
+import { inlineBody, inlineContent } from '../../src/formats/repository/splitstream.js';
 import { damagedCopies } from '../support/damage.js';
 import { noise } from '../support/random.js';
 

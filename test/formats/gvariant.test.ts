@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import * as gv from '../../src/formats/gvariant.js';
+import * as gv from '../../src/formats/gvariant/codecs.js';
 import { expectTypedErrors } from '../support/damage.js';
 
 const hex = (text) => Buffer.from(text.replaceAll(' ', ''), 'hex');

@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { CfstoreError } from '../../src/errors.js';
-import * as gv from '../../src/formats/gvariant.js';
+import * as gv from '../../src/formats/gvariant/codecs.js';
 import { checksumOf } from '../../src/formats/ids.js';
 import { commitCodec, parseCommit, promisedImageDigest } from '../../src/formats/ostree/commit.js';
 import { attributesCodec, dirtreeCodec, parseDirmeta, parseDirtree } from '../../src/formats/ostree/directory.js';
@@ -17,7 +17,7 @@ import {
 } from '../../src/formats/ostree/file.js';
 import { isRef, isRefspec, ostreeObjectPath } from '../../src/formats/ostree/names.js';
 import { parseSummary, summaryCodec } from '../../src/formats/ostree/summary.js';
-import { fileChecksum } from '../../src/formats/stored-object.js';
+import { fileChecksum } from '../../src/formats/repository/stored-object.js';
 import { damagedCopies, expectTypedErrors } from '../support/damage.js';
 import { SIGNED_REF, SIGNED_VERSIONS, unpackSigned } from '../support/signed.js';
 

@@ -1,7 +1,6 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { encodeBag, encodeBagList, parseBagIndex, parseBagList, usedBits } from '../../src/formats/bags.js';
-import { BloomFilter } from '../../src/formats/bloom-filter.js';
 import {
   encodeDeltaFilter,
   encodeRouteIndex,
@@ -9,9 +8,10 @@ import {
   parseRouteIndex,
   routeIndexCodec,
 } from '../../src/formats/delta/routes.js';
-import { decode, encode } from '../../src/formats/gvariant.js';
-import { mergeRanges } from '../../src/pull/bags/ranges.js';
-import { cheapestChains } from '../../src/pull/delta/pricing.js';
+import { decode, encode } from '../../src/formats/gvariant/codecs.js';
+import { BloomFilter } from '../../src/formats/repository/bloom-filter.js';
+import { mergeRanges } from '../../src/pull/routes/bags/ranges.js';
+import { cheapestChains } from '../../src/pull/routes/delta/pricing.js';
 import { expectTypedErrors } from '../support/damage.js';
 import { noise } from '../support/random.js';
 

@@ -1,10 +1,15 @@
 import { execFileSync } from 'node:child_process';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { encodeCommitTable, parseCommitTable } from '../../src/formats/commit-table.js';
-import { parseKeyFile } from '../../src/formats/keyfile.js';
-import { encodeRepositoryMeta, parseRepositoryMeta } from '../../src/formats/repository-meta.js';
-import { encodeSplitstream, inlineBody, inlineContent, parseSplitstream } from '../../src/formats/splitstream.js';
+import { parseKeyFile } from '../../src/formats/config/keyfile.js';
+import { encodeCommitTable, parseCommitTable } from '../../src/formats/repository/commit-table.js';
+import { encodeRepositoryMeta, parseRepositoryMeta } from '../../src/formats/repository/repository-meta.js';
+import {
+  encodeSplitstream,
+  inlineBody,
+  inlineContent,
+  parseSplitstream,
+} from '../../src/formats/repository/splitstream.js';
 import { zstdCompress, zstdDecompress } from '../../src/native/compression.js';
 import { expectTypedErrors } from '../support/damage.js';
 import { needs } from '../support/needs.js';

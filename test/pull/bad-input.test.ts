@@ -2,7 +2,7 @@ import { appendFileSync, readFileSync, rmSync, truncateSync, writeFileSync } fro
 import { deflateRawSync } from 'node:zlib';
 import { describe, expect, test } from 'vitest';
 import { deferred } from '../../src/concurrency.js';
-import * as gv from '../../src/formats/gvariant.js';
+import * as gv from '../../src/formats/gvariant/codecs.js';
 import { encodeArchiveHeader } from '../../src/formats/ostree/file.js';
 import { dumpImage, fsck, getImage, listRefs, pull } from '../../src/index.js';
 import { Forge, someFiles } from '../support/forge.js';

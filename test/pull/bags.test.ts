@@ -5,7 +5,7 @@ import { describe, expect, test } from 'vitest';
 import { bagListPath } from '../../src/formats/bags.js';
 import { routeIndexPath } from '../../src/formats/delta/routes.js';
 import { fsck, planPull, pull } from '../../src/index.js';
-import { BagSet } from '../../src/pull/bags/bag-set.js';
+import { BagSet } from '../../src/pull/routes/bags/bag-set.js';
 import { someFiles } from '../support/forge.js';
 import { rot } from '../support/inspect.js';
 import { needs } from '../support/needs.js';

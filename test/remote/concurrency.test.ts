@@ -1,7 +1,7 @@
 import { setImmediate } from 'node:timers/promises';
 import { expect, onTestFinished, test, vi } from 'vitest';
-import { withAdaptiveConcurrency } from '../../src/remote/throttles.js';
-import { TransientError } from '../../src/remote/transport.js';
+import { withAdaptiveConcurrency } from '../../src/remote/transport/throttles.js';
+import { TransientError } from '../../src/remote/transport/transport.js';
 
 /** The most requests that were in flight, on a link that adds `perRequest` for each to its round trip. */
 async function mostInFlight(roundTrip, perRequest) {

@@ -3,7 +3,7 @@ import { existsSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { afterEach, describe, expect, test, vi } from 'vitest';
 import { deltaDirectory } from '../../src/formats/delta/names.js';
-import * as gv from '../../src/formats/gvariant.js';
+import * as gv from '../../src/formats/gvariant/codecs.js';
 import { ostreeObjectPath } from '../../src/formats/ostree/names.js';
 import {
   addRemote,

@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, test } from 'vitest';
 import { computeVerityDigest, listRefs } from '../../src/index.js';
-import { transact } from '../../src/store/transaction.js';
+import { transact } from '../../src/store/write/transaction.js';
 import { buildCrashLibrary, copyRepository, crashScene, recoveryCheck, runUntilCrash } from '../support/crashing.js';
 import { objectNames } from '../support/inspect.js';
 import { needs } from '../support/needs.js';

@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { removeMany } from '../../src/native/remover.js';
 import { countHit } from '../../src/store/cache/search-order.js';
-import { DigestSet } from '../../src/store/digest-set.js';
+import { DigestSet } from '../../src/store/gc/digest-set.js';
 import { dice, noise } from '../support/random.js';
 import { scratch } from '../support/scratch.js';
 

@@ -1,7 +1,7 @@
 import { readFileSync, renameSync, rmSync, statSync, truncateSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
-import { ObjectMap } from '../../src/formats/object-map.js';
+import { ObjectMap } from '../../src/formats/repository/object-map.js';
 import {
   cacheLookup,
   cacheStats,

@@ -1,8 +1,8 @@
 import { rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { encodeCommitTable } from '../../src/formats/commit-table.js';
-import { encodeSplitstream } from '../../src/formats/splitstream.js';
+import { encodeCommitTable } from '../../src/formats/repository/commit-table.js';
+import { encodeSplitstream } from '../../src/formats/repository/splitstream.js';
 import { computeVerityDigest, fsck, pull } from '../../src/index.js';
 import { loadCommit, readCommitStream } from '../../src/store/commits.js';
 import { putEntry, putLink, putObject } from '../support/foreign.js';

@@ -6,7 +6,7 @@ import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { CfstoreError, computeVerityDigest } from '../../src/index.js';
 import { releaseMemory } from '../../src/native/mapping.js';
-import { Ingest } from '../../src/store/ingest.js';
+import { Ingest } from '../../src/store/write/ingest.js';
 import { damagedCopies } from '../support/damage.js';
 import { noise } from '../support/random.js';
 import { scratch } from '../support/scratch.js';

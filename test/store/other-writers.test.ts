@@ -2,8 +2,8 @@
 import { readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { encodeCommitTable } from '../../src/formats/commit-table.js';
-import { encodeSplitstream } from '../../src/formats/splitstream.js';
+import { encodeCommitTable } from '../../src/formats/repository/commit-table.js';
+import { encodeSplitstream } from '../../src/formats/repository/splitstream.js';
 import * as cfstore from '../../src/index.js';
 import { loadCommit, readCommitStream } from '../../src/store/commits.js';
 import { putEntry, putLink, putObject, putStream } from '../support/foreign.js';

@@ -1,7 +1,7 @@
 /* Puts into a repository what other programs would, by hand. */
 import { mkdirSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
-import { encodeSplitstream, inlineBody } from '../../src/formats/splitstream.js';
+import { encodeSplitstream, inlineBody } from '../../src/formats/repository/splitstream.js';
 import { computeVerityDigest } from '../../src/index.js';
 import { objectFile } from './inspect.js';
 

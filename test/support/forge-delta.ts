@@ -5,7 +5,7 @@ import { encodeVarint } from '../../src/formats/bytes.js';
 import { deltaDirectory } from '../../src/formats/delta/names.js';
 import { partCodec } from '../../src/formats/delta/part.js';
 import { superblockCodec } from '../../src/formats/delta/superblock.js';
-import { encode } from '../../src/formats/gvariant.js';
+import { encode } from '../../src/formats/gvariant/codecs.js';
 import { checksumOf } from '../../src/formats/ids.js';
 
 /** `operations` mixes opcodes, as letters, with their operands. Mode 0 is a plain file's, and mode 1 a symlink's. */

@@ -3,13 +3,13 @@ import { mkdirSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { deflateRawSync } from 'node:zlib';
 import { byName, encodeUtf8 } from '../../src/formats/bytes.js';
-import { encode } from '../../src/formats/gvariant.js';
+import { encode } from '../../src/formats/gvariant/codecs.js';
 import { checksumOf } from '../../src/formats/ids.js';
 import { commitCodec } from '../../src/formats/ostree/commit.js';
 import { attributesCodec, dirtreeCodec } from '../../src/formats/ostree/directory.js';
 import { encodeArchiveHeader } from '../../src/formats/ostree/file.js';
 import { ostreeObjectPath } from '../../src/formats/ostree/names.js';
-import { fileChecksum } from '../../src/formats/stored-object.js';
+import { fileChecksum } from '../../src/formats/repository/stored-object.js';
 import { noise } from './random.js';
 import { scratch } from './scratch.js';
 

@@ -3,7 +3,7 @@ import { execFileSync } from 'node:child_process';
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { onTestFinished } from 'vitest';
-import * as gv from '../../src/formats/gvariant.js';
+import * as gv from '../../src/formats/gvariant/codecs.js';
 import { SIGNATURE_KEYS } from '../../src/formats/ostree/signatures.js';
 import { run } from './run.js';
 import { scratch } from './scratch.js';

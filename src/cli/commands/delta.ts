@@ -1,7 +1,7 @@
 import type { Command } from 'commander';
 import { CfstoreError } from '../../errors.js';
 import type { GenerateOptions } from '../../publish/delta/generate.js';
-import type { DeltaInfo, InspectOptions } from '../../pull/delta/inspect.js';
+import type { DeltaInfo, InspectOptions } from '../../pull/routes/delta/inspect.js';
 import { formatSize, formatTime, plural, printable } from '../../text.js';
 import type { Context } from '../context.js';
 import { examples, SOURCE } from '../help.js';
@@ -18,7 +18,7 @@ export function deltaCommand(program: Command, context: Context): void {
     .addHelpText('after', examples('delta list https://example.org/repo'))
     .action(async (source: string, options: InspectOptions) => {
       const [{ listDeltas }, { formatDeltaName }] = await Promise.all([
-        import('../../pull/delta/inspect.js'),
+        import('../../pull/routes/delta/inspect.js'),
         import('../../formats/delta/names.js'),
       ]);
       const deltas = await listDeltas(await context.repositoryIfAny(), source, { ...options, ...context.operation });
@@ -32,7 +32,7 @@ export function deltaCommand(program: Command, context: Context): void {
   addNetworkOptions(show)
     .addHelpText('after', examples('delta show update.delta'))
     .action(async (location: string, name: string | undefined, options: InspectOptions) => {
-      const { showDelta } = await import('../../pull/delta/inspect.js');
+      const { showDelta } = await import('../../pull/routes/delta/inspect.js');
       const info = await showDelta(await context.repositoryIfAny(), location, name, {
         ...options,
         ...context.operation,

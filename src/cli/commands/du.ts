@@ -10,7 +10,7 @@ export function duCommand(program: Command, context: Context): void {
     .description('show what each ref takes, what it shares, and what removing it would free')
     .addHelpText('after', examples('du'))
     .action(async () => {
-      const { diskUsage } = await import('../../store/usage.js');
+      const { diskUsage } = await import('../../store/gc/usage.js');
       const usage = await diskUsage(await context.openRepository(), context.operation);
       const rows = usage.refs.map(({ name, generations, total, shared, exclusive }) => [
         generations > 0 ? `${name} (+${generations} earlier)` : name,

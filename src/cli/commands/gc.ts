@@ -1,5 +1,5 @@
 import type { Command } from 'commander';
-import type { GcOptions, GcResult } from '../../store/gc.js';
+import type { GcOptions, GcResult } from '../../store/gc/gc.js';
 import { formatSize, plural } from '../../text.js';
 import type { Context } from '../context.js';
 import { examples } from '../help.js';
@@ -14,7 +14,7 @@ export function gcCommand(program: Command, context: Context): void {
     .option('--staging-hours <n>', 'how long to keep what an interrupted pull fetched (default: 24)', nonNegativeNumber)
     .addHelpText('after', examples('gc --dry-run'))
     .action(async (options: GcOptions) => {
-      const { gc } = await import('../../store/gc.js');
+      const { gc } = await import('../../store/gc/gc.js');
       const result = await gc(await context.openRepository(), { ...options, ...context.operation });
       context[result.dryRun ? 'print' : 'report'](result, () => describe(result));
     });

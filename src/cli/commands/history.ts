@@ -11,7 +11,7 @@ export function historyCommand(program: Command, context: Context): void {
     .argument('<name>', 'the ref')
     .addHelpText('after', examples('history os/base'))
     .action(async (name: string) => {
-      const { history } = await import('../../store/history.js');
+      const { history } = await import('../../store/refs/history.js');
       const result = await history(await context.openRepository(), name, context.operation);
       const rows = result.entries.map(({ state, commit, timestamp, version, subject }) => [
         state.replace('-', ' '),

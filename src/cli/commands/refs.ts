@@ -9,7 +9,7 @@ export function refsCommand(program: Command, context: Context): void {
     .description('list refs and their commits')
     .addHelpText('after', examples('refs'))
     .action(async () => {
-      const { listRefs } = await import('../../store/refs.js');
+      const { listRefs } = await import('../../store/refs/refs.js');
       const refs = await listRefs(await context.openRepository(), context.operation);
       context.print({ refs }, () => table(refs.map(({ name, commit }) => [name, commit])));
     });

@@ -1,6 +1,6 @@
 import type { Command } from 'commander';
-import type { AddRemoteOptions, RemoteInfo } from '../../remote/config/operations.js';
 import type { KeyOptions, RemoteOptions } from '../../remote/config/options.js';
+import type { AddRemoteOptions, RemoteInfo } from '../../remote/operations.js';
 import type { Context } from '../context.js';
 import { examples, SOURCE } from '../help.js';
 import { addConnectionOptions, addKeyOptions, addNetworkOptions, addTrustOptions } from '../option-groups.js';
@@ -8,8 +8,7 @@ import { table } from '../table.js';
 
 export function remoteCommand(program: Command, context: Context): void {
   const remote = program.command('remote').description('named sources, with their keys and settings');
-  const library = (): Promise<typeof import('../../remote/config/operations.js')> =>
-    import('../../remote/config/operations.js');
+  const library = (): Promise<typeof import('../../remote/operations.js')> => import('../../remote/operations.js');
 
   const add = remote
     .command('add')

@@ -9,7 +9,7 @@ export function revParseCommand(program: Command, context: Context): void {
     .argument('<rev>', REVISION)
     .addHelpText('after', examples('rev-parse os/base^'))
     .action(async (revision: string) => {
-      const { revParse } = await import('../../store/revisions.js');
+      const { revParse } = await import('../../store/refs/revisions.js');
       const commit = await revParse(await context.openRepository(), revision, context.operation);
       context.print({ commit }, () => [commit]);
     });

@@ -10,7 +10,7 @@ export function rollbackCommand(program: Command, context: Context): void {
     .argument('<name>', 'the ref')
     .addHelpText('after', examples('rollback os/base'))
     .action(async (name: string) => {
-      const { rollback } = await import('../../store/history.js');
+      const { rollback } = await import('../../store/refs/history.js');
       const result = await rollback(await context.openRepository(), name, context.operation);
       const skipping = result.from ? `; pulls will skip ${abbreviate(result.from)}` : '';
       context.report(result, () => [`${printable(result.name)} is back at ${abbreviate(result.commit)}${skipping}`]);

@@ -10,7 +10,7 @@ export function showCommand(program: Command, context: Context): void {
     .argument('<rev>', REVISION)
     .addHelpText('after', examples('show os/base'))
     .action(async (revision: string) => {
-      const { showCommit } = await import('../../store/show.js');
+      const { showCommit } = await import('../../store/browse/show.js');
       const info = await showCommit(await context.openRepository(), revision, context.operation);
       context.print(info, () => describeCommit(info));
     });

@@ -11,7 +11,7 @@ export function tagCommand(program: Command, context: Context): void {
     .argument('<name>', 'the ref to create or move')
     .addHelpText('after', examples('tag os/base known-good'))
     .action(async (revision: string, name: string) => {
-      const { tag } = await import('../../store/refs.js');
+      const { tag } = await import('../../store/refs/refs.js');
       const ref = await tag(await context.openRepository(), revision, name, context.operation);
       context.report(ref, () => [`${ref.name} is now ${abbreviate(ref.commit)}`]);
     });

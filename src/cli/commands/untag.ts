@@ -10,7 +10,7 @@ export function untagCommand(program: Command, context: Context): void {
     .argument('<name>', 'the ref')
     .addHelpText('after', examples('untag os/devel'))
     .action(async (name: string) => {
-      const { untag } = await import('../../store/refs.js');
+      const { untag } = await import('../../store/refs/refs.js');
       const removed = await untag(await context.openRepository(), name, context.operation);
       context.report({ name: removed }, () => [`removed ${printable(removed)}`]);
     });

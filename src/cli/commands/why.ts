@@ -11,7 +11,7 @@ export function whyCommand(program: Command, context: Context): void {
     .argument('<object>', 'an fs-verity digest, a path under objects/, or an OSTree checksum')
     .addHelpText('after', examples('why "$digest"'))
     .action(async (object: string) => {
-      const { why } = await import('../../store/usage.js');
+      const { why } = await import('../../store/gc/usage.js');
       const uses = await why(await context.openRepository(), object, context.operation);
       const rows = uses.flatMap(({ commit, refs, role, paths }) =>
         (role === 'content' ? paths : [role === 'other' ? '' : `(its ${role})`]).map((place) => [

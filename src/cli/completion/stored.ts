@@ -5,14 +5,14 @@ import { findRepository, openRepository } from '../../store/repository.js';
 const NO_WAIT = { lockTimeout: 0 };
 
 export async function storedRefs(repo: string | undefined): Promise<string[]> {
-  const { listRefs } = await import('../../store/refs.js');
+  const { listRefs } = await import('../../store/refs/refs.js');
   return (await listRefs(openRepository(repo), NO_WAIT)).map(({ name }) => name);
 }
 
 export async function storedRemotes(repo: string | undefined): Promise<string[]> {
   const repository = findRepository(repo);
   if (!repository) return [];
-  const { listRemotes } = await import('../../remote/config/operations.js');
+  const { listRemotes } = await import('../../remote/operations.js');
   return listRemotes(repository).map(({ name }) => name);
 }
 

@@ -1,5 +1,5 @@
 /* Where a repository keeps its static deltas, and how it lists them. */
-import * as gv from '../gvariant.js';
+import * as gv from '../gvariant/codecs.js';
 import { CHECKSUM_SIZE, type Checksum, checksumAt, idBytes, isChecksum } from '../ids.js';
 
 export const DELTA_LIST_KEY = 'ostree.static-deltas';

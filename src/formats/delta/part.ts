@@ -10,7 +10,7 @@
  */
 import { malformed } from '../../errors.js';
 import { type ByteString, byteString, isValidUtf8, sliceExactly, VarintReader } from '../bytes.js';
-import * as gv from '../gvariant.js';
+import * as gv from '../gvariant/codecs.js';
 import { CHECKSUM_SIZE, type Checksum, checksumAt } from '../ids.js';
 import { type Attributes, fileType, MAX_TARGET, S_IFLNK } from '../inode.js';
 import { MAX_HEADER_SIZE, MAX_METADATA_SIZE, tooLarge } from '../limits.js';

@@ -6,10 +6,10 @@
  *   route index    `(ua(ayaytays))`: version; each delta's from, to, size, superblock hash and algorithm
  */
 import { CfstoreError } from '../../errors.js';
-import { BloomFilter } from '../bloom-filter.js';
-import * as gv from '../gvariant.js';
+import * as gv from '../gvariant/codecs.js';
 import { CHECKSUM_SIZE, type Checksum, idBytes } from '../ids.js';
 import { checksumField, sizeField } from '../ostree/fields.js';
+import { BloomFilter } from '../repository/bloom-filter.js';
 import type { ListedDelta } from './names.js';
 
 export const DELTA_FILTER_KEY = 'cfstore.delta-filter';

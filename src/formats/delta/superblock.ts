@@ -10,7 +10,7 @@
 import { CfstoreError, malformed } from '../../errors.js';
 import { sum } from '../../text.js';
 import { byteString } from '../bytes.js';
-import * as gv from '../gvariant.js';
+import * as gv from '../gvariant/codecs.js';
 import { CHECKSUM_SIZE, type Checksum, checksumAt, checksumOf } from '../ids.js';
 import { MAX_ENTRIES, MAX_METADATA_SIZE, tooLarge } from '../limits.js';
 import { commitCodec } from '../ostree/commit.js';

@@ -1,7 +1,7 @@
 /* A commit: `(a{sv}aya(say)sstayay)`, named by the SHA-256 of its bytes. */
 
 import { VarintReader } from '../bytes.js';
-import * as gv from '../gvariant.js';
+import * as gv from '../gvariant/codecs.js';
 import { CHECKSUM_SIZE, type Checksum, checksumAt, type VerityDigest } from '../ids.js';
 import { checksumField, optionalChecksumField } from './fields.js';
 

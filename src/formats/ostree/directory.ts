@@ -6,7 +6,7 @@
  */
 import { malformed } from '../../errors.js';
 import { type ByteString, byName } from '../bytes.js';
-import * as gv from '../gvariant.js';
+import * as gv from '../gvariant/codecs.js';
 import type { Checksum } from '../ids.js';
 import { type Attributes, checkNames, checkXattrs, PERMISSION_BITS, S_IFDIR } from '../inode.js';
 import { MAX_HEADER_SIZE, tooLarge } from '../limits.js';

@@ -1,7 +1,7 @@
 /* Fields that several OSTree formats share. */
 import { malformed } from '../../errors.js';
 import { type ByteString, byteString } from '../bytes.js';
-import * as gv from '../gvariant.js';
+import * as gv from '../gvariant/codecs.js';
 import { CHECKSUM_SIZE, type Checksum, checksumAt } from '../ids.js';
 import type { Xattr } from '../inode.js';
 

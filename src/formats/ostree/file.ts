@@ -9,8 +9,8 @@
 
 import { malformed } from '../../errors.js';
 import { type ByteString, EMPTY } from '../bytes.js';
-import * as gv from '../gvariant.js';
-import { invalid, narrowestWidth, offsetTable } from '../gvariant-offsets.js';
+import * as gv from '../gvariant/codecs.js';
+import { invalid, narrowestWidth, offsetTable } from '../gvariant/offsets.js';
 import {
   type Attributes,
   checkSymlinkTarget,

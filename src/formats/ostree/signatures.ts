@@ -1,5 +1,5 @@
 /* Signatures, as a `.commitmeta`, a `summary.sig` and a signed superblock hold them: an `aay` for each engine. */
-import * as gv from '../gvariant.js';
+import * as gv from '../gvariant/codecs.js';
 
 export type Engine = 'gpg' | 'ed25519' | 'spki';
 

@@ -1,5 +1,5 @@
 /* Flatpak's `summary.idx`: `(a{s(ayaaya{sv})}a{sv})`, a subsummary's checksum by `[SUBSET-]ARCH`, then metadata. */
-import * as gv from '../gvariant.js';
+import * as gv from '../gvariant/codecs.js';
 import type { Checksum } from '../ids.js';
 import { checksumField } from './fields.js';
 

@@ -1,5 +1,5 @@
 /* A server's table of contents: `(a(s(taya{sv}))a{sv})`, its refs and then its own metadata. */
-import * as gv from '../gvariant.js';
+import * as gv from '../gvariant/codecs.js';
 import { type Checksum, checksumOf } from '../ids.js';
 import { checksumField } from './fields.js';
 

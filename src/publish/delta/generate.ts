@@ -1,13 +1,13 @@
 /* `delta generate`: one file that holds a whole update, for machines with no network. */
 import { encodeSignedSuperblock, encodeSuperblock } from '../../formats/delta/superblock.js';
-import * as gv from '../../formats/gvariant.js';
+import * as gv from '../../formats/gvariant/codecs.js';
 import type { Checksum } from '../../formats/ids.js';
 import type { OperationOptions } from '../../operation.js';
 import { loadCommit } from '../../store/commits.js';
 import { withLock } from '../../store/lock.js';
-import { readCommitMeta } from '../../store/records.js';
+import { readCommitMeta } from '../../store/refs/records.js';
+import { resolveRevision } from '../../store/refs/revisions.js';
 import type { Repository } from '../../store/repository.js';
-import { resolveRevision } from '../../store/revisions.js';
 import { storeReader } from '../readers.js';
 import { Signers, type SigningOptions } from '../signing.js';
 import { compileDelta } from './compile.js';

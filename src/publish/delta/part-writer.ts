@@ -1,7 +1,7 @@
 /* Builds one part's body. src/formats/delta/part.ts has the operations. */
 import { encodeVarint, toBuffer } from '../../formats/bytes.js';
 import { partCodec } from '../../formats/delta/part.js';
-import { encode, Output } from '../../formats/gvariant.js';
+import { encode, Output } from '../../formats/gvariant/codecs.js';
 import { type Checksum, idBytes } from '../../formats/ids.js';
 import { xattrsField } from '../../formats/ostree/fields.js';
 import type { FileHeader } from '../../formats/ostree/file.js';

@@ -2,8 +2,8 @@
 import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { CfstoreError, malformed } from '../../errors.js';
-import { decodeBase64, parseGpgKeyFile } from '../../formats/key-files.js';
-import { type KeyGroup, keyBoolean, parseKeyFile } from '../../formats/keyfile.js';
+import { type KeyGroup, keyBoolean, parseKeyFile } from '../../formats/config/keyfile.js';
+import { decodeBase64, parseGpgKeyFile } from '../../formats/config/public-keys.js';
 import { quote } from '../../text.js';
 import { importedKeysField, readKeyFile } from '../trust/keys.js';
 import { remoteGroupName } from './files.js';

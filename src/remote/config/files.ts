@@ -2,7 +2,7 @@
 import { readdirSync, readFileSync, unlinkSync } from 'node:fs';
 import { join } from 'node:path';
 import { CfstoreError, ifPresent, malformed, withContext } from '../../errors.js';
-import { formatKeyFile, type KeyGroup, parseKeyFile } from '../../formats/keyfile.js';
+import { formatKeyFile, type KeyGroup, parseKeyFile } from '../../formats/config/keyfile.js';
 import { isRefFragment } from '../../formats/ostree/names.js';
 import { syncPath } from '../../native/files.js';
 import { checkWritable, type Repository } from '../../store/repository.js';

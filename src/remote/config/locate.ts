@@ -3,9 +3,9 @@ import { existsSync } from 'node:fs';
 import { resolve } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { CfstoreError } from '../../errors.js';
-import type { KeyGroup } from '../../formats/keyfile.js';
+import type { KeyGroup } from '../../formats/config/keyfile.js';
 import type { Repository } from '../../store/repository.js';
-import { displayLocation, isUrl } from '../http/urls.js';
+import { displayLocation, isUrl } from '../transport/http/urls.js';
 import { findRemoteConfig, isRemoteName, unknownRemote } from './files.js';
 import { enginesOf, type RemoteOptions, withOptions } from './options.js';
 

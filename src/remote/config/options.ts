@@ -5,10 +5,10 @@
 import { validateHeaderName, validateHeaderValue } from 'node:http';
 import { resolve } from 'node:path';
 import { CfstoreError, malformed } from '../../errors.js';
-import { parseGpgKeyFile, parsePublicKeys, publicKeyDer } from '../../formats/key-files.js';
-import { type KeyGroup, keyBoolean, keyList } from '../../formats/keyfile.js';
+import { type KeyGroup, keyBoolean, keyList } from '../../formats/config/keyfile.js';
+import { parseGpgKeyFile, parsePublicKeys, publicKeyDer } from '../../formats/config/public-keys.js';
 import type { Engine } from '../../formats/ostree/signatures.js';
-import type { ConnectionSettings } from '../http/connections.js';
+import type { ConnectionSettings } from '../transport/http/connections.js';
 import { checkKeyType, importedKeysField, readKeyFile } from '../trust/keys.js';
 import { PLAIN_ENGINES } from '../trust/plain-keys.js';
 import { plainEngines } from '../trust/verifier.js';

@@ -2,7 +2,7 @@
 
 import * as openpgp from 'openpgp';
 import { malformed } from '../../errors.js';
-import { isRevocationCertificate } from '../../formats/key-files.js';
+import { isRevocationCertificate } from '../../formats/config/public-keys.js';
 import { formatTime } from '../../text.js';
 import type { Verdict } from './verdicts.js';
 

@@ -1,7 +1,7 @@
 /* The ed25519 and spki engines, whose signatures have no key id and no expiry. */
 import { type KeyObject, verify } from 'node:crypto';
+import { publicKeyDer } from '../../formats/config/public-keys.js';
 import { checksumOf } from '../../formats/ids.js';
-import { publicKeyDer } from '../../formats/key-files.js';
 import type { Verdict } from './verdicts.js';
 
 export type PlainEngine = 'ed25519' | 'spki';

@@ -1,7 +1,7 @@
 /* Decides whether a commit or a summary is signed as a remote's configuration demands. */
 import { CfstoreError, problemOf, withContext } from '../../errors.js';
-import { type Dictionary, decode, dictionary } from '../../formats/gvariant.js';
-import { type KeyGroup, keyBoolean, keyList } from '../../formats/keyfile.js';
+import { type KeyGroup, keyBoolean, keyList } from '../../formats/config/keyfile.js';
+import { type Dictionary, decode, dictionary } from '../../formats/gvariant/codecs.js';
 import { ENGINES, type Engine, type Signer, signaturesIn } from '../../formats/ostree/signatures.js';
 import { quote } from '../../text.js';
 import { configuredKeys, gpgKeyBlocks, revokedKeys, systemKeys } from './keys.js';

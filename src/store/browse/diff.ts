@@ -1,7 +1,7 @@
 import { byteString, compareStrings } from '../../formats/bytes.js';
-import type { CommitTree } from '../../formats/commit-tree.js';
 import type { Checksum } from '../../formats/ids.js';
 import type { TreeEntry } from '../../formats/ostree/directory.js';
+import type { CommitTree } from '../../formats/repository/commit-tree.js';
 import type { OperationOptions } from '../../operation.js';
 import { sum } from '../../text.js';
 import { withLock } from '../lock.js';

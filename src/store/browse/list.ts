@@ -1,8 +1,8 @@
 import { decodeUtf8, toBuffer } from '../../formats/bytes.js';
-import type { CommitTree } from '../../formats/commit-tree.js';
 import type { Checksum, VerityDigest } from '../../formats/ids.js';
 import { PERMISSION_BITS } from '../../formats/inode.js';
-import type { StoredFile } from '../../formats/stored-object.js';
+import type { CommitTree } from '../../formats/repository/commit-tree.js';
+import type { StoredFile } from '../../formats/repository/stored-object.js';
 import type { OperationOptions } from '../../operation.js';
 import { withLock } from '../lock.js';
 import type { Repository } from '../repository.js';

@@ -3,9 +3,9 @@ import type { Checksum } from '../../formats/ids.js';
 import type { OperationOptions } from '../../operation.js';
 import { commitStreamDigest } from '../commits.js';
 import { withLock } from '../lock.js';
+import { resolveRevision } from '../refs/revisions.js';
 import type { Repository } from '../repository.js';
-import { resolveRevision } from '../revisions.js';
-import { type CommitInfo, commitInfo } from '../show.js';
+import { type CommitInfo, commitInfo } from './show.js';
 
 export interface LogOptions extends OperationOptions {
   /** The most commits to return. */

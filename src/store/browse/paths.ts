@@ -1,12 +1,12 @@
 /* Finding and walking paths inside a commit. Nothing here touches the host's files. */
 import { CfstoreError } from '../../errors.js';
 import { type ByteString, decodeUtf8, encodeUtf8 } from '../../formats/bytes.js';
-import type { CommitTree } from '../../formats/commit-tree.js';
 import type { DirectoryEntry, TreeEntry } from '../../formats/ostree/directory.js';
+import type { CommitTree } from '../../formats/repository/commit-tree.js';
 import { abbreviate, quote, suggest } from '../../text.js';
 import { loadCommit } from '../commits.js';
+import { resolveRevision } from '../refs/revisions.js';
 import type { Repository } from '../repository.js';
-import { resolveRevision } from '../revisions.js';
 
 /** As in Linux. */
 const MAX_SYMLINKS = 40;

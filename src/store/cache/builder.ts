@@ -1,18 +1,18 @@
 /* Turns commit streams and earlier maps into the maps and the filter of a new cache. */
 import { damaged, hasCode, rethrowUnexpected, withContext } from '../../errors.js';
-import { BloomFilter } from '../../formats/bloom-filter.js';
-import { parseTableWithoutFiles } from '../../formats/commit-table.js';
 import { type Checksum, checksumOf, type VerityDigest } from '../../formats/ids.js';
 import { MiB } from '../../formats/limits.js';
-import { encodeObjectMap, mergeObjectMaps, ObjectMap } from '../../formats/object-map.js';
 import { parseCommit } from '../../formats/ostree/commit.js';
-import type { Splitstream } from '../../formats/splitstream.js';
-import type { StoredObject } from '../../formats/stored-object.js';
+import { BloomFilter } from '../../formats/repository/bloom-filter.js';
+import { parseTableWithoutFiles } from '../../formats/repository/commit-table.js';
+import { encodeObjectMap, mergeObjectMaps, ObjectMap } from '../../formats/repository/object-map.js';
+import type { Splitstream } from '../../formats/repository/splitstream.js';
+import type { StoredObject } from '../../formats/repository/stored-object.js';
 import { abbreviate, sum } from '../../text.js';
 import { attachToCommit, encodeFileMap, OBJECT_MAP_REF, openCommit, readCommitStream } from '../commits.js';
 import { MappedObject, readObject } from '../objects.js';
 import type { Repository } from '../repository.js';
-import type { Transaction } from '../transaction.js';
+import type { Transaction } from '../write/transaction.js';
 import { MAP_KINDS, type Manifest, type MapKind } from './manifest.js';
 import { mergeFullTiers } from './tiers.js';
 

@@ -4,10 +4,15 @@
  */
 import { readFileSync } from 'node:fs';
 import { problemOf, rethrowUnexpected } from '../../errors.js';
-import { BloomFilter } from '../../formats/bloom-filter.js';
 import { CHECKSUM_SIZE, type Checksum, checksumOf, type VerityDigest } from '../../formats/ids.js';
-import { ObjectMap } from '../../formats/object-map.js';
-import { fileChecksum, parseStoredFile, type StoredObject, storedFileSize } from '../../formats/stored-object.js';
+import { BloomFilter } from '../../formats/repository/bloom-filter.js';
+import { ObjectMap } from '../../formats/repository/object-map.js';
+import {
+  fileChecksum,
+  parseStoredFile,
+  type StoredObject,
+  storedFileSize,
+} from '../../formats/repository/stored-object.js';
 import { isReusable, MappedObject, objectPath } from '../objects.js';
 import type { Repository } from '../repository.js';
 import { type CacheParts, type MapKind, readCacheParts } from './manifest.js';

@@ -13,10 +13,10 @@ import {
   inlineContent,
   parseDigests,
   type Splitstream,
-} from '../../formats/splitstream.js';
+} from '../../formats/repository/splitstream.js';
 import { readEntry, readRef, readStream } from '../links.js';
 import type { Repository } from '../repository.js';
-import type { Transaction } from '../transaction.js';
+import type { Transaction } from '../write/transaction.js';
 
 export const CACHE_REF = 'caches/ostree';
 

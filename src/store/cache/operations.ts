@@ -1,9 +1,9 @@
 /* The `cache` commands. */
 import { CfstoreError, problemOf } from '../../errors.js';
-import { BloomFilter } from '../../formats/bloom-filter.js';
 import { isChecksum, type VerityDigest } from '../../formats/ids.js';
-import { ObjectMap } from '../../formats/object-map.js';
-import { parseStoredFile } from '../../formats/stored-object.js';
+import { BloomFilter } from '../../formats/repository/bloom-filter.js';
+import { ObjectMap } from '../../formats/repository/object-map.js';
+import { parseStoredFile } from '../../formats/repository/stored-object.js';
 import { type OperationOptions, warn } from '../../operation.js';
 import { quote } from '../../text.js';
 import { withLock } from '../lock.js';

@@ -10,7 +10,7 @@ import { commitStreamDigest, listCommits } from '../commits.js';
 import { removeLinks, streamRefPath } from '../links.js';
 import { MappedObject } from '../objects.js';
 import { checkWritable, type Repository } from '../repository.js';
-import { Transaction } from '../transaction.js';
+import { Transaction } from '../write/transaction.js';
 import { CacheBuilder } from './builder.js';
 import { CACHE_REF, cacheObjects, MAP_KINDS, readManifest, type StoredManifest, writeManifest } from './manifest.js';
 

@@ -1,7 +1,7 @@
-import type { CommitTree } from '../../formats/commit-tree.js';
 import { type Checksum, checksumOf } from '../../formats/ids.js';
-import type { Splitstream } from '../../formats/splitstream.js';
-import { fileChecksum } from '../../formats/stored-object.js';
+import type { CommitTree } from '../../formats/repository/commit-tree.js';
+import type { Splitstream } from '../../formats/repository/splitstream.js';
+import { fileChecksum } from '../../formats/repository/stored-object.js';
 import { verityDigest } from '../../native/hashing.js';
 import { encodeFileMap, OBJECT_MAP_REF } from '../commits.js';
 import type { Repository } from '../repository.js';

@@ -3,7 +3,7 @@ import { digestOfPath } from '../../formats/ids.js';
 import type { OperationOptions } from '../../operation.js';
 import { CACHE_REF, isCacheEntry } from '../cache/manifest.js';
 import { compact, tryCacheChange } from '../cache/update.js';
-import { removeObjects } from '../gc.js';
+import { removeObjects } from '../gc/gc.js';
 import { listEntryNames, removeLinks, streamRefPath } from '../links.js';
 import { withLock } from '../lock.js';
 import { objectFault } from '../objects.js';

@@ -1,17 +1,17 @@
 /* Checks everything in the repository, whether or not a ref needs it, and changes nothing. */
 import { problemOf } from '../../errors.js';
-import { BloomFilter } from '../../formats/bloom-filter.js';
 import { imageObjects } from '../../formats/erofs/reader.js';
 import type { VerityDigest } from '../../formats/ids.js';
-import { ObjectMap } from '../../formats/object-map.js';
+import { BloomFilter } from '../../formats/repository/bloom-filter.js';
+import { ObjectMap } from '../../formats/repository/object-map.js';
 import { type OperationOptions, progressReporter } from '../../operation.js';
 import { CACHE_REF, readManifest } from '../cache/manifest.js';
 import { commitOfEntry, openCommit } from '../commits.js';
+import { listRoots } from '../gc/reachability.js';
 import { LINK_KINDS, type LinkKind, listEntryNames, readEntry, readRef, readStream, streamRefPath } from '../links.js';
 import { withLock } from '../lock.js';
 import { listObjects, readObject } from '../objects.js';
-import { listRoots } from '../reachability.js';
-import { displayRef } from '../ref-names.js';
+import { displayRef } from '../refs/ref-names.js';
 import type { Repository } from '../repository.js';
 import { checkCommit, type Report } from './check-commit.js';
 import { Findings, type Problem } from './findings.js';

@@ -1,7 +1,7 @@
 /* Reads each object once, however many commits share it, and remembers the verdict. */
 import { type Checksum, fanOut, type VerityDigest } from '../../formats/ids.js';
 import { encodeHashedHeader } from '../../formats/ostree/file.js';
-import type { StoredFile } from '../../formats/stored-object.js';
+import type { StoredFile } from '../../formats/repository/stored-object.js';
 import { type FileHashes, hashFiles } from '../../native/hashing.js';
 import { isSealedAs, objectPath } from '../objects.js';
 import type { Repository } from '../repository.js';

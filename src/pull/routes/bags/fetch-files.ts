@@ -1,0 +1,33 @@
+/* The route through bags: many files to a request. Like a delta, it only fills the inventory. */
+
+import type { Checksum } from '../../../formats/ids.js';
+import { archiveHeaderLength, parseArchiveHeader } from '../../../formats/ostree/file.js';
+import type { CommitTree } from '../../../formats/repository/commit-tree.js';
+import { progressReporter } from '../../../operation.js';
+import { receiveFile } from '../../../store/write/file-intake.js';
+import type { Session } from '../../session.js';
+import { absentFiles } from '../objects.js';
+import { Arrivals } from '../pending-files.js';
+import type { BagReader } from './bag-reader.js';
+import type { BagSet } from './bag-set.js';
+
+export async function fetchFromBags(session: Session, bags: BagSet, tree: CommitTree, subject: string): Promise<void> {
+  const { source, transaction, inventory, options } = session;
+  const missing = absentFiles(session, tree);
+  const ranges = await bags.locate(missing);
+  const arrivals = new Arrivals(inventory, options.signal);
+  const progress = progressReporter(options, subject, 'files');
+  let done = 0;
+
+  const onArrived = (): void => progress(++done, missing.length, source.traffic.bytes);
+  const take = (id: Checksum, bytes: Buffer, reader: BagReader): Promise<void> | undefined => {
+    const onFailed = (error: unknown): void => bags.report(error, reader);
+    try {
+      const file = receiveFile(transaction, id, parseArchiveHeader(bytes), true);
+      return arrivals.add(id, file, { onArrived, onFailed }, bytes.subarray(archiveHeaderLength(bytes)));
+    } catch (error) {
+      return void onFailed(error);
+    }
+  };
+  await arrivals.during(() => bags.forEachObject(ranges, arrivals.signal, take));
+}

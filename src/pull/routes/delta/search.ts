@@ -1,0 +1,139 @@
+/* Looks for the cheapest chain of deltas to a commit, and stops when looking would cost more than it could save. */
+import type { DeltaObject, Superblock } from '../../../formats/delta/superblock.js';
+import type { Checksum } from '../../../formats/ids.js';
+import type { DeltaOffer } from '../../../remote/sources/source.js';
+import { listCommits } from '../../../store/commits.js';
+import { sum } from '../../../text.js';
+import type { Inventory } from '../../inventory.js';
+import type { Survey } from '../../session.js';
+import { DeltaBase } from './base.js';
+import type { DeltaOffers } from './offers.js';
+import { cheapestChains, costOf, type Estimate, type PricedChain, priceChain, ROUND_TRIP_COST } from './pricing.js';
+
+/** Superblocks of direct deltas are fetched side by side, this many at most. */
+const MAX_DIRECT = 4;
+const MAX_CHAINS = 4;
+const MAX_CHAIN_LENGTH = 8;
+/** Commits in between whose deltas are looked up. Each may cost a request for its index. */
+const MAX_DETOURS = 16;
+/** xz across files rarely leaves less than this share of what deflating each does. */
+const BEST_XZ_GAIN = 0.5;
+export const SUPERBLOCK_BYTES_PER_OBJECT = 33;
+
+export type Choice = PricedChain & {
+  base: DeltaBase | null;
+  /** Whether each superblock matched a checksum that the source lists. */
+  listed: boolean;
+};
+
+export interface Findings {
+  best: Choice | null;
+  /** What single objects would cost, as far as the superblocks tell. */
+  withoutDeltas: Estimate | null;
+}
+
+export interface SearchRequest {
+  target: Checksum;
+  /** The likeliest sources, best first: the ref's commit, and the target's parent. */
+  hints: Checksum[];
+  allowSingles: boolean;
+  /** Whether a delta from scratch is worth its superblock, which lists every object. Asked only if there is no other. */
+  wantsScratch(): Promise<boolean>;
+}
+
+export function isKnownTo(inventory: Inventory): (object: DeltaObject) => boolean {
+  return ({ id, type }) => (type === 'file' ? inventory.findFile(id) : inventory.findMetadata(id)) !== null;
+}
+
+export async function searchDeltas(
+  { repository, inventory }: Survey,
+  offers: DeltaOffers,
+  request: SearchRequest,
+): Promise<Findings> {
+  const { target, hints, allowSingles } = request;
+  const stored = new Set(listCommits(repository).filter((commit) => commit !== target));
+  const findings: Findings = { best: null, withoutDeltas: null };
+  let listedObjects = 0;
+
+  const consider = async (chain: DeltaOffer[]): Promise<void> => {
+    const from = chain[0]?.from;
+    const base = from ? DeltaBase.open(repository, from) : null;
+    const missingSourceShare = base?.missingShare() ?? 0;
+    if (from && (!base || missingSourceShare === 1)) return;
+    const superblocks = await Promise.all(chain.map((offer) => offers.superblock(offer)));
+    if (superblocks.includes(null)) return;
+    const priced = priceChain(superblocks as Superblock[], {
+      isKnown: isKnownTo(inventory),
+      allowSingles,
+      missingSourceShare,
+    });
+    listedObjects ||= sum(priced.steps, ({ superblock }) => sum(superblock.parts, ({ objects }) => objects.length));
+    if (!findings.best || priced.cost < findings.best.cost)
+      findings.best = { ...priced, base, listed: chain.every(({ digest }) => digest) };
+    // A single delta lists exactly what is new; a chain only gives a floor.
+    if (!findings.withoutDeltas || chain.length === 1) findings.withoutDeltas = priced.withoutDeltas;
+  };
+  const isWorthLooking = (links: number, fromScratch: boolean): boolean => {
+    const { best, withoutDeltas } = findings;
+    if (!best || !withoutDeltas) return true;
+    const cheapest = allowSingles ? Math.min(best.cost, costOf(withoutDeltas)) : best.cost;
+    const floor = fromScratch ? BEST_XZ_GAIN * withoutDeltas.downloadBytes : 0;
+    return cheapest - floor > 2 * links * (ROUND_TRIP_COST + SUPERBLOCK_BYTES_PER_OBJECT * listedObjects);
+  };
+  const byLikelihood = (a: DeltaOffer, b: DeltaOffer): number => rank(a.from, hints) - rank(b.from, hints);
+
+  const routes = await offers.routesTo(target, [null, ...stored]);
+  if (routes) {
+    const chains = cheapestChains(routes, target);
+    const starts = [...chains.keys()].filter((start) => start === null || stored.has(start));
+    // They come cheapest first, so only the first that can be used needs its superblocks.
+    for (const start of starts.slice(0, MAX_DIRECT)) {
+      if (!findings.best && (start || (await request.wantsScratch())))
+        await consider(chains.get(start) as DeltaOffer[]);
+    }
+    return findings;
+  }
+
+  const listed = await offers.leadingTo(target, { useIndex: true });
+  const arriving = listed ?? [...hints, null].map((from) => ({ from, to: target }));
+  const direct = arriving.filter(({ from }) => from && stored.has(from)).sort(byLikelihood);
+  await Promise.all(direct.slice(0, MAX_DIRECT).map((offer) => consider([offer])));
+
+  const fromScratch = arriving.filter(({ from }) => !from).map((offer) => [offer]);
+  const canDetour = listed && isWorthLooking(2, false);
+  const chains = canDetour ? await findChains(offers, listed, stored, stored.size > 0 || fromScratch.length === 0) : [];
+  for (const chain of chains.filter(([first]) => first?.from).slice(0, MAX_CHAINS)) {
+    if (isWorthLooking(chain.length, false)) await consider(chain);
+  }
+  const [scratch] = [...fromScratch, ...chains.filter(([first]) => !first?.from)];
+  if (scratch && (findings.best ? isWorthLooking(scratch.length, true) : await request.wantsScratch()))
+    await consider(scratch);
+  return findings;
+}
+
+function rank(commit: Checksum | null, hints: Checksum[]): number {
+  const index = hints.indexOf(commit as Checksum);
+  return index < 0 ? hints.length : index;
+}
+
+/** Chains of two deltas or more that start at a stored commit or from scratch, shortest first. */
+async function findChains(
+  offers: DeltaOffers,
+  last: DeltaOffer[],
+  stored: Set<Checksum>,
+  wanted: boolean,
+): Promise<DeltaOffer[][]> {
+  const chains: DeltaOffer[][] = [];
+  const visited = new Set<Checksum | undefined>([last[0]?.to]);
+  const open = wanted ? last.map((offer) => [offer]) : [];
+  for (const chain of open) {
+    const from = chain[0]?.from;
+    if (!from || stored.has(from)) {
+      if (chain.length > 1) chains.push(chain);
+    } else if (!visited.has(from) && visited.size <= MAX_DETOURS && chain.length < MAX_CHAIN_LENGTH) {
+      visited.add(from);
+      for (const offer of (await offers.leadingTo(from, { useIndex: false })) ?? []) open.push([offer, ...chain]);
+    }
+  }
+  return chains;
+}

@@ -1,0 +1,181 @@
+/* The route that always works: one request for each object that is missing. */
+import { forEachConcurrently } from '../../concurrency.js';
+import { CfstoreError, hasCode, malformed, withContext } from '../../errors.js';
+import type { Checksum } from '../../formats/ids.js';
+import { type CommitTree, checkTreeSize } from '../../formats/repository/commit-tree.js';
+import type { StoredObject } from '../../formats/repository/stored-object.js';
+import { progressReporter } from '../../operation.js';
+import { archiveFiles, type OpenFile } from '../../remote/sources/archive.js';
+import { fetchMetadata, type Source } from '../../remote/sources/source.js';
+import { type IncomingFile, receiveFile } from '../../store/write/file-intake.js';
+import { abbreviate } from '../../text.js';
+import type { Session, Survey } from '../session.js';
+import { type ArrivalObserver, Arrivals } from './pending-files.js';
+
+/** Names the object by its path, which is only worked out now that it matters. */
+function explain(error: unknown, tree: CommitTree, id: Checksum): unknown {
+  const [path] = tree.locate(new Set([id]), 1).get(id) ?? [];
+  const shown = path && path.length > 300 ? `${path.slice(0, 100)}…${path.slice(-100)}` : path;
+  const code = error instanceof CfstoreError ? error.code : undefined;
+  const remedy =
+    code === 'NOT_FOUND'
+      ? 'The source may be mid-update; run the pull again to resume.'
+      : code === 'MALFORMED'
+        ? 'If this happens again, the source is at fault.'
+        : undefined;
+  return withContext(error, `cannot fetch ${shown ?? 'an object'} (object ${abbreviate(id)})`, remedy);
+}
+
+interface Directory {
+  id: Checksum;
+  type: 'dirtree' | 'dirmeta';
+  depth: number;
+}
+
+/**
+ * Puts every dirtree and dirmeta into `tree`, and refuses a tree past the limits before any file is fetched.
+ * Returns false if it stopped because more than `maxFetches` are missing.
+ */
+export async function gatherDirectories(
+  { source, inventory, options }: Survey,
+  tree: CommitTree,
+  subject: string,
+  maxFetches: number = Number.POSITIVE_INFINITY,
+): Promise<boolean> {
+  const progress = progressReporter(options, subject, 'directories');
+  const seen = { dirtree: new Set<Checksum>(), dirmeta: new Set<Checksum>() };
+  const missing: Directory[] = [];
+  let entries = 0;
+  let done = 0;
+
+  const discover = (found: Directory[]): void => {
+    for (const directory of found) {
+      const { id, type, depth } = directory;
+      const data = inventory.findMetadata(id);
+      if (!data) {
+        missing.push(directory);
+        continue;
+      }
+      tree.objects.set(id, { data, digest: null });
+      try {
+        if (type === 'dirmeta') tree.attributes(id);
+        else entries += tree.entries(id).length;
+      } catch (error) {
+        throw explain(error, tree, id);
+      }
+      checkTreeSize(entries, depth);
+      if (type === 'dirmeta') continue;
+      for (const entry of tree.entries(id))
+        if ('tree' in entry) found.push(...unseen(entry.tree, entry.meta, depth + 1));
+    }
+  };
+  const unseen = (dirtree: Checksum, dirmeta: Checksum, depth: number): Directory[] => {
+    const both: Directory[] = [
+      { id: dirtree, type: 'dirtree', depth },
+      { id: dirmeta, type: 'dirmeta', depth },
+    ];
+    return both.filter(({ id, type }) => !seen[type].has(id) && seen[type].add(id));
+  };
+  const fetchOne = async (directory: Directory, signal: AbortSignal): Promise<void> => {
+    if (missing.length > maxFetches) return;
+    try {
+      inventory.addMetadata(directory.id, await fetchMetadata(source, directory.id, directory.type, signal));
+    } catch (error) {
+      throw explain(error, tree, directory.id);
+    }
+    discover([directory]);
+    progress(++done, missing.length, source.traffic.bytes);
+  };
+
+  discover(unseen(tree.commit.rootTree, tree.commit.rootMeta, 0));
+  await forEachConcurrently(missing, source.concurrency, fetchOne, options.signal);
+  return done === missing.length;
+}
+
+/** The files that are nowhere to be found. Each is looked for, even under a directory that was known. */
+export function absentFiles({ inventory }: Survey, tree: CommitTree): Checksum[] {
+  return [...tree.files().keys()].filter((id) => !inventory.findFile(id));
+}
+
+/** A function to call now and then. As soon as the directories have all come in, it looks for the files, once. */
+export function lookAhead(survey: Survey, tree: CommitTree, subject: string): () => Promise<void> {
+  let isDone = false;
+  return async () => {
+    if (isDone || !(await gatherDirectories(survey, tree, subject, 0))) return;
+    isDone = true;
+    absentFiles(survey, tree);
+  };
+}
+
+/** Puts every file into `tree`, whose directories are all there. */
+export async function gatherFiles(session: Session, tree: CommitTree, subject: string): Promise<void> {
+  const { inventory, source, options } = session;
+  const confused = [...tree.files().keys()].find((id) => tree.objects.has(id));
+  if (confused) throw explain(malformed('it is listed both as a file and as a directory'), tree, confused);
+
+  const missing = absentFiles(session, tree);
+  const progress = progressReporter(options, subject, 'files');
+  let done = 0;
+  await fetchFiles(session, missing, {
+    onArrived: () => progress(++done, missing.length, source.traffic.bytes),
+    onFailed(error: unknown, id: Checksum): void {
+      throw explain(error, tree, id);
+    },
+  });
+  for (const id of tree.files().keys()) tree.objects.set(id, inventory.findFile(id) as StoredObject);
+}
+
+/** With more bad files than this, the source is at fault, and not one cache, mirror or resumed download. */
+const MAX_SECOND_TRIES = 64;
+/** A broken pipeline spoils all that is in flight or waiting for ingest when the first is noticed. */
+const MAX_SECOND_TRIES_IF_PIPELINED = 2048;
+
+/** Fetches file objects into the inventory. One that arrives damaged is asked for once more, past caches. */
+export async function fetchFiles(session: Session, ids: readonly Checksum[], observer: ArrivalObserver): Promise<void> {
+  const suspects: Checksum[] = [];
+  const onFailed = (error: unknown, id: Checksum): void => {
+    const { source } = session;
+    const allowed = (): number => (source.stopPipelining?.() ? MAX_SECOND_TRIES_IF_PIPELINED : MAX_SECOND_TRIES);
+    if (hasCode(error, 'MALFORMED') && !source.isLocal && suspects.length < allowed()) suspects.push(id);
+    else observer.onFailed(error, id);
+  };
+  await fetchEach(session, ids, false, { ...observer, onFailed });
+  await fetchEach(session, suspects, true, observer);
+}
+
+function fetchEach(
+  session: Session,
+  ids: readonly Checksum[],
+  fresh: boolean,
+  observer: ArrivalObserver,
+): Promise<void> {
+  const { source, transaction, inventory, options } = session;
+  const arrivals = new Arrivals(inventory, options.signal);
+  const spool = source.isLocal ? null : session.spool;
+
+  const fetchOne = async (id: Checksum, signal: AbortSignal): Promise<void> => {
+    const room = transaction.ingest.room();
+    if (room) await room;
+    let file: IncomingFile | undefined;
+    const open: OpenFile = (header, deflated) => {
+      file?.abort();
+      file = receiveFile(transaction, id, header, deflated);
+      return file;
+    };
+    try {
+      await source.files.fetch(id, open, { signal, fresh, spool });
+    } catch (error) {
+      file?.abort();
+      signal.throwIfAborted();
+      return observer.onFailed(error, id);
+    }
+    void arrivals.add(id, file as IncomingFile, observer);
+  };
+  return arrivals.during(() => forEachConcurrently(ids, source.concurrency, fetchOne, arrivals.signal));
+}
+
+/** The same source, except that asking it for a single object fails with this. */
+export function withoutObjects(source: Source, problem: string, remedy: string): Source {
+  const content = { get: (): Promise<void> => Promise.reject(new CfstoreError('NOT_FOUND', problem, remedy)) };
+  return { ...source, isLocal: true, content, files: archiveFiles(content) };
+}

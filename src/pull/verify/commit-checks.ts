@@ -1,0 +1,126 @@
+/* The checks that come before any of a commit's content is fetched. They apply to a stored commit too. */
+import { CfstoreError, hasCode, problemOf, rethrowUnexpected } from '../../errors.js';
+import type { Checksum } from '../../formats/ids.js';
+import { MAX_METADATA_SIZE } from '../../formats/limits.js';
+import { metadataText, refBindings } from '../../formats/ostree/commit.js';
+import { ostreeObjectPath } from '../../formats/ostree/names.js';
+import type { Signer } from '../../formats/ostree/signatures.js';
+import type { CommitTree } from '../../formats/repository/commit-tree.js';
+import { warn } from '../../operation.js';
+import { orAbsent, readAll } from '../../remote/transport/transport.js';
+import type { Verifier } from '../../remote/trust/verifier.js';
+import { loadCommitHead } from '../../store/commits.js';
+import { type Origin, readCommitMeta, readCommitRecord, writeCommitRecord } from '../../store/refs/records.js';
+import type { Repository } from '../../store/repository.js';
+import type { Transaction } from '../../store/write/transaction.js';
+import { abbreviate, formatTime, quote } from '../../text.js';
+import type { Survey } from '../session.js';
+import { bareRef } from '../targets.js';
+
+export interface Evidence {
+  commitMeta: Buffer | null;
+  signers: Signer[];
+}
+
+export async function verifyCommit(verifier: Verifier, tree: CommitTree, commitMeta: Buffer | null): Promise<Evidence> {
+  return {
+    commitMeta,
+    signers: await verifier.verifyFile(`commit ${abbreviate(tree.id)}`, tree.object(tree.id).data, commitMeta),
+  };
+}
+
+/** Detached metadata is fetched on every pull, since a signature may have been added or replaced. */
+export async function checkSignatures(
+  { repository, source, options }: Survey,
+  verifier: Verifier,
+  tree: CommitTree,
+): Promise<Evidence> {
+  const attempt = async (fresh: boolean): Promise<Evidence> => {
+    const request = {
+      path: ostreeObjectPath(tree.id, 'commitmeta'),
+      signal: options.signal,
+      fresh,
+      optional: !verifier.isRequired,
+    };
+    const served = await orAbsent(readAll(source.main, request, MAX_METADATA_SIZE));
+    return verifyCommit(verifier, tree, served ?? readCommitMeta(repository, tree.id));
+  };
+  try {
+    return await attempt(false);
+  } catch (error) {
+    if (!verifier.isRequired && hasCode(error, 'MALFORMED', 'LIMIT')) {
+      warn(options, `ignoring the detached metadata: ${problemOf(error)}`);
+      return { commitMeta: null, signers: [] };
+    }
+    // A cache on the way may have the file from before the commit was signed.
+    const mayBeStale = hasCode(error, 'UNSIGNED', 'UNKNOWN_KEY', 'EXPIRED_KEY', 'REVOKED_KEY', 'BAD_SIGNATURE');
+    if (!mayBeStale || source.isLocal) throw error;
+    return attempt(true);
+  }
+}
+
+/** A pull that checked nothing does not erase what an earlier one found. */
+export function recordEvidence(
+  transaction: Transaction,
+  { id, commit }: CommitTree,
+  origin: Origin | null,
+  { commitMeta, signers }: Evidence,
+): void {
+  const earlier = readCommitRecord(transaction.repository, id);
+  const keepEarlier = signers.length === 0 && earlier.signers.length > 0;
+  const record = {
+    origin: origin ?? earlier.origin,
+    signers: keepEarlier ? earlier.signers : signers,
+    timestamp: Number(commit.timestamp),
+  };
+  writeCommitRecord(transaction, id, record, keepEarlier ? null : commitMeta);
+}
+
+/** `ref` is null for a commit that is pulled by its id, or as a parent. */
+export function checkBindings({ id, commit }: CommitTree, ref: string | null, collection: string | undefined): void {
+  const refuse = (problem: string): CfstoreError =>
+    new CfstoreError(
+      'BINDING',
+      `commit ${abbreviate(id)} ${problem}`,
+      "The source may be passing off one product's commit as another's.",
+    );
+  const refs = refBindings(commit);
+  if (ref && refs && !refs.includes(bareRef(ref))) {
+    throw refuse(`is bound to ${refs.slice(0, 3).map(quote).join(', ') || 'no ref'}, not to ${quote(bareRef(ref))}`);
+  }
+  if (!collection) return;
+  const bound = metadataText(commit, 'ostree.collection-binding');
+  if (bound !== collection)
+    throw refuse(
+      `is bound to ${bound ? `the collection ${quote(bound)}` : 'no collection'}, not to ${quote(collection)}`,
+    );
+  if (!refs) throw refuse('is bound to no ref, which a remote with a collection id demands');
+}
+
+/** Returns the check that a ref may move from a given commit to `tree`. An equal time passes. */
+export function downgradeCheck(
+  repository: Repository,
+  name: string,
+  tree: CommitTree,
+  allowed = false,
+): (current: Checksum | null) => void {
+  const { id, commit } = tree;
+  const passed = new Set([null, id]);
+  return (current) => {
+    if (allowed || passed.has(current)) return;
+    const time = timestampOf(repository, current as Checksum);
+    passed.add(current);
+    if (commit.timestamp >= time) return;
+    const problem = `commit ${abbreviate(id)} of ${formatTime(Number(commit.timestamp))} is older than the one that ${name} has, of ${formatTime(Number(time))}`;
+    throw new CfstoreError('DOWNGRADE', problem, 'The source may be stale. Pass --allow-downgrade if you mean it.');
+  };
+}
+
+function timestampOf(repository: Repository, id: Checksum): bigint {
+  try {
+    return loadCommitHead(repository, id).timestamp;
+  } catch (error) {
+    rethrowUnexpected(error);
+    return BigInt(Math.trunc(readCommitRecord(repository, id).timestamp) || 0);
+  }
+}

@@ -1,0 +1,82 @@
+/* Stacks the transports for one remote: retries, around concurrency, around mirrors, around HTTP. */
+import { readFileSync } from 'node:fs';
+import { CfstoreError, ifPresent } from '../../errors.js';
+import { notify, type OperationOptions } from '../../operation.js';
+import { HttpClient } from './http/client.js';
+import { type ConnectionSettings, openConnections } from './http/connections.js';
+import { withMirrors } from './mirrors.js';
+import { withRetries } from './retry.js';
+import { withAdaptiveConcurrency, withRateLimit } from './throttles.js';
+import type { TransientError, Transport } from './transport.js';
+
+export interface NetworkOptions {
+  /** The most requests in flight. By default it adapts to the server, from 32 to 128. */
+  concurrency?: number | undefined;
+  /** Seconds to keep retrying a request that makes no progress. The default is 60. */
+  retryTime?: number | undefined;
+  /** The most retries in that time. By default there is no limit. */
+  retries?: number | undefined;
+  /** Seconds of silence after which a request is retried. The default is 25. */
+  timeout?: number | undefined;
+  /** Bytes a second, over all requests. */
+  limitRate?: number | undefined;
+}
+
+export interface Network {
+  client: HttpClient;
+  concurrency: number;
+  /** One transport over these mirrors. */
+  reach(mirrors: Transport[]): Transport;
+}
+
+/** Pipelined requests need no connection each, and cost less the more of them share one. */
+const DEFAULT_CONCURRENCY = { initial: 32, maximum: 64, pipelinedScale: 2 };
+/** A request can hold a socket, a staged file and a spool file, and another origin's socket may be idle. */
+const DESCRIPTORS_PER_REQUEST = 4;
+const RESERVED_DESCRIPTORS = 40;
+/** Under a rate limit each connection gets at least this much, or the server would give up on it. */
+const MIN_RATE_PER_REQUEST = 32_000;
+const NOTICE_INTERVAL = 10_000;
+
+function affordableConcurrency(wanted: number, limitRate: number = Number.POSITIVE_INFINITY): number {
+  const limits = ifPresent(() => readFileSync('/proc/self/limits', 'latin1')) ?? '';
+  const descriptors = Number(/^Max open files +(\d+)/m.exec(limits)?.[1] ?? Number.POSITIVE_INFINITY);
+  const affordable = Math.min(
+    (descriptors - RESERVED_DESCRIPTORS) / DESCRIPTORS_PER_REQUEST,
+    limitRate / MIN_RATE_PER_REQUEST,
+  );
+  return Math.max(1, Math.floor(Math.min(wanted, affordable)));
+}
+
+export function openNetwork(settings: ConnectionSettings, options: NetworkOptions & OperationOptions): Network {
+  const { retryTime = 60, retries = Number.POSITIVE_INFINITY, timeout = 25, limitRate } = options;
+  if (!(timeout > 0 && (limitRate ?? 1) > 0 && (options.concurrency ?? 1) >= 1 && retryTime >= 0 && retries >= 0)) {
+    throw new CfstoreError(
+      'USAGE',
+      'the time-out, the rate and the concurrency must be above zero, and retries not below',
+    );
+  }
+  const maximum = affordableConcurrency(options.concurrency ?? DEFAULT_CONCURRENCY.maximum, limitRate);
+  const initial = Math.min(maximum, options.concurrency ?? DEFAULT_CONCURRENCY.initial);
+  const pipelinedScale = options.concurrency || limitRate ? 1 : DEFAULT_CONCURRENCY.pipelinedScale;
+  const concurrency = affordableConcurrency(maximum * pipelinedScale, limitRate);
+  const client = new HttpClient(openConnections(settings, concurrency, 1000 * timeout), 1000 * timeout);
+  const scale = (): number => (client.isPipelining ? pipelinedScale : 1);
+
+  let nextNotice = 0;
+  const onRetry = ({ problem }: TransientError): void => {
+    if (performance.now() < nextNotice) return;
+    nextNotice = performance.now() + NOTICE_INTERVAL;
+    notify(options, `${problem}; retrying`);
+  };
+  const reach = (mirrors: Transport[]): Transport => {
+    const any = withMirrors(mirrors);
+    const throttled = withAdaptiveConcurrency(limitRate ? withRateLimit(any, limitRate) : any, {
+      initial,
+      maximum,
+      scale,
+    });
+    return withRetries(throttled, { time: 1000 * retryTime, count: retries, onRetry });
+  };
+  return { client, concurrency, reach };
+}

@@ -1,0 +1,134 @@
+/* Decides what gc removes, and changes nothing. */
+import { CfstoreError, classify, problemOf, rethrowUnexpected } from '../../errors.js';
+import type { Checksum, VerityDigest } from '../../formats/ids.js';
+import {
+  CACHE_REF,
+  cacheEntry,
+  cacheObjects,
+  isCacheEntry,
+  readManifest,
+  type StoredManifest,
+} from '../cache/manifest.js';
+import { commitOfEntry } from '../commits.js';
+import { listEntryNames, streamRefPath } from '../links.js';
+import { listObjects, objectSize } from '../objects.js';
+import { expiredGenerations } from '../refs/generations.js';
+import { mountDetector, releasedPins } from '../refs/pins.js';
+import type { Repository } from '../repository.js';
+import { type Leftover, listStaging } from '../write/staging.js';
+import { DigestSet } from './digest-set.js';
+import { listEntries, listRoots, Reachability } from './reachability.js';
+
+/** How long an interrupted pull's downloads wait for it to be run again. */
+const DEFAULT_STAGING_HOURS = 24;
+const DEFAULT_GENERATIONS = 1;
+
+export interface GcPolicy {
+  /** How many earlier generations of each ref to keep. The default is 1. */
+  keep?: number | undefined;
+  /** Hours to keep what an interrupted pull downloaded. The default is 24. */
+  stagingHours?: number | undefined;
+}
+
+export interface GcPlan {
+  /** Paths from the repository's root, in the order they must go. */
+  refs: string[];
+  entries: string[];
+  objects: VerityDigest[];
+  bytes: number;
+  commits: Checksum[];
+  staging: Leftover[];
+  keptStaging: Leftover[];
+  liveCommitStreams: Map<VerityDigest, Checksum>;
+  /** Spared by this plan, until compaction has replaced it. */
+  cache: StoredManifest | null;
+  /** Those of its objects that nothing else keeps alive. */
+  cacheOnly: VerityDigest[];
+}
+
+export function planGc(
+  repository: Repository,
+  { keep = DEFAULT_GENERATIONS, stagingHours = DEFAULT_STAGING_HOURS }: GcPolicy,
+): GcPlan {
+  if (!(Number.isInteger(keep) && keep >= 0 && stagingHours >= 0))
+    throw new CfstoreError('USAGE', 'what to keep must be a number, 0 or more');
+  const plan: GcPlan = {
+    refs: [],
+    entries: [],
+    objects: [],
+    bytes: 0,
+    commits: [],
+    staging: [],
+    keptStaging: [],
+    liveCommitStreams: new Map(),
+    cache: null,
+    cacheOnly: [],
+  };
+  // Kept out of the plan, so that compaction can have its memory.
+  let live: DigestSet;
+  try {
+    live = planLinks(repository, plan, keep);
+  } catch (error) {
+    const problem = `gc deleted nothing: ${problemOf(error)}`;
+    const code = (classify(error) as CfstoreError).code;
+    const remedy = 'Run "cfstore fsck --repair", or remove that ref.';
+    throw new CfstoreError(code === 'MALFORMED' ? 'DAMAGED' : code, problem, remedy, { cause: error });
+  }
+  planCache(repository, plan);
+  planObjects(repository, plan, live);
+  for (const leftover of listStaging(repository)) {
+    const isRecent =
+      leftover.resumable && stagingHours > 0 && Date.now() - leftover.modified < stagingHours * 3_600_000;
+    (isRecent ? plan.keptStaging : plan.staging).push(leftover);
+  }
+  return plan;
+}
+
+/** Returns what everything but the cache keeps alive. */
+function planLinks(repository: Repository, plan: GcPlan, keep: number): DigestSet {
+  const isMounted = mountDetector(repository);
+  const expired = new Set([...releasedPins(repository, isMounted), ...expiredGenerations(repository, keep)]);
+  plan.refs.push(...[...expired].map(streamRefPath));
+
+  const entries = listEntries(repository, (name) => !isCacheEntry(name));
+  const reachability = new Reachability(repository, entries, new DigestSet(repository.algorithm));
+  for (const root of listRoots(repository)) {
+    if (root.kind === 'images' || !(root.ref === CACHE_REF || expired.has(root.ref))) reachability.addRoot(root);
+  }
+  reachability.addMounted(entries, isMounted);
+
+  for (const { kind, name, digest } of entries) {
+    const commit = commitOfEntry(name);
+    const isLive = reachability.live.has(digest);
+    if (!isLive) plan.entries.push(`${kind}/${name}`);
+    if (commit && isLive) plan.liveCommitStreams.set(digest, commit);
+    if (commit && !isLive) plan.commits.push(commit);
+  }
+  return reachability.live;
+}
+
+/** The cache is no root: if it cannot be read, it goes, and compaction makes another. */
+function planCache(repository: Repository, plan: GcPlan): void {
+  try {
+    plan.cache = readManifest(repository);
+  } catch (error) {
+    rethrowUnexpected(error);
+    plan.refs.push(streamRefPath(CACHE_REF));
+  }
+  const current = plan.cache && cacheEntry(plan.cache.digest);
+  for (const name of listEntryNames(repository, 'streams')) {
+    if (isCacheEntry(name) && name !== current) plan.entries.push(`streams/${name}`);
+  }
+}
+
+function planObjects(repository: Repository, plan: GcPlan, live: DigestSet): void {
+  const cached = new Set(plan.cache && cacheObjects(plan.cache));
+  plan.cacheOnly = [...cached].filter((digest) => !live.has(digest));
+  for (const { digests } of listObjects(repository)) {
+    for (const digest of digests) {
+      if (live.has(digest) || cached.has(digest)) continue;
+      plan.objects.push(digest);
+      plan.bytes += objectSize(repository, digest) ?? 0;
+    }
+  }
+}

@@ -1,0 +1,114 @@
+/* What refs keep alive, by the rules of composefs-rs, so that either program's gc is safe for the other's data. */
+import { damaged, rethrowUnexpected, withContext } from '../../errors.js';
+import { imageObjects } from '../../formats/erofs/reader.js';
+import type { VerityDigest } from '../../formats/ids.js';
+import { commitOfEntry, IMAGE_REF } from '../commits.js';
+import { LINK_KINDS, type LinkKind, listEntryNames, listRefNames, readEntry, readRef, readStream } from '../links.js';
+import { readObject } from '../objects.js';
+import type { Repository } from '../repository.js';
+
+export interface Root {
+  kind: LinkKind;
+  ref: string;
+}
+
+export function listRoots(repository: Repository): Root[] {
+  return LINK_KINDS.flatMap((kind) => listRefNames(repository, kind).map((ref) => ({ kind, ref })));
+}
+
+interface Digests {
+  add(digest: VerityDigest): unknown;
+  has(digest: VerityDigest): boolean;
+}
+
+export class Reachability<Live extends Digests = Set<VerityDigest>> {
+  readonly live: Live;
+  readonly #repository: Repository;
+  /** Only a stream that has an entry is followed. Any other named ref is a leaf. */
+  readonly #streams: Set<VerityDigest>;
+  readonly #walked: Record<LinkKind, Set<VerityDigest>> = { streams: new Set(), images: new Set() };
+
+  constructor(repository: Repository, entries: readonly Entry[], live: Live = new Set() as Digests as Live) {
+    this.live = live;
+    this.#repository = repository;
+    this.#streams = new Set(entries.filter(({ kind }) => kind === 'streams').map(({ digest }) => digest));
+  }
+
+  /** Throws, naming the ref, if anything that has to be read cannot be. */
+  addRoot({ kind, ref }: Root): void {
+    try {
+      const entry = readRef(this.#repository, kind, ref);
+      if (entry === undefined) return;
+      const digest = readEntry(this.#repository, kind, entry);
+      if (!digest) throw damaged(`its entry ${kind}/${entry} is missing`);
+      if (kind === 'streams') this.#walkStream(digest);
+      else this.#walkImage(digest);
+    } catch (error) {
+      throw withContext(error, `cannot read ${kind}/refs/${ref}`);
+    }
+  }
+
+  /** Call last. A mount made through a read-only view, on a full disk or by another program has no pin. */
+  addMounted(entries: readonly Entry[], isMounted: (image: VerityDigest) => boolean): void {
+    const dead = entries.filter(({ digest }) => !this.live.has(digest));
+    const mounted = new Set(
+      dead.filter(({ kind, digest }) => kind === 'images' && isMounted(digest)).map(({ digest }) => digest),
+    );
+    for (const { name, digest } of mounted.size > 0 ? dead : []) {
+      try {
+        const image = commitOfEntry(name) && readStream(this.#repository, digest).namedRefs.get(IMAGE_REF);
+        if (image && mounted.has(image)) this.#walkStream(digest);
+      } catch (error) {
+        rethrowUnexpected(error);
+      }
+    }
+    for (const image of mounted) {
+      try {
+        if (!this.live.has(image)) this.#walkImage(image);
+      } catch (error) {
+        throw withContext(error, `cannot read the mounted image ${image}`);
+      }
+    }
+  }
+
+  #walkImage(image: VerityDigest): void {
+    if (this.#walked.images.has(image)) return;
+    this.#walked.images.add(image);
+    this.live.add(image);
+    for (const digest of imageObjects(readObject(this.#repository, image), this.#repository.algorithm))
+      this.live.add(digest);
+  }
+
+  #walkStream(first: VerityDigest): void {
+    const pending = [first];
+    for (let stream = pending.pop(); stream; stream = pending.pop()) {
+      if (this.#walked.streams.has(stream)) continue;
+      this.#walked.streams.add(stream);
+      this.live.add(stream);
+      const { objectRefs, namedRefs } = readStream(this.#repository, stream);
+      for (const digest of objectRefs) this.live.add(digest);
+      for (const digest of namedRefs.values()) {
+        this.live.add(digest);
+        if (this.#streams.has(digest)) pending.push(digest);
+      }
+    }
+  }
+}
+
+export interface Entry {
+  kind: LinkKind;
+  name: string;
+  digest: VerityDigest;
+}
+
+/** Throws if something among them is not a link to an object. */
+export function listEntries(repository: Repository, include: (name: string) => boolean = () => true): Entry[] {
+  return LINK_KINDS.flatMap((kind) =>
+    listEntryNames(repository, kind)
+      .filter(include)
+      .flatMap((name) => {
+        const digest = readEntry(repository, kind, name);
+        return digest ? { kind, name, digest } : [];
+      }),
+  );
+}

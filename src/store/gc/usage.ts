@@ -1,0 +1,167 @@
+/* `du` and `why`: who uses what. */
+import { CfstoreError, problemOf } from '../../errors.js';
+import { type Checksum, isChecksum, isDigest, type VerityDigest } from '../../formats/ids.js';
+import { type OperationOptions, warn } from '../../operation.js';
+import { quote, sum } from '../../text.js';
+import { CACHE_REF, isCacheEntry } from '../cache/manifest.js';
+import {
+  commitEntry,
+  commitOfEntry,
+  commitStreamDigest,
+  IMAGE_REF,
+  listCommits,
+  OBJECT_MAP_REF,
+  openCommit,
+  readCommitStream,
+} from '../commits.js';
+import { readRef } from '../links.js';
+import { withLock } from '../lock.js';
+import { listObjects, objectSize } from '../objects.js';
+import { generationRefs, listGenerations } from '../refs/generations.js';
+import { mountDetector, releasedPins } from '../refs/pins.js';
+import { commitRef, displayRef, listCommitRefs } from '../refs/ref-names.js';
+import type { Repository } from '../repository.js';
+import { type Entry, listEntries, listRoots, Reachability, type Root } from './reachability.js';
+
+const MAX_PATHS = 10_000;
+
+/** In bytes of objects, each counted once. A ref's earlier generations count with it. */
+export interface RefUsage {
+  name: string;
+  generations: number;
+  total: number;
+  /** What another ref or a mount also needs. */
+  shared: number;
+  /** What removing the ref would let gc free. */
+  exclusive: number;
+}
+
+export interface DiskUsage {
+  refs: RefUsage[];
+  /** Of all objects, the cache and garbage included. */
+  total: number;
+}
+
+function reach(repository: Repository, entries: Entry[], roots: Root[]): Set<VerityDigest> {
+  const reachability = new Reachability(repository, entries);
+  for (const root of roots) reachability.addRoot(root);
+  return reachability.live;
+}
+
+function entriesOutsideCache(repository: Repository): Entry[] {
+  return listEntries(repository, (name) => !isCacheEntry(name));
+}
+
+export function diskUsage(repository: Repository, options: OperationOptions = {}): Promise<DiskUsage> {
+  return withLock(repository, 'shared', options, () => {
+    const entries = entriesOutsideCache(repository);
+    const owned = new Map(
+      listCommitRefs(repository).map((name) => [name, [commitRef(name), ...generationRefs(repository, name)]]),
+    );
+    const liveOf = (refs: string[]): Set<VerityDigest> =>
+      reach(
+        repository,
+        entries,
+        refs.map((ref) => ({ kind: 'streams', ref })),
+      );
+    const ignored = new Set([
+      CACHE_REF,
+      ...releasedPins(repository, mountDetector(repository)),
+      ...[...owned.values()].flat(),
+    ]);
+    const others = listRoots(repository).filter(({ kind, ref }) => kind === 'images' || !ignored.has(ref));
+
+    // Two passes, so that only one ref's objects are in memory at a time.
+    const users = new Map([...reach(repository, entries, others)].map((digest) => [digest, 1]));
+    for (const refs of owned.values())
+      for (const digest of liveOf(refs)) users.set(digest, (users.get(digest) ?? 0) + 1);
+    const sizes = new Map<VerityDigest, number>();
+    for (const { digests } of listObjects(repository))
+      for (const digest of digests) sizes.set(digest, objectSize(repository, digest) ?? 0);
+
+    const refs = [...owned].map(([name, links]): RefUsage => {
+      const live = liveOf(links);
+      const total = sum(live, (digest) => sizes.get(digest) ?? 0);
+      const exclusive = sum(live, (digest) => (users.get(digest) === 1 ? (sizes.get(digest) ?? 0) : 0));
+      return {
+        name,
+        generations: listGenerations(repository, name).length,
+        total,
+        shared: total - exclusive,
+        exclusive,
+      };
+    });
+    return { refs, total: sum(sizes.values(), (size) => size) };
+  });
+}
+
+export interface ObjectUse {
+  /** Null where the user is not an OSTree commit, such as a container image. */
+  commit: Checksum | null;
+  refs: string[];
+  role: 'content' | 'commit' | 'image' | 'object-map' | 'stream' | 'other';
+  /** For content: up to 10,000 paths of files or directories. */
+  paths: string[];
+}
+
+/** What uses an object, given by its fs-verity digest, its path under `objects/`, or its OSTree checksum. */
+export async function why(
+  repository: Repository,
+  object: string,
+  options: OperationOptions = {},
+): Promise<ObjectUse[]> {
+  const id = object.toLowerCase().replace(/^(.*\/)?([0-9a-f]{2})\/([0-9a-f]+)(\.\w+)?$/, '$2$3');
+  if (!isChecksum(id) && !isDigest(id, repository.algorithm)) {
+    throw new CfstoreError(
+      'USAGE',
+      `${quote(object)} is neither an fs-verity digest nor an OSTree checksum`,
+      'Give all of its hex digits.',
+    );
+  }
+  return withLock(repository, 'shared', options, () => {
+    const roots = listRoots(repository).map((root) => ({
+      ...root,
+      entry: readRef(repository, root.kind, root.ref) ?? '',
+    }));
+    const tolerating = (find: () => ObjectUse[]): ObjectUse[] => {
+      try {
+        return find();
+      } catch (error) {
+        warn(options, `the list may be incomplete: ${problemOf(error)}`);
+        return [];
+      }
+    };
+    const inCommits = listCommits(repository).flatMap((commit) => {
+      const refs = roots.filter(({ entry }) => entry === commitEntry(commit)).map(({ ref }) => displayRef(ref));
+      return tolerating(() => rolesIn(repository, commit, id).map((role) => ({ commit, refs, ...role })));
+    });
+    const elsewhere = roots
+      .filter(({ entry }) => !commitOfEntry(entry))
+      .flatMap((root) =>
+        tolerating(() => {
+          const isUsed = reach(repository, entriesOutsideCache(repository), [root]).has(id as VerityDigest);
+          return isUsed ? [{ commit: null, refs: [`${root.kind}/refs/${root.ref}`], role: 'other', paths: [] }] : [];
+        }),
+      );
+    return [...inCommits, ...elsewhere];
+  });
+}
+
+function rolesIn(repository: Repository, commit: Checksum, id: string): Pick<ObjectUse, 'role' | 'paths'>[] {
+  const stream = readCommitStream(repository, commit);
+  const parts: [ObjectUse['role'], string | undefined][] = [
+    ['commit', commit],
+    ['stream', commitStreamDigest(repository, commit)],
+    ['image', stream.namedRefs.get(IMAGE_REF)],
+    ['object-map', stream.namedRefs.get(OBJECT_MAP_REF)],
+  ];
+  const role = parts.find(([, name]) => name === id)?.[0];
+  if (role) return [{ role, paths: [] }];
+
+  const tree = openCommit(commit, stream);
+  const wanted = new Set<Checksum>();
+  for (const [checksum, { digest }] of tree.objects) if (checksum === id || digest === id) wanted.add(checksum);
+  return wanted.size === 0
+    ? []
+    : [{ role: 'content', paths: [...tree.locate(wanted, MAX_PATHS).values()].flat().sort() }];
+}

@@ -1,0 +1,85 @@
+/*
+ * What is known about refs and commits beyond their content.
+ *
+ *   cfstore/refs/NAME               JSON: where the ref is pulled from, and which commits were rolled back
+ *   cfstore/commits/ID.json         JSON: where the commit came from, and who was found to have signed it
+ *   cfstore/commits/ID.commitmeta   its detached metadata, as last served
+ */
+import { readFileSync } from 'node:fs';
+import { ifPresent } from '../../errors.js';
+import type { Checksum } from '../../formats/ids.js';
+import type { Signer } from '../../formats/ostree/signatures.js';
+import type { Repository } from '../repository.js';
+import { COMMIT_RECORDS, REF_RECORDS, statePath } from '../state.js';
+import type { Transaction } from '../write/transaction.js';
+import { flattenName } from './ref-names.js';
+
+export interface Origin {
+  /** The named remote, if there was one. */
+  remote: string | null;
+  /** A URL without its credentials, or a path. */
+  location: string;
+}
+
+export interface RefRecord {
+  /** `ref` is the name at the source. */
+  origin: (Origin & { ref: string }) | null;
+  /** Newest first. */
+  rolledBack: Checksum[];
+}
+
+export interface CommitRecord {
+  origin: Origin | null;
+  signers: Signer[];
+  /** The commit's own, in Unix seconds, so that a downgrade is refused even when its stream is damaged. */
+  timestamp: number;
+}
+
+/** These records only add to what the repository holds, so one that is damaged counts as absent. */
+function readRecord<T extends object>(path: string, empty: T, listField: keyof T): T {
+  const text = ifPresent(() => readFileSync(path, 'utf8'));
+  try {
+    const record = { ...empty, ...JSON.parse(text ?? '{}') };
+    return Array.isArray(record[listField]) ? record : empty;
+  } catch {
+    return empty;
+  }
+}
+
+function encodeRecord(record: object): Buffer {
+  return Buffer.from(`${JSON.stringify(record, null, 2)}\n`);
+}
+
+export function refRecordPath({ path }: Repository, name: string): string {
+  return statePath(path, REF_RECORDS, flattenName(name));
+}
+
+export function readRefRecord(repository: Repository, name: string): RefRecord {
+  return readRecord<RefRecord>(refRecordPath(repository, name), { origin: null, rolledBack: [] }, 'rolledBack');
+}
+
+export function writeRefRecord(transaction: Transaction, name: string, record: RefRecord): void {
+  transaction.setFile(REF_RECORDS, flattenName(name), encodeRecord(record));
+}
+
+export function readCommitRecord({ path }: Repository, id: Checksum): CommitRecord {
+  return readRecord<CommitRecord>(
+    statePath(path, COMMIT_RECORDS, `${id}.json`),
+    { origin: null, signers: [], timestamp: 0 },
+    'signers',
+  );
+}
+
+export function readCommitMeta({ path }: Repository, id: Checksum): Buffer | null {
+  return ifPresent(() => readFileSync(statePath(path, COMMIT_RECORDS, `${id}.commitmeta`))) ?? null;
+}
+
+export function writeCommitRecord(
+  transaction: Transaction,
+  id: Checksum,
+  record: CommitRecord,
+  commitMeta: Buffer | null,
+): void {
+  transaction.setFile(COMMIT_RECORDS, `${id}.json`, encodeRecord(record));
+  if (commitMeta) transaction.setFile(COMMIT_RECORDS, `${id}.commitmeta`, commitMeta);
+}

@@ -1,0 +1,222 @@
+/*
+ * The one way bytes become files. Callers push chunks; batches of them go to the thread pool, where C
+ * inflates, hashes, writes and seals in a single pass. Memory stays within a fixed budget.
+ */
+import { type Deferred, deferred } from '../../concurrency.js';
+import { MiB } from '../../formats/limits.js';
+import type { FileHashes } from '../../native/hashing.js';
+import {
+  discardNativeFile,
+  type IngestSpec,
+  type NativeFile,
+  openNativeFile,
+  runSteps,
+  type Step,
+} from '../../native/ingest.js';
+import { releaseMemory } from '../../native/mapping.js';
+import { WORK_THREADS } from '../../native/threads.js';
+import { PAGE_SIZE, PagePool } from './page-pool.js';
+
+/** A deflated file up to this size is gathered whole, which lets the faster inflater have it. */
+const WHOLE_FILE_LIMIT = 8 * MiB;
+/** Room for such a file and its compressed form. Only the part that gets used is ever resident. */
+const SCRATCH_SIZE = 12 * MiB;
+/** Other files go in pieces of this many pages. */
+const PIECE = MiB / PAGE_SIZE;
+/** With this many pages waiting for a thread, callers should start no new file. */
+const BACKLOG_LIMIT = (8 * MiB) / PAGE_SIZE;
+/** With this much held in all, even small files go in pieces, and their senders are made to wait. */
+const MEMORY_LIMIT = 32 * MiB;
+const BATCH_FILES = 128;
+const BATCH_BYTES = 2 * MiB;
+
+export interface Receiver {
+  /** Copies the chunk. Wait for the promise, if there is one, before sending more. */
+  write(chunk: Buffer): Promise<void> | undefined;
+}
+
+export interface Sink extends Receiver {
+  /** `rest` is not copied, so it must stay as it is, and mapped, until the promise settles. */
+  end(rest?: Buffer): Promise<FileHashes>;
+  /** Gives up on a file before its end, and removes it. */
+  abort(): void;
+}
+
+interface Job {
+  file: NativeFile;
+  /** The bytes that no thread has had yet. */
+  pages: Buffer[];
+  usedOfLastPage: number;
+  /** What `end` was given, which follows the pages. */
+  rest: Buffer | undefined;
+  state: 'gathering' | 'queued' | 'running' | 'over';
+  streaming: boolean;
+  /** Set by `end`. */
+  result: Deferred<FileHashes> | null;
+  failure: Error | null;
+  /** Set while the sender waits. */
+  drained: Deferred<void> | null;
+}
+
+export class Ingest {
+  readonly #pool = new PagePool();
+  readonly #queue: Job[] = [];
+  readonly #idleScratch: Buffer[] = [];
+  readonly #running = new Set<Promise<void>>();
+  /** The pages in the queue, and one more for each job. */
+  #backlog = 0;
+  #room: Deferred<void> | null = null;
+  #scheduled = false;
+
+  open(spec: IngestSpec): Sink {
+    const job: Job = {
+      file: openNativeFile(spec),
+      pages: [],
+      usedOfLastPage: 0,
+      rest: undefined,
+      state: 'gathering',
+      streaming: !spec.deflated || spec.size > WHOLE_FILE_LIMIT,
+      result: null,
+      failure: null,
+      drained: null,
+    };
+    return {
+      write: (chunk) => this.#write(job, chunk),
+      end: (rest) => this.#end(job, rest),
+      abort: () => this.#fail(job, new Error('the file was abandoned')),
+    };
+  }
+
+  /** For bytes that are already in memory, on the terms of `end`. */
+  whole(spec: IngestSpec, bytes: Buffer): Promise<FileHashes> {
+    return this.open(spec).end(bytes);
+  }
+
+  /** Wait for the promise, if there is one, before starting another file. */
+  room(): Promise<void> | undefined {
+    if (this.#backlog < BACKLOG_LIMIT) return undefined;
+    this.#room ??= deferred();
+    return this.#room.promise;
+  }
+
+  /** Resolves when no thread is writing or about to. */
+  async idle(): Promise<void> {
+    for (this.#dispatch(); this.#running.size > 0; ) await Promise.all(this.#running);
+  }
+
+  /** Gives back the memory that no file is using, for other work to have. */
+  trim(): void {
+    for (const scratch of this.#idleScratch) releaseMemory(scratch);
+    this.#pool.trim();
+  }
+
+  #write(job: Job, chunk: Buffer): Promise<void> | undefined {
+    if (job.failure) throw job.failure;
+    for (let at = 0; at < chunk.length; ) {
+      if (job.pages.length === 0 || job.usedOfLastPage === PAGE_SIZE) {
+        job.pages.push(this.#pool.take());
+        job.usedOfLastPage = 0;
+        if (job.state === 'queued') this.#backlog++;
+      }
+      const copied = chunk.copy(job.pages.at(-1) as Buffer, job.usedOfLastPage, at);
+      job.usedOfLastPage += copied;
+      at += copied;
+    }
+
+    const overBudget = this.#pool.bytesInUse > MEMORY_LIMIT;
+    if (!overBudget && !(job.streaming && job.pages.length >= PIECE)) return undefined;
+    job.streaming = true;
+    if (job.state === 'gathering') this.#enqueue(job);
+    if (!overBudget && job.pages.length < 2 * PIECE) return undefined;
+    job.drained ??= deferred();
+    return job.drained.promise;
+  }
+
+  #end(job: Job, rest: Buffer | undefined): Promise<FileHashes> {
+    if (job.failure) return Promise.reject(job.failure);
+    job.rest = rest;
+    job.result = deferred();
+    if (job.state === 'gathering') this.#enqueue(job);
+    return job.result.promise;
+  }
+
+  #fail(job: Job, failure: Error): void {
+    if (job.state === 'over') return;
+    job.failure ??= failure;
+    // A thread has the file, or soon will, and `#settle` comes back here.
+    if (job.state !== 'gathering') return;
+    job.state = 'over';
+    this.#pool.give(job.pages.splice(0));
+    discardNativeFile(job.file);
+    job.result?.reject(job.failure);
+  }
+
+  #enqueue(job: Job): void {
+    job.state = 'queued';
+    this.#backlog += job.pages.length + 1;
+    this.#queue.push(job);
+    if (this.#scheduled) return;
+    this.#scheduled = true;
+    // Waiting out this turn of the event loop lets a batch form.
+    setImmediate(() => {
+      this.#scheduled = false;
+      this.#dispatch();
+    });
+  }
+
+  #dispatch(): void {
+    while (this.#queue.length > 0 && this.#running.size < WORK_THREADS) {
+      let count = 0;
+      for (let bytes = 0; count < Math.min(BATCH_FILES, this.#queue.length) && bytes < BATCH_BYTES; count++) {
+        const { pages, rest, file, streaming } = this.#queue[count] as Job;
+        bytes += streaming && !rest ? pages.length * PAGE_SIZE : file.spec.size;
+      }
+      const batch: Promise<void> = this.#run(this.#queue.splice(0, count)).then(() => {
+        this.#running.delete(batch);
+        this.#dispatch();
+      });
+      this.#running.add(batch);
+    }
+    if (this.#backlog < BACKLOG_LIMIT) {
+      this.#room?.resolve();
+      this.#room = null;
+    }
+  }
+
+  async #run(jobs: Job[]): Promise<void> {
+    const lent: Buffer[] = [];
+    const steps: Step[] = [];
+    for (const job of jobs) {
+      const chunks = job.pages;
+      const last = chunks.at(-1);
+      this.#backlog -= chunks.length + 1;
+      for (const page of chunks) lent.push(page);
+      if (last) chunks[chunks.length - 1] = last.subarray(0, job.usedOfLastPage);
+      if (job.rest) chunks.push(job.rest);
+      steps.push({ file: job.file, chunks, last: job.result !== null });
+      job.pages = [];
+      job.state = 'running';
+    }
+
+    const scratch = this.#idleScratch.pop() ?? Buffer.allocUnsafeSlow(SCRATCH_SIZE);
+    const outcomes = await runSteps(steps, scratch);
+    this.#idleScratch.push(scratch);
+    this.#pool.give(lent);
+    for (const [index, job] of jobs.entries()) this.#settle(job, outcomes[index] ?? null);
+  }
+
+  #settle(job: Job, outcome: FileHashes | Error | null): void {
+    job.state = 'gathering';
+    const failure = job.failure ?? (outcome instanceof Error ? outcome : null);
+    if (failure) {
+      this.#fail(job, failure);
+    } else if (outcome) {
+      job.state = 'over';
+      job.result?.resolve(outcome as FileHashes);
+    } else if (job.result || job.pages.length >= PIECE) {
+      this.#enqueue(job);
+    }
+    job.drained?.resolve();
+    job.drained = null;
+  }
+}

@@ -1,0 +1,68 @@
+/* `cfstore/staging/`: where files wait until they are on the disk. Each folder is locked by its one writer. */
+
+import { closeSync, fstatSync, mkdirSync, mkdtempSync, openSync, readdirSync, rmSync, statSync } from 'node:fs';
+import { join } from 'node:path';
+import { ifPresent } from '../../errors.js';
+import { regularFileSize, tryLock } from '../../native/files.js';
+import { removeMany } from '../../native/remover.js';
+import type { Repository } from '../repository.js';
+import { stateDirectory, statePath } from '../state.js';
+
+const STAGING = 'staging';
+
+export function stagingPath(repository: Repository, name = ''): string {
+  return statePath(repository.path, STAGING, name);
+}
+
+export interface StagingFolder {
+  path: string;
+  /** Whether a later run will look here. */
+  resumable: boolean;
+  release(): void;
+}
+
+/** The folder for `resumeKey` with whatever an earlier run left in it; a new one if that is in use or there is no key. */
+export function claimStaging(repository: Repository, resumeKey?: string): StagingFolder {
+  const root = stateDirectory(repository.path, STAGING);
+  if (resumeKey !== undefined) {
+    const path = join(root, resumeKey);
+    mkdirSync(path, { recursive: true });
+    const fd = ifPresent(() => openSync(path, 'r'));
+    if (fd !== undefined) {
+      // Its last user may have removed the folder between our opening and locking it.
+      if (tryLock(fd, 'exclusive') && fstatSync(fd).ino === ifPresent(() => statSync(path).ino)) {
+        return { path, resumable: true, release: () => closeSync(fd) };
+      }
+      closeSync(fd);
+    }
+  }
+  return { path: mkdtempSync(join(root, 'tmp-')), resumable: false, release: () => {} };
+}
+
+export async function removeStaging(path: string): Promise<void> {
+  await removeMany(readdirSync(path).map((name) => join(path, name)));
+  rmSync(path, { recursive: true, force: true });
+}
+
+export interface Leftover {
+  path: string;
+  resumable: boolean;
+  bytes: number;
+  /** When a file was last added, in milliseconds since the epoch. */
+  modified: number;
+}
+
+/** Under the exclusive lock, every folder is one that a failed or killed command left. */
+export function listStaging(repository: Repository): Leftover[] {
+  const root = stagingPath(repository);
+  return (ifPresent(() => readdirSync(root)) ?? []).flatMap((name) => {
+    const path = join(root, name);
+    const describe = (): Leftover => ({
+      path,
+      resumable: !name.startsWith('tmp-'),
+      bytes: readdirSync(path).reduce((sum, file) => sum + (regularFileSize(join(path, file)) ?? 0), 0),
+      modified: statSync(path).mtimeMs,
+    });
+    return ifPresent(describe) ?? [];
+  });
+}
