@@ -43,13 +43,13 @@ const PROGRESS_INTERVAL = 100;
 /** A function to call as often as is convenient. It passes on ten events a second, and the last. */
 export function progressReporter(
   { onEvent }: OperationOptions,
-  subject: string,
+  label: string,
   unit: ProgressEvent['unit'],
 ): (done: number, total: number, bytes?: number) => void {
   let next = 0;
   return (done, total, bytes = 0) => {
     if (!onEvent || (done < total && performance.now() < next)) return;
     next = performance.now() + PROGRESS_INTERVAL;
-    onEvent({ type: 'progress', subject, unit, done, total, bytes });
+    onEvent({ type: 'progress', subject: label, unit, done, total, bytes });
   };
 }

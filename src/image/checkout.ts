@@ -50,7 +50,7 @@ export interface CheckoutResult {
   bytes: number;
 }
 
-interface Job {
+interface Checkout {
   repository: Repository;
   tree: CommitTree;
   userMode: boolean;
@@ -70,7 +70,7 @@ export function checkout(
     const target = resolve(directory);
     const tree = openRevision(repository, revision);
     const start = findPath(tree, `${subpath}/`, { follow: true });
-    const { files, bytes, objects } = survey(tree, start);
+    const { files, bytes, objects } = measureTree(tree, start);
     const report = progressReporter(options, revision, 'files');
     let done = 0;
     const onFile = async (): Promise<void> => {
@@ -90,7 +90,10 @@ export function checkout(
   });
 }
 
-function survey(tree: CommitTree, start: Place): { files: number; bytes: number; objects: Map<VerityDigest, string> } {
+function measureTree(
+  tree: CommitTree,
+  start: Place,
+): { files: number; bytes: number; objects: Map<VerityDigest, string> } {
   const totals = { files: 0, bytes: 0, objects: new Map<VerityDigest, string>() };
   for (const { path, entry } of walk(tree, start)) {
     if (!('file' in entry)) continue;
@@ -103,33 +106,33 @@ function survey(tree: CommitTree, start: Place): { files: number; bytes: number;
 }
 
 /** Its own attributes come last: they may forbid writing, or hold an ACL that its content would inherit. */
-async function writeDirectory(job: Job, fd: number, directory: Place): Promise<void> {
-  for (const child of childrenOf(job.tree, directory)) {
+async function writeDirectory(checkout: Checkout, fd: number, directory: Place): Promise<void> {
+  for (const child of childrenOf(checkout.tree, directory)) {
     const { entry } = child;
     const path = inside(fd, decodeUtf8(entry.name));
     if ('file' in entry) {
-      await writing(child, () => writeFile(job, path, job.tree.file(entry.file)));
-      await job.onFile();
+      await writing(child, () => writeFile(checkout, path, checkout.tree.file(entry.file)));
+      await checkout.onFile();
     } else {
       await writing(child, () => mkdirSync(path, PRIVATE));
-      await withDirectory(path, (childFd) => writeDirectory(job, childFd, child));
+      await withDirectory(path, (childFd) => writeDirectory(checkout, childFd, child));
     }
   }
   const { entry } = directory;
   if ('meta' in entry)
-    await writing(directory, () => setAttributes(job, inside(fd, '.'), job.tree.attributes(entry.meta)));
+    await writing(directory, () => setAttributes(checkout, inside(fd, '.'), checkout.tree.attributes(entry.meta)));
 }
 
-async function writeFile(job: Job, path: string, file: StoredFile): Promise<void> {
+async function writeFile(checkout: Checkout, path: string, file: StoredFile): Promise<void> {
   if (file.target) symlinkSync(toBuffer(file.target), path);
   else if (!file.digest) writeFileSync(path, file.inline as Buffer, { flag: 'wx', mode: 0o600 });
-  else if (file.size < MiB) copyFileSync(objectPath(job.repository, file.digest), path, COPY_FLAGS);
-  else await copyFile(objectPath(job.repository, file.digest), path, COPY_FLAGS);
-  setAttributes(job, path, file);
+  else if (file.size < MiB) copyFileSync(objectPath(checkout.repository, file.digest), path, COPY_FLAGS);
+  else await copyFile(objectPath(checkout.repository, file.digest), path, COPY_FLAGS);
+  setAttributes(checkout, path, file);
 }
 
 /** The owner goes first, because changing it clears setuid bits and capabilities. */
-function setAttributes({ userMode }: Job, path: string, { uid, gid, mode, xattrs }: Attributes): void {
+function setAttributes({ userMode }: Checkout, path: string, { uid, gid, mode, xattrs }: Attributes): void {
   if (!userMode) {
     lchownSync(path, uid, gid);
     for (const { name, value } of xattrs) setXattr(path, toBuffer(name), toBuffer(value));

@@ -112,7 +112,7 @@ export async function addDelta(
     commitMeta,
     allowFallbacks: true,
   };
-  const { superblock, parts, singly } = await compileDelta({ ...job, subject: describeDelta(name) }, options);
+  const { superblock, parts, singly } = await compileDelta({ ...job, label: describeDelta(name) }, options);
 
   const bytes = encodeSuperblock(superblock);
   const files = [...superblock.parts, ...superblock.fallbacks];

@@ -25,7 +25,7 @@ export async function exportCommit(
   repository: Repository,
   archive: Archive,
   tree: CommitTree,
-  subject: string,
+  label: string,
   options: OperationOptions,
 ): Promise<number> {
   const pathOf = ({ id, type }: { id: Checksum; type: 'file' | 'dirtree' | 'dirmeta' | 'commit' }): string =>
@@ -33,7 +33,7 @@ export async function exportCommit(
   const all = [...objectsInPathOrder(tree), { id: tree.id, type: 'commit' as const, path: '' }];
   const missing = all.filter((object) => archive.size(pathOf(object)) === null);
   const reader = storeReader(repository, [tree]);
-  const progress = progressReporter(options, subject, 'objects');
+  const progress = progressReporter(options, label, 'objects');
 
   for (const [index, object] of missing.entries()) {
     const { id, type, path } = object;

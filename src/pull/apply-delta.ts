@@ -15,17 +15,23 @@ import type { Repository } from '../store/repository.js';
 import { abbreviate, plural } from '../text.js';
 import { planChain, STORED_PLAN } from './plan.js';
 import type { PulledCommit, PullResult, TargetReport } from './pull.js';
-import { candidateFrom, completeCommit, findStoredCommit } from './pull-commit.js';
+import { completeCommit, findStoredCommit, unstoredCommit } from './pull-commit.js';
 import { applyChain } from './routes/delta/apply-chain.js';
 import { DeltaBase } from './routes/delta/base.js';
 import { withOfflineDelta } from './routes/delta/offline.js';
 import { priceChain } from './routes/delta/pricing.js';
-import { type Choice, isKnownTo } from './routes/delta/search.js';
+import { type DeltaChain, isKnownTo } from './routes/delta/search.js';
 import { withoutObjects } from './routes/objects.js';
 import { type Session, type SessionOptions, withSession } from './session.js';
 import { bareRef } from './targets.js';
-import { checkBindings, downgradeCheck, type Evidence, recordEvidence, verifyCommit } from './verify/commit-checks.js';
-import { originOf, ownerOf, refuseIfSigned, type Terms, termsOf } from './verify/trust-policy.js';
+import {
+  checkBindings,
+  downgradeCheck,
+  recordSignatures,
+  type SignatureResult,
+  verifyCommit,
+} from './verify/commit-checks.js';
+import { originOf, ownerOf, policyOf, refuseIfSigned, type TrustPolicy } from './verify/trust-policy.js';
 
 export interface ApplyDeltaOptions extends SessionOptions, TrustOptions {
   /** The ref to point at the commit. */
@@ -44,13 +50,13 @@ export async function applyDelta(
   const started = performance.now();
   const { as: name } = options;
   if (name !== undefined) checkRefName(name);
-  const { terms, origin } = offlineTerms(repository, options);
+  const { policy, origin } = offlinePolicy(repository, options);
 
   return withOfflineDelta(location, async (superblock, folder) => {
     const traffic = { requests: 0, bytes: 0 };
     const source = directorySource(folder, directoryTransport(folder, traffic), traffic);
     const apply = (session: Session): Promise<TargetReport<PulledCommit>> =>
-      applySuperblock(session, superblock, terms, origin, options);
+      applySuperblock(session, superblock, policy, origin, options);
     const target = await withSession(repository, source, [name ?? superblock.to], options, apply).catch((error) =>
       Promise.reject(withContext(error, `cannot apply ${location}`)),
     );
@@ -65,24 +71,27 @@ export async function applyDelta(
 }
 
 /** A ref that belongs to a remote is held to its keys, and to being that ref. */
-function offlineTerms(repository: Repository, options: ApplyDeltaOptions): { terms: Terms; origin: RefMove['origin'] } {
+function offlinePolicy(
+  repository: Repository,
+  options: ApplyDeltaOptions,
+): { policy: TrustPolicy; origin: RefMove['origin'] } {
   const { as: name, remote: chosen } = options;
   const owner = name ? ownerOf(repository, name) : null;
   const remote = chosen ? { name: chosen, config: readRemoteConfig(repository, chosen) } : owner?.remote;
-  const terms = termsOf({
+  const policy = policyOf({
     name: remote?.name ?? null,
     config: withOptions(remote?.config ?? new Map([['gpg-verify', 'false']]), options),
   });
-  if (!name) return { terms, origin: undefined };
-  if (remote) return { terms, origin: { ...originOf(remote), ref: owner?.ref ?? bareRef(name) } };
-  if (!terms.verifier.isRequired && options.verify !== false) refuseIfSigned(repository, name);
-  return { terms, origin: (currentCommit(repository, name) && readRefRecord(repository, name).origin) || undefined };
+  if (!name) return { policy, origin: undefined };
+  if (remote) return { policy, origin: { ...originOf(remote), ref: owner?.ref ?? bareRef(name) } };
+  if (!policy.verifier.isRequired && options.verify !== false) refuseIfSigned(repository, name);
+  return { policy, origin: (currentCommit(repository, name) && readRefRecord(repository, name).origin) || undefined };
 }
 
 async function applySuperblock(
   session: Session,
   superblock: Superblock,
-  { verifier, collection }: Terms,
+  { verifier, collection }: TrustPolicy,
   origin: RefMove['origin'],
   options: ApplyDeltaOptions,
 ): Promise<TargetReport<PulledCommit>> {
@@ -90,34 +99,34 @@ async function applySuperblock(
   const { to: commit } = superblock;
   const { as: name = null } = options;
   if (checksumOf(superblock.commit) !== commit) throw malformed('it changed while it was read');
-  const candidate = (await findStoredCommit(repository, commit)) ?? candidateFrom(commit, superblock.commit);
-  const evidence = await checkOfflineSignatures(verifier, superblock, candidate.tree);
-  checkBindings(candidate.tree, origin?.ref ?? null, collection);
+  const found = (await findStoredCommit(repository, commit)) ?? unstoredCommit(commit, superblock.commit);
+  const signatures = await checkOfflineSignatures(verifier, superblock, found.tree);
+  checkBindings(found.tree, origin?.ref ?? null, collection);
   const previous = name ? currentCommit(repository, name) : null;
-  const check = downgradeCheck(repository, name ?? '', candidate.tree, options.allowDowngrade);
+  const check = downgradeCheck(repository, name ?? '', found.tree, options.allowDowngrade);
   check(previous);
 
-  const subject = name ?? abbreviate(commit);
-  const chain = candidate.stored ? null : prepare(session, superblock);
+  const label = name ?? abbreviate(commit);
+  const chain = found.stored ? null : prepare(session, superblock);
   if (chain) {
     transaction.space.require(chain.estimate.diskBytes);
     await applyChain(session, chain, {
-      subject,
+      label,
       requireDeltas: true,
       remedy: 'Copy the delta again.',
       directoryOf: () => '',
     });
   }
   const nothingElse = withoutObjects(source, 'neither the delta nor the repository has it', 'Run "cfstore fsck".');
-  const outcome = await completeCommit({ ...session, source: nothingElse }, candidate, subject);
-  recordEvidence(transaction, candidate.tree, null, evidence);
+  const outcome = await completeCommit({ ...session, source: nothingElse }, found, label);
+  recordSignatures(transaction, found.tree, null, signatures);
   options.signal?.throwIfAborted();
   if (name) await moveRefs(transaction, [{ name, commit, check, origin }], options);
   else notify(options, `no ref keeps ${abbreviate(commit)} from gc; use --as, or "cfstore tag"`);
 
   const plan = chain ? planChain(chain, 'it was given') : STORED_PLAN;
   const changed = name ? previous !== commit : chain !== null;
-  const { signers } = evidence;
+  const { signers } = signatures;
   return {
     ref: name,
     previous,
@@ -138,21 +147,21 @@ async function checkOfflineSignatures(
   verifier: Verifier,
   { signed, commit, commitMeta }: Superblock,
   tree: CommitTree,
-): Promise<Evidence> {
+): Promise<SignatureResult> {
   const [forSuperblock, forCommit] = verifier.splitBy(signed?.signatures ?? []);
-  const evidence = await verifyCommit(forCommit, tree, commitMeta);
-  if (!signed || !forSuperblock.isRequired) return evidence;
+  const signatures = await verifyCommit(forCommit, tree, commitMeta);
+  if (!signed || !forSuperblock.isRequired) return signatures;
   // A private copy, so that the bytes that are verified are those that hold the commit.
   const bytes = Buffer.from(signed.bytes);
   if (!parseSuperblock(bytes).commit.equals(commit)) throw malformed('it changed while it was read');
   return {
     commitMeta,
-    signers: [...(await forSuperblock.verify('its superblock', bytes, signed.signatures)), ...evidence.signers],
+    signers: [...(await forSuperblock.verify('its superblock', bytes, signed.signatures)), ...signatures.signers],
   };
 }
 
 /** Names what only a pull could provide, before any work is done. */
-function prepare({ repository, inventory }: Session, superblock: Superblock): Choice {
+function prepare({ repository, inventory }: Session, superblock: Superblock): DeltaChain {
   const { from } = superblock;
   const base = from && DeltaBase.open(repository, from);
   if (from && !base)

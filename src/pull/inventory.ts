@@ -6,7 +6,7 @@ import type { Cache } from '../store/cache/lookup.js';
 import { loadCommit } from '../store/commits.js';
 import { isReusable } from '../store/objects.js';
 import type { Repository } from '../store/repository.js';
-import type { Journal, Salvage } from './journal.js';
+import type { Journal, RecoveredObjects } from './journal.js';
 
 /** The objects that a pull need not fetch: what the cache has, and what this run or an interrupted one got. */
 export class Inventory {
@@ -22,7 +22,7 @@ export class Inventory {
   #fetched = new Set<Checksum>();
   #fetchedCost = 0;
 
-  constructor(repository: Repository, cache: Cache, journal: Journal | null, { metadata, files }: Salvage) {
+  constructor(repository: Repository, cache: Cache, journal: Journal | null, { metadata, files }: RecoveredObjects) {
     this.#repository = repository;
     this.#cache = cache;
     this.#journal = journal;

@@ -24,14 +24,14 @@ import type { Transaction } from '../store/write/transaction.js';
 const FLUSH_INTERVAL = 200;
 const JOURNAL = 'journal';
 
-export interface Salvage {
+export interface RecoveredObjects {
   metadata: Map<Checksum, Buffer>;
   files: Map<Checksum, StoredObject>;
   /** Those of the files that are still in the folder. */
   staged: { digest: VerityDigest; path: string; size: number }[];
 }
 
-interface Candidate extends HashRequest {
+interface JournaledFile extends HashRequest {
   id: Checksum;
   object: StoredObject & { digest: VerityDigest };
   size: number;
@@ -82,13 +82,13 @@ export class Journal {
 }
 
 /** The objects that earlier runs left in a staging folder, and that still match their checksums. */
-export async function salvage(
+export async function recoverStaged(
   repository: Repository,
   folder: string,
   signal: AbortSignal | undefined,
-): Promise<Salvage> {
-  const found: Salvage = { metadata: new Map(), files: new Map(), staged: [] };
-  const candidates = new Map<string, Candidate>();
+): Promise<RecoveredObjects> {
+  const found: RecoveredObjects = { metadata: new Map(), files: new Map(), staged: [] };
+  const candidates = new Map<string, JournaledFile>();
 
   const readLine = (line: string): void => {
     const [kind, id = '', encoded = '', digest, name = ''] = line.split(' ');

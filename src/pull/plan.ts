@@ -8,13 +8,13 @@ import { listedSizes, type ObjectSize } from '../formats/ostree/commit.js';
 import type { CommitTree } from '../formats/repository/commit-tree.js';
 import { commitStreamDigest, listCommits } from '../store/commits.js';
 import { formatSize, plural, sum } from '../text.js';
-import type { Candidate } from './pull-commit.js';
+import type { FoundCommit } from './pull-commit.js';
 import { BagSet } from './routes/bags/bag-set.js';
 import { ALLOW_OBJECTS, DeltaOffers, type DeltaOptions, fetchCatalog } from './routes/delta/offers.js';
 import { costOf, type Estimate, NOTHING, REQUEST_COST, ROUND_TRIP_COST } from './routes/delta/pricing.js';
-import { type Choice, SUPERBLOCK_BYTES_PER_OBJECT, searchDeltas } from './routes/delta/search.js';
+import { type DeltaChain, SUPERBLOCK_BYTES_PER_OBJECT, searchDeltas } from './routes/delta/search.js';
 import { absentFiles, gatherDirectories } from './routes/objects.js';
-import type { Survey } from './session.js';
+import type { ReadOnlySession } from './session.js';
 
 /** How many directory objects to fetch to learn whether a commit is mostly stored. */
 const PROBE_LIMIT = 48;
@@ -56,14 +56,14 @@ export const STORED_PLAN: PullPlan = {
 
 export interface Route {
   plan: PullPlan;
-  chain: Choice | null;
+  chain: DeltaChain | null;
   bags?: BagSet | undefined;
 }
 
 export interface RouteRequest extends DeltaOptions {
   /** False never uses bags. */
   bags?: boolean | undefined;
-  subject: string;
+  label: string;
   ref: string | null;
   /** What the local ref has now. */
   previous: Checksum | null;
@@ -71,31 +71,35 @@ export interface RouteRequest extends DeltaOptions {
   measure: boolean;
 }
 
-export async function chooseRoute(survey: Survey, { tree, stored }: Candidate, request: RouteRequest): Promise<Route> {
+export async function chooseRoute(
+  session: ReadOnlySession,
+  { tree, stored }: FoundCommit,
+  request: RouteRequest,
+): Promise<Route> {
   if (stored) return { plan: STORED_PLAN, chain: null };
-  const { repository, source } = survey;
+  const { repository, source } = session;
   await source.confirm();
   const allowSingles = !request.requireDeltas;
-  const options = { ...survey.options, ...request };
-  if (allowSingles && source.isLocal) return planWithoutDeltas(survey, tree, request, 'the source is local', null);
+  const options = { ...session.options, ...request };
+  if (allowSingles && source.isLocal) return planWithoutDeltas(session, tree, request, 'the source is local', null);
   const catalog =
     request.deltas === false && request.bags === false ? null : await fetchCatalog(source, request.ref, options);
   const hasBags = allowSingles && request.bags !== false && catalog?.bags === true;
-  const openBags = once(async () => (hasBags ? BagSet.open(survey, tree.id) : null));
+  const openBags = once(async () => (hasBags ? BagSet.open(session, tree.id) : null));
   const byObjects = async (reason: string): Promise<Route> =>
-    planWithoutDeltas(survey, tree, request, reason, await openBags());
+    planWithoutDeltas(session, tree, request, reason, await openBags());
   if (!catalog || request.deltas === false) return byObjects('deltas are turned off');
-  if (allowSingles && isListed(survey, tree.id)) return byObjects('it is stored but for some files');
+  if (allowSingles && isListed(session, tree.id)) return byObjects('it is stored but for some files');
 
   let mostlyStored = false;
   const wantsScratch = async (): Promise<boolean> => {
     mostlyStored =
-      allowSingles && listCommits(repository).length > 0 && (await isMostlyStored(survey, tree, request.subject));
+      allowSingles && listCommits(repository).length > 0 && (await isMostlyStored(session, tree, request.label));
     return !mostlyStored;
   };
   const offers = new DeltaOffers(source, catalog, options);
   const hints = [...new Set([request.previous ?? [], tree.commit.parent ?? []].flat())];
-  const { best, withoutDeltas: singly } = await searchDeltas(survey, offers, {
+  const { best, withoutDeltas: singly } = await searchDeltas(session, offers, {
     target: tree.id,
     hints,
     allowSingles,
@@ -118,7 +122,7 @@ export async function chooseRoute(survey: Survey, { tree, stored }: Candidate, r
   return { plan: planChain(best, reason), chain: best };
 }
 
-function isListed({ repository }: Survey, commit: Checksum): boolean {
+function isListed({ repository }: ReadOnlySession, commit: Checksum): boolean {
   try {
     return commitStreamDigest(repository, commit) !== undefined;
   } catch (error) {
@@ -136,7 +140,7 @@ function describeEstimate({ downloadBytes, requests }: Estimate): string {
   return `${formatSize(downloadBytes)} in ${plural(requests, 'request')}`;
 }
 
-export function planChain({ steps, singles, estimate }: Choice, reason: string): PullPlan {
+export function planChain({ steps, singles, estimate }: DeltaChain, reason: string): PullPlan {
   const deltas = steps.map(({ superblock, parts, fallbacks }) => ({
     from: superblock.from,
     to: superblock.to,
@@ -147,33 +151,33 @@ export function planChain({ steps, singles, estimate }: Choice, reason: string):
 }
 
 /** Whether the missing files cost less to ask for than a superblock that lists every object. */
-async function isMostlyStored(survey: Survey, tree: CommitTree, subject: string): Promise<boolean> {
+async function isMostlyStored(session: ReadOnlySession, tree: CommitTree, label: string): Promise<boolean> {
   try {
-    if (!(await gatherDirectories(survey, tree, subject, PROBE_LIMIT))) return false;
+    if (!(await gatherDirectories(session, tree, label, PROBE_LIMIT))) return false;
   } catch (error) {
     // A server may keep deltas and no single objects.
     if (hasCode(error, 'NOT_FOUND')) return false;
     throw error;
   }
-  const missing = absentFiles(survey, tree).length;
+  const missing = absentFiles(session, tree).length;
   const { size } = tree.files();
   return missing < size / 2 && missing * REQUEST_COST < ROUND_TRIP_COST + SUPERBLOCK_BYTES_PER_OBJECT * size;
 }
 
 async function planWithoutDeltas(
-  survey: Survey,
+  session: ReadOnlySession,
   tree: CommitTree,
-  { subject, measure }: RouteRequest,
+  { label, measure }: RouteRequest,
   reason: string,
   bags: BagSet | null,
 ): Promise<Route> {
-  await bags?.gatherDirectories(tree, subject);
-  await gatherDirectories(survey, tree, subject);
-  const missing = absentFiles(survey, tree);
+  await bags?.gatherDirectories(tree, label);
+  await gatherDirectories(session, tree, label);
+  const missing = absentFiles(session, tree);
   const bagPlan = (await bags?.plan(missing)) ?? { singles: missing, estimate: NOTHING, exact: true };
   const { singles, estimate } = bagPlan;
 
-  const sizes = sizesFromCommit(tree, singles) ?? (measure ? await measureFiles(survey, singles) : null);
+  const sizes = sizesFromCommit(tree, singles) ?? (measure ? await measureFiles(session, singles) : null);
   const total = (key: keyof ObjectSize, inBags: number): number | null =>
     sizes && inBags + Math.round((sum(sizes, (size) => size[key]) * singles.length) / (sizes.length || 1));
   const usesBags = singles.length < missing.length;
@@ -201,7 +205,7 @@ function sizesFromCommit({ commit }: CommitTree, files: Checksum[]): ObjectSize[
   }
 }
 
-async function measureFiles({ source, options }: Survey, files: Checksum[]): Promise<ObjectSize[]> {
+async function measureFiles({ source, options }: ReadOnlySession, files: Checksum[]): Promise<ObjectSize[]> {
   const sizes: ObjectSize[] = [];
   const measure = async (id: Checksum, signal: AbortSignal): Promise<void> =>
     void sizes.push(await source.files.measure(id, signal));

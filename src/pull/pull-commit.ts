@@ -24,7 +24,7 @@ import { hasAllObjects, objectFault, readObject } from '../store/objects.js';
 import type { Repository } from '../store/repository.js';
 import { abbreviate } from '../text.js';
 import { gatherDirectories, gatherFiles } from './routes/objects.js';
-import type { Session, Survey } from './session.js';
+import type { ReadOnlySession, Session } from './session.js';
 
 export interface FileCount {
   files: number;
@@ -39,21 +39,27 @@ export interface CommitOutcome {
 }
 
 /** A commit whose own object is at hand, and perhaps nothing else yet. */
-export interface Candidate {
+export interface FoundCommit {
   tree: CommitTree;
   /** Set if the commit is stored with all its files, its image and its map. */
   stored: { image: VerityDigest; files: FileCount } | null;
 }
 
-export function candidateFrom(id: Checksum, data: Buffer): Candidate {
+export function unstoredCommit(id: Checksum, data: Buffer): FoundCommit {
   return { tree: new CommitTree({ commit: id, objects: new Map([[id, { data, digest: null }]]) }), stored: null };
 }
 
-export async function findCommit({ repository, source, inventory, options }: Survey, id: Checksum): Promise<Candidate> {
+export async function findCommit(
+  { repository, source, inventory, options }: ReadOnlySession,
+  id: Checksum,
+): Promise<FoundCommit> {
   const stored = await findStoredCommit(repository, id);
   if (stored) return stored;
   try {
-    return candidateFrom(id, inventory.findMetadata(id) ?? (await fetchMetadata(source, id, 'commit', options.signal)));
+    return unstoredCommit(
+      id,
+      inventory.findMetadata(id) ?? (await fetchMetadata(source, id, 'commit', options.signal)),
+    );
   } catch (error) {
     if (hasCode(error, 'NOT_FOUND', 'MALFORMED')) await source.confirm();
     throw withContext(error, `cannot fetch commit ${id}`);
@@ -61,7 +67,7 @@ export async function findCommit({ repository, source, inventory, options }: Sur
 }
 
 /** Null if the commit is absent or unreadable; pulling it mends either. */
-export async function findStoredCommit(repository: Repository, id: Checksum): Promise<Candidate | null> {
+export async function findStoredCommit(repository: Repository, id: Checksum): Promise<FoundCommit | null> {
   try {
     if (!commitStreamDigest(repository, id)) return null;
     const stream = readCommitStream(repository, id);
@@ -73,7 +79,7 @@ export async function findStoredCommit(repository: Repository, id: Checksum): Pr
 }
 
 /** The map lists the files, which spares parsing the tree. */
-async function checkWhole(repository: Repository, { namedRefs }: Splitstream): Promise<Candidate['stored']> {
+async function checkWhole(repository: Repository, { namedRefs }: Splitstream): Promise<FoundCommit['stored']> {
   const [image, map] = [namedRefs.get(IMAGE_REF), namedRefs.get(OBJECT_MAP_REF)];
   if (!image || !map) return null;
   try {
@@ -97,8 +103,8 @@ async function checkWhole(repository: Repository, { namedRefs }: Splitstream): P
  */
 export async function completeCommit(
   session: Session,
-  { tree, stored }: Candidate,
-  subject: string,
+  { tree, stored }: FoundCommit,
+  label: string,
   isCurrent = false,
 ): Promise<CommitOutcome> {
   const { repository, transaction, inventory } = session;
@@ -108,8 +114,8 @@ export async function completeCommit(
     transaction.setEntry('images', stored.image, stored.image);
     return { image: stored.image, fetched: { files: 0, bytes: 0 }, reused: stored.files };
   }
-  await gatherDirectories(session, tree, subject);
-  await gatherFiles(session, tree, subject);
+  await gatherDirectories(session, tree, label);
+  await gatherFiles(session, tree, label);
   transaction.ingest.trim();
   await checkPromisedImage(session, tree);
 

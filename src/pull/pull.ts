@@ -15,27 +15,33 @@ import type { Repository } from '../store/repository.js';
 import { abbreviate } from '../text.js';
 import { chooseRoute, type PullPlan, type Route } from './plan.js';
 import {
-  type Candidate,
   type CommitOutcome,
-  candidateFrom,
   completeCommit,
+  type FoundCommit,
   findCommit,
   findStoredCommit,
+  unstoredCommit,
 } from './pull-commit.js';
 import { fetchFromBags } from './routes/bags/fetch-files.js';
 import { applyChain } from './routes/delta/apply-chain.js';
-import { ALLOW_OBJECTS, type DeltaOptions, excuse } from './routes/delta/offers.js';
+import { ALLOW_OBJECTS, type DeltaOptions, warnOrThrow } from './routes/delta/offers.js';
 import { lookAhead, withoutObjects } from './routes/objects.js';
-import { type Session, type SessionOptions, type Survey, withSession, withSurvey } from './session.js';
+import {
+  type ReadOnlySession,
+  type Session,
+  type SessionOptions,
+  withReadOnlySession,
+  withSession,
+} from './session.js';
 import { parseTargets, type Target } from './targets.js';
 import {
   checkBindings,
   checkSignatures,
   downgradeCheck,
-  type Evidence,
-  recordEvidence,
+  recordSignatures,
+  type SignatureResult,
 } from './verify/commit-checks.js';
-import { originOf, ownerOf, refuseIfSigned, type Terms, termsOf } from './verify/trust-policy.js';
+import { originOf, ownerOf, policyOf, refuseIfSigned, type TrustPolicy } from './verify/trust-policy.js';
 
 export interface PullOptions extends SessionOptions, RemoteOptions, NetworkOptions, DeltaOptions {
   /** How many parents to pull too, or -1 for all that the source has. No ref keeps them from gc. */
@@ -85,26 +91,26 @@ export interface PullReport<Commit> {
 export type PullResult = PullReport<PulledCommit>;
 
 /** A commit that has passed its checks. */
-interface Admitted {
-  candidate: Candidate;
-  evidence: Evidence;
-  subject: string;
+interface VerifiedCommit {
+  found: FoundCommit;
+  signatures: SignatureResult;
+  label: string;
   ref: string | null;
   previous: Checksum | null;
 }
 
-interface Head extends Admitted {
+interface Head extends VerifiedCommit {
   target: Target;
   skipped: Checksum | null;
   move: RefMove | null;
   /** Newest first. Only the commit objects are held, since there may be hundreds. */
-  parents: { id: Checksum; bytes: Buffer; evidence: Evidence }[];
+  parents: { id: Checksum; bytes: Buffer; signatures: SignatureResult }[];
 }
 
 /** What does not change during one pull. */
-interface Job {
+interface PullRequest {
   origin: Origin;
-  terms: Terms;
+  policy: TrustPolicy;
   /** Whether the refs come from a remote's record, and not from the user. */
   following: boolean;
   options: PullOptions;
@@ -120,19 +126,19 @@ export function pull(
   wanted: readonly string[] = [],
   options: PullOptions = {},
 ): Promise<PullResult> {
-  return withJob(repository, location, wanted, options, false, (job, source, targets) =>
-    withSession(repository, source, targets.map(subjectKey), options, async (session) => {
-      const heads = await admitAll(session, job, targets);
-      const reports = await visitAll(session, heads, (commit) => bring(session, job, commit));
+  return withRequest(repository, location, wanted, options, false, (request, source, targets) =>
+    withSession(repository, source, targets.map(targetLabel), options, async (session) => {
+      const heads = await verifyAll(session, request, targets);
+      const reports = await visitAll(session, heads, (commit) => pullCommit(session, request, commit));
       options.signal?.throwIfAborted();
       await moveRefs(
         session.transaction,
         heads.flatMap(({ move }) => move ?? []),
         options,
       );
-      for (const { target, candidate } of heads) {
+      for (const { target, found } of heads) {
         if (!target.name)
-          notify(options, `no ref keeps ${abbreviate(candidate.tree.id)} from gc; use --as, or "cfstore tag"`);
+          notify(options, `no ref keeps ${abbreviate(found.tree.id)} from gc; use --as, or "cfstore tag"`);
       }
       return reports;
     }),
@@ -146,27 +152,27 @@ export function planPull(
   wanted: readonly string[] = [],
   options: PullOptions = {},
 ): Promise<PullReport<PlannedCommit>> {
-  return withJob(repository, location, wanted, options, true, (job, source, targets) =>
-    withSurvey(repository, source, targets.map(subjectKey), options, async (survey) =>
-      visitAll(survey, await admitAll(survey, job, targets), async (commit) => {
-        const { plan } = await routeOf(survey, job, commit, true);
-        return { commit: commit.candidate.tree.id, plan, signers: commit.evidence.signers };
+  return withRequest(repository, location, wanted, options, true, (request, source, targets) =>
+    withReadOnlySession(repository, source, targets.map(targetLabel), options, async (session) =>
+      visitAll(session, await verifyAll(session, request, targets), async (commit) => {
+        const { plan } = await routeOf(session, request, commit, true);
+        return { commit: commit.found.tree.id, plan, signers: commit.signatures.signers };
       }),
     ),
   );
 }
 
-function subjectKey({ name, commit }: Target): string {
+function targetLabel({ name, commit }: Target): string {
   return name ?? (commit as string);
 }
 
-async function withJob<Commit>(
+async function withRequest<Commit>(
   repository: Repository,
   location: string,
   wanted: readonly string[],
   options: PullOptions,
   readOnly: boolean,
-  work: (job: Job, source: Source, targets: Target[]) => Promise<TargetReport<Commit>[]>,
+  work: (request: PullRequest, source: Source, targets: Target[]) => Promise<TargetReport<Commit>[]>,
 ): Promise<PullReport<Commit>> {
   const started = performance.now();
   const { depth = 0 } = options;
@@ -176,10 +182,10 @@ async function withJob<Commit>(
     throw new CfstoreError('USAGE', '--no-deltas cannot go with --require-deltas');
   const remote = locateRemote(repository, location, options);
   const targets = parseTargets(repository, remote, wanted, options.as);
-  const job = { origin: originOf(remote), terms: termsOf(remote), following: wanted.length === 0, options };
+  const request = { origin: originOf(remote), policy: policyOf(remote), following: wanted.length === 0, options };
 
   return withSource(remote, { repository, readOnly }, options, async (source) => {
-    const reports = await work(job, source, targets);
+    const reports = await work(request, source, targets);
     const changed = reports.some((report) => report.changed);
     return {
       source: source.label,
@@ -192,19 +198,19 @@ async function withJob<Commit>(
 }
 
 /** Every target is checked before any content is fetched for one of them. */
-async function admitAll(survey: Survey, job: Job, targets: Target[]): Promise<Head[]> {
+async function verifyAll(session: ReadOnlySession, request: PullRequest, targets: Target[]): Promise<Head[]> {
   const heads: Head[] = [];
-  for (const target of targets) heads.push(await admitHead(survey, job, target));
+  for (const target of targets) heads.push(await verifyHead(session, request, target));
   return heads;
 }
 
-async function admitHead(survey: Survey, job: Job, target: Target): Promise<Head> {
-  const { repository } = survey;
+async function verifyHead(session: ReadOnlySession, request: PullRequest, target: Target): Promise<Head> {
+  const { repository } = session;
   const { name, ref } = target;
-  const commit = target.commit ?? (await resolve(survey, job, target));
+  const commit = target.commit ?? (await resolve(session, request, target));
   const previous = name ? currentCommit(repository, name) : null;
-  const subject = name ?? abbreviate(commit);
-  const common = { target, subject, ref, previous };
+  const label = name ?? abbreviate(commit);
+  const common = { target, label, ref, previous };
   const wasRolledBack =
     name &&
     previous &&
@@ -213,41 +219,45 @@ async function admitHead(survey: Survey, job: Job, target: Target): Promise<Head
     readRefRecord(repository, name).rolledBack.includes(commit);
   if (wasRolledBack) {
     notify(
-      job.options,
+      request.options,
       `${name}: skipping ${abbreviate(commit)}, which was rolled back; name it as ${ref}@${commit} to take it`,
     );
-    const evidence = { commitMeta: null, signers: [] };
+    const signatures = { commitMeta: null, signers: [] };
     return {
       ...common,
-      candidate: await findCommit(survey, previous),
-      evidence,
+      found: await findCommit(session, previous),
+      signatures,
       skipped: commit,
       move: null,
       parents: [],
     };
   }
 
-  const { terms, origin } = termsFor(repository, job, target);
-  const candidate = await findCommit(survey, commit);
+  const { policy, origin } = policyFor(repository, request, target);
+  const found = await findCommit(session, commit);
   try {
-    const evidence = await admit(survey, terms, candidate, origin?.ref ?? null);
-    const check = name ? downgradeCheck(repository, name, candidate.tree, job.options.allowDowngrade) : null;
+    const signatures = await checkAgainstPolicy(session, policy, found, origin?.ref ?? null);
+    const check = name ? downgradeCheck(repository, name, found.tree, request.options.allowDowngrade) : null;
     check?.(previous);
     const move = name && check ? { name, commit, check, origin } : null;
     return {
       ...common,
-      candidate,
-      evidence,
+      found,
+      signatures,
       skipped: null,
       move,
-      parents: await admitParents(survey, terms, candidate, job.options.depth ?? 0),
+      parents: await verifyParents(session, policy, found, request.options.depth ?? 0),
     };
   } catch (error) {
-    throw withContext(error, subject);
+    throw withContext(error, label);
   }
 }
 
-async function resolve({ source }: Survey, { following }: Job, { ref, name }: Target): Promise<Checksum> {
+async function resolve(
+  { source }: ReadOnlySession,
+  { following }: PullRequest,
+  { ref, name }: Target,
+): Promise<Checksum> {
   try {
     return await source.resolveRef(ref as string);
   } catch (error) {
@@ -259,41 +269,46 @@ async function resolve({ source }: Survey, { following }: Job, { ref, name }: Ta
 }
 
 /** A source that checks nothing cannot move a ref that has been checked so far, unless the user says so. */
-function termsFor(
+function policyFor(
   repository: Repository,
-  { terms, origin, options }: Job,
+  { policy, origin, options }: PullRequest,
   { name, ref }: Target,
-): { terms: Terms; origin: RefMove['origin'] } {
-  const own = { terms, origin: ref ? { ...origin, ref } : undefined };
-  if (!name || terms.verifier.isRequired || options.verify === false) return own;
+): { policy: TrustPolicy; origin: RefMove['origin'] } {
+  const own = { policy, origin: ref ? { ...origin, ref } : undefined };
+  if (!name || policy.verifier.isRequired || options.verify === false) return own;
   const owner = ownerOf(repository, name);
-  if (owner?.remote.name === terms.remote) return own;
-  if (owner) return { terms: termsOf(owner.remote), origin: { ...originOf(owner.remote), ref: owner.ref } };
+  if (owner?.remote.name === policy.remote) return own;
+  if (owner) return { policy: policyOf(owner.remote), origin: { ...originOf(owner.remote), ref: owner.ref } };
   refuseIfSigned(repository, name);
   return own;
 }
 
-async function admit(
-  survey: Survey,
-  { verifier, collection }: Terms,
-  { tree }: Candidate,
+async function checkAgainstPolicy(
+  session: ReadOnlySession,
+  { verifier, collection }: TrustPolicy,
+  { tree }: FoundCommit,
   ref: string | null,
-): Promise<Evidence> {
-  const evidence = await checkSignatures(survey, verifier, tree);
+): Promise<SignatureResult> {
+  const signatures = await checkSignatures(session, verifier, tree);
   checkBindings(tree, ref, collection);
-  return evidence;
+  return signatures;
 }
 
-async function admitParents(survey: Survey, terms: Terms, head: Candidate, depth: number): Promise<Head['parents']> {
+async function verifyParents(
+  session: ReadOnlySession,
+  policy: TrustPolicy,
+  head: FoundCommit,
+  depth: number,
+): Promise<Head['parents']> {
   const parents: Head['parents'] = [];
   for (let child = head; parents.length !== depth; ) {
-    const parent = await findParent(survey, child);
+    const parent = await findParent(session, child);
     if (!parent) break;
     const { id } = parent.tree;
     parents.push({
       id,
       bytes: Buffer.from(parent.tree.object(id).data),
-      evidence: await admit(survey, terms, parent, null),
+      signatures: await checkAgainstPolicy(session, policy, parent, null),
     });
     child = parent;
   }
@@ -302,33 +317,31 @@ async function admitParents(survey: Survey, terms: Terms, head: Candidate, depth
 
 /** Hands each head to `visit`, and then its parents. */
 async function visitAll<Commit>(
-  { repository }: Survey,
+  { repository }: ReadOnlySession,
   heads: Head[],
-  visit: (commit: Admitted) => Promise<Commit>,
+  visit: (commit: VerifiedCommit) => Promise<Commit>,
 ): Promise<TargetReport<Commit>[]> {
-  const named = (commit: Admitted): Promise<Commit> =>
-    visit(commit).catch((error) => Promise.reject(withContext(error, commit.subject)));
+  const named = (commit: VerifiedCommit): Promise<Commit> =>
+    visit(commit).catch((error) => Promise.reject(withContext(error, commit.label)));
   const reports: TargetReport<Commit>[] = [];
   for (const head of heads) {
-    const { target, candidate, previous, skipped } = head;
+    const { target, found, previous, skipped } = head;
     const visited = await named(head);
     const parents: Commit[] = [];
-    for (const { id, bytes, evidence } of head.parents) {
-      const parent = (await findStoredCommit(repository, id)) ?? candidateFrom(id, bytes);
-      parents.push(
-        await named({ candidate: parent, evidence, subject: abbreviate(id), ref: head.ref, previous: null }),
-      );
+    for (const { id, bytes, signatures } of head.parents) {
+      const parent = (await findStoredCommit(repository, id)) ?? unstoredCommit(id, bytes);
+      parents.push(await named({ found: parent, signatures, label: abbreviate(id), ref: head.ref, previous: null }));
     }
-    const changed = target.name ? previous !== candidate.tree.id : !candidate.stored;
+    const changed = target.name ? previous !== found.tree.id : !found.stored;
     reports.push({ ref: target.name, previous, changed, skipped, ...visited, parents });
   }
   return reports;
 }
 
 /** Servers prune their history, so it may end anywhere. */
-async function findParent(survey: Survey, { tree }: Candidate): Promise<Candidate | null> {
+async function findParent(session: ReadOnlySession, { tree }: FoundCommit): Promise<FoundCommit | null> {
   try {
-    return tree.commit.parent && (await findCommit(survey, tree.commit.parent));
+    return tree.commit.parent && (await findCommit(session, tree.commit.parent));
   } catch (error) {
     if (hasCode(error, 'NOT_FOUND')) return null;
     throw error;
@@ -336,13 +349,13 @@ async function findParent(survey: Survey, { tree }: Candidate): Promise<Candidat
 }
 
 function routeOf(
-  survey: Survey,
-  { options }: Job,
-  { candidate, subject, ref, previous }: Admitted,
+  session: ReadOnlySession,
+  { options }: PullRequest,
+  { found, label, ref, previous }: VerifiedCommit,
   measure: boolean,
 ): Promise<Route> {
-  return chooseRoute(survey, candidate, {
-    subject,
+  return chooseRoute(session, found, {
+    label,
     ref,
     previous,
     measure,
@@ -359,38 +372,33 @@ function fits({ transaction }: Session, plan: PullPlan, chain: Route['chain'], o
     return true;
   } catch (error) {
     if (!chain || chain.listed) throw error;
-    excuse(error, 'cannot use the delta', options);
+    warnOrThrow(error, 'cannot use the delta', options);
     return false;
   }
 }
 
-async function bring(session: Session, job: Job, admitted: Admitted): Promise<PulledCommit> {
-  const { candidate, evidence, subject, previous } = admitted;
+async function pullCommit(session: Session, request: PullRequest, verified: VerifiedCommit): Promise<PulledCommit> {
+  const { found, signatures, label, previous } = verified;
   const { source, transaction } = session;
-  const { requireDeltas } = job.options;
+  const { requireDeltas } = request.options;
   const before = source.traffic.bytes;
 
-  const { plan, chain, bags } = await routeOf(session, job, admitted, false);
-  const afterPart = lookAhead(session, candidate.tree, subject);
+  const { plan, chain, bags } = await routeOf(session, request, verified, false);
+  const afterPart = lookAhead(session, found.tree, label);
   const byDelta =
-    fits(session, plan, chain, job.options) && chain
-      ? await applyChain(session, chain, { subject, requireDeltas, afterPart })
+    fits(session, plan, chain, request.options) && chain
+      ? await applyChain(session, chain, { label, requireDeltas, afterPart })
       : 0;
-  if (bags) await fetchFromBags(session, bags, candidate.tree, subject);
+  if (bags) await fetchFromBags(session, bags, found.tree, label);
   const rest = requireDeltas ? withoutObjects(source, 'the delta does not provide it', ALLOW_OBJECTS) : source;
-  const outcome = await completeCommit(
-    { ...session, source: rest },
-    candidate,
-    subject,
-    previous === candidate.tree.id,
-  );
-  recordEvidence(transaction, candidate.tree, job.origin, evidence);
+  const outcome = await completeCommit({ ...session, source: rest }, found, label, previous === found.tree.id);
+  recordSignatures(transaction, found.tree, request.origin, signatures);
   return {
-    commit: candidate.tree.id,
+    commit: found.tree.id,
     ...outcome,
     downloadedBytes: source.traffic.bytes - before,
     byDelta: Math.min(byDelta, outcome.fetched.files),
     plan,
-    signers: evidence.signers,
+    signers: signatures.signers,
   };
 }

@@ -14,7 +14,7 @@ import { type FsckResult, fsck } from '../store/fsck/fsck.js';
 import { readCommitRecord } from '../store/refs/records.js';
 import type { Repository } from '../store/repository.js';
 import { abbreviate } from '../text.js';
-import { candidateFrom, completeCommit, findCommit } from './pull-commit.js';
+import { completeCommit, findCommit, unstoredCommit } from './pull-commit.js';
 import type { InspectOptions } from './routes/delta/inspect.js';
 import { withoutObjects } from './routes/objects.js';
 import { type SessionOptions, withSession } from './session.js';
@@ -65,7 +65,7 @@ async function repairCommit(
       const found = (await findCommit(session, commit)).tree.object(commit).data;
       for (const id of wrong) inventory.distrust(id);
       inventory.fallBackOn(commit);
-      const candidate = candidateFrom(commit, found);
+      const candidate = unstoredCommit(commit, found);
       const { fetched } = await completeCommit(session, candidate, abbreviate(commit));
       await session.transaction.commit();
       // Other commits that share these files can now take them from here.

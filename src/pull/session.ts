@@ -14,7 +14,7 @@ import { stagingPath } from '../store/write/staging.js';
 import { Transaction } from '../store/write/transaction.js';
 import { plural } from '../text.js';
 import { Inventory } from './inventory.js';
-import { Journal, salvage } from './journal.js';
+import { Journal, recoverStaged } from './journal.js';
 
 export interface SessionOptions extends OperationOptions {
   /** Free space to leave alone: bytes, or text such as `500MB` or `3%`. The default is `$CFSTORE_RESERVE`, else 3%. */
@@ -22,7 +22,7 @@ export interface SessionOptions extends OperationOptions {
 }
 
 /** Enough to look and to plan. */
-export interface Survey {
+export interface ReadOnlySession {
   repository: Repository;
   source: Source;
   inventory: Inventory;
@@ -32,29 +32,29 @@ export interface Survey {
 }
 
 /** Enough to write too. */
-export interface Session extends Survey {
+export interface Session extends ReadOnlySession {
   transaction: Transaction;
   spool: Spool;
 }
 
 /** The source is not part of it: objects are the same from anywhere, so a pull can resume from another. */
-function resumeKey(subjects: string[]): string {
-  return `pull-${checksumOf(Buffer.from(subjects.toSorted().join('\0'))).slice(0, 32)}`;
+function resumeKey(labels: string[]): string {
+  return `pull-${checksumOf(Buffer.from(labels.toSorted().join('\0'))).slice(0, 32)}`;
 }
 
 /** Sees what a session would, and changes nothing. The repository need not exist. */
-export function withSurvey<T>(
+export function withReadOnlySession<T>(
   repository: Repository,
   source: Source,
-  subjects: string[],
+  labels: string[],
   options: OperationOptions,
-  work: (survey: Survey) => Promise<T>,
+  work: (session: ReadOnlySession) => Promise<T>,
 ): Promise<T> {
-  const survey = async (): Promise<T> => {
+  const run = async (): Promise<T> => {
     const cache = new Cache(repository);
     const cleanUps = [(): void => cache.close()];
     try {
-      const earlier = await salvage(repository, stagingPath(repository, resumeKey(subjects)), options.signal);
+      const earlier = await recoverStaged(repository, stagingPath(repository, resumeKey(labels)), options.signal);
       const inventory = new Inventory(repository, cache, null, earlier);
       for (const commit of unindexedCommits(repository)) inventory.fallBackOn(commit);
       return await work({ repository, source, inventory, options, defer: (cleanUp) => cleanUps.push(cleanUp) });
@@ -64,17 +64,17 @@ export function withSurvey<T>(
       for (const cleanUp of cleanUps) cleanUp();
     }
   };
-  return existsSync(repository.path) ? withLock(repository, 'shared', options, survey) : survey();
+  return existsSync(repository.path) ? withLock(repository, 'shared', options, run) : run();
 }
 
 /**
  * Commits what `work` adds, and brings the cache up to date before and after. If it fails, what it fetched
- * waits for the next run with the same `subjects`.
+ * waits for the next run with the same `labels`.
  */
 export function withSession<T>(
   repository: Repository,
   source: Source,
-  subjects: string[],
+  labels: string[],
   options: SessionOptions,
   work: (session: Session) => Promise<T>,
 ): Promise<T> {
@@ -82,7 +82,7 @@ export function withSession<T>(
     checkWritable(repository);
     await tryCacheChange(options, () => indexNewCommits(repository, options));
 
-    const transaction = new Transaction(repository, resumeKey(subjects), options.reserve ?? defaultReserve());
+    const transaction = new Transaction(repository, resumeKey(labels), options.reserve ?? defaultReserve());
     const journal = new Journal(transaction);
     const spool = new Spool(transaction.staging.path, source.traffic);
     const cache = new Cache(repository);
@@ -90,7 +90,7 @@ export function withSession<T>(
     let result: T;
     let committed = false;
     try {
-      const earlier = await salvage(repository, transaction.staging.path, options.signal);
+      const earlier = await recoverStaged(repository, transaction.staging.path, options.signal);
       for (const { digest, path, size } of earlier.staged) transaction.register(digest, path, size);
       if (earlier.files.size > 0)
         notify(options, `resuming with ${plural(earlier.files.size, 'file')} from an interrupted pull`);

@@ -56,7 +56,7 @@ export interface DeltaJob {
   commitMeta: Buffer | null;
   /** False for a delta that must be complete in itself. */
   allowFallbacks: boolean;
-  subject: string;
+  label: string;
 }
 
 export interface CompiledDelta {
@@ -91,7 +91,7 @@ export async function compileDelta(job: DeltaJob, options: OperationOptions): Pr
 
   const headers: PartHeader[] = [];
   const parts: Buffer[] = [];
-  const progress = progressReporter(options, job.subject, 'bytes');
+  const progress = progressReporter(options, job.label, 'bytes');
   const weightOf = (batch: Item[]): number => sum(batch, ({ weight }) => weight);
   const total = sum(batches, weightOf);
   let done = 0;
@@ -129,7 +129,7 @@ export async function compileDelta(job: DeltaJob, options: OperationOptions): Pr
 }
 
 async function chooseRecipes(
-  { from, to, reader, allowFallbacks, subject }: DeltaJob,
+  { from, to, reader, allowFallbacks, label }: DeltaJob,
   options: OperationOptions,
 ): Promise<Item[]> {
   const before = from ? objectsInPathOrder(from) : [];
@@ -151,7 +151,7 @@ async function chooseRecipes(
   });
   const findSource = pairWith(sources);
   const files = items.filter(({ header }) => header && header.size > 0 && header.size <= MAX_DIFF_INPUT);
-  const progress = progressReporter(options, subject, 'files');
+  const progress = progressReporter(options, label, 'files');
   let done = 0;
   const choose = async (item: Item): Promise<void> => {
     const content = reader.content(item.id);

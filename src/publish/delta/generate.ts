@@ -37,7 +37,7 @@ export async function generateDelta(repository: Repository, options: GenerateOpt
 
     const reader = storeReader(repository, from ? [to, from] : [to]);
     const { superblock, parts } = await compileDelta(
-      { from, to, reader, commitMeta, allowFallbacks: false, subject: options.to },
+      { from, to, reader, commitMeta, allowFallbacks: false, label: options.to },
       options,
     );
     const plain = encodeSuperblock({

@@ -9,8 +9,8 @@ import { archiveFiles, type OpenFile } from '../../remote/sources/archive.js';
 import { fetchMetadata, type Source } from '../../remote/sources/source.js';
 import { type IncomingFile, receiveFile } from '../../store/write/file-intake.js';
 import { abbreviate } from '../../text.js';
-import type { Session, Survey } from '../session.js';
-import { type ArrivalObserver, Arrivals } from './pending-files.js';
+import type { ReadOnlySession, Session } from '../session.js';
+import { type FileObserver, PendingFiles } from './pending-files.js';
 
 /** Names the object by its path, which is only worked out now that it matters. */
 function explain(error: unknown, tree: CommitTree, id: Checksum): unknown {
@@ -37,12 +37,12 @@ interface Directory {
  * Returns false if it stopped because more than `maxFetches` are missing.
  */
 export async function gatherDirectories(
-  { source, inventory, options }: Survey,
+  { source, inventory, options }: ReadOnlySession,
   tree: CommitTree,
-  subject: string,
+  label: string,
   maxFetches: number = Number.POSITIVE_INFINITY,
 ): Promise<boolean> {
-  const progress = progressReporter(options, subject, 'directories');
+  const progress = progressReporter(options, label, 'directories');
   const seen = { dirtree: new Set<Checksum>(), dirmeta: new Set<Checksum>() };
   const missing: Directory[] = [];
   let entries = 0;
@@ -93,28 +93,28 @@ export async function gatherDirectories(
 }
 
 /** The files that are nowhere to be found. Each is looked for, even under a directory that was known. */
-export function absentFiles({ inventory }: Survey, tree: CommitTree): Checksum[] {
+export function absentFiles({ inventory }: ReadOnlySession, tree: CommitTree): Checksum[] {
   return [...tree.files().keys()].filter((id) => !inventory.findFile(id));
 }
 
 /** A function to call now and then. As soon as the directories have all come in, it looks for the files, once. */
-export function lookAhead(survey: Survey, tree: CommitTree, subject: string): () => Promise<void> {
+export function lookAhead(session: ReadOnlySession, tree: CommitTree, label: string): () => Promise<void> {
   let isDone = false;
   return async () => {
-    if (isDone || !(await gatherDirectories(survey, tree, subject, 0))) return;
+    if (isDone || !(await gatherDirectories(session, tree, label, 0))) return;
     isDone = true;
-    absentFiles(survey, tree);
+    absentFiles(session, tree);
   };
 }
 
 /** Puts every file into `tree`, whose directories are all there. */
-export async function gatherFiles(session: Session, tree: CommitTree, subject: string): Promise<void> {
+export async function gatherFiles(session: Session, tree: CommitTree, label: string): Promise<void> {
   const { inventory, source, options } = session;
   const confused = [...tree.files().keys()].find((id) => tree.objects.has(id));
   if (confused) throw explain(malformed('it is listed both as a file and as a directory'), tree, confused);
 
   const missing = absentFiles(session, tree);
-  const progress = progressReporter(options, subject, 'files');
+  const progress = progressReporter(options, label, 'files');
   let done = 0;
   await fetchFiles(session, missing, {
     onArrived: () => progress(++done, missing.length, source.traffic.bytes),
@@ -131,7 +131,7 @@ const MAX_SECOND_TRIES = 64;
 const MAX_SECOND_TRIES_IF_PIPELINED = 2048;
 
 /** Fetches file objects into the inventory. One that arrives damaged is asked for once more, past caches. */
-export async function fetchFiles(session: Session, ids: readonly Checksum[], observer: ArrivalObserver): Promise<void> {
+export async function fetchFiles(session: Session, ids: readonly Checksum[], observer: FileObserver): Promise<void> {
   const suspects: Checksum[] = [];
   const onFailed = (error: unknown, id: Checksum): void => {
     const { source } = session;
@@ -143,14 +143,9 @@ export async function fetchFiles(session: Session, ids: readonly Checksum[], obs
   await fetchEach(session, suspects, true, observer);
 }
 
-function fetchEach(
-  session: Session,
-  ids: readonly Checksum[],
-  fresh: boolean,
-  observer: ArrivalObserver,
-): Promise<void> {
+function fetchEach(session: Session, ids: readonly Checksum[], fresh: boolean, observer: FileObserver): Promise<void> {
   const { source, transaction, inventory, options } = session;
-  const arrivals = new Arrivals(inventory, options.signal);
+  const pending = new PendingFiles(inventory, options.signal);
   const spool = source.isLocal ? null : session.spool;
 
   const fetchOne = async (id: Checksum, signal: AbortSignal): Promise<void> => {
@@ -169,9 +164,9 @@ function fetchEach(
       signal.throwIfAborted();
       return observer.onFailed(error, id);
     }
-    void arrivals.add(id, file as IncomingFile, observer);
+    void pending.add(id, file as IncomingFile, observer);
   };
-  return arrivals.during(() => forEachConcurrently(ids, source.concurrency, fetchOne, arrivals.signal));
+  return pending.during(() => forEachConcurrently(ids, source.concurrency, fetchOne, pending.signal));
 }
 
 /** The same source, except that asking it for a single object fails with this. */

@@ -3,14 +3,14 @@ import type { Checksum } from '../../formats/ids.js';
 import type { IncomingFile } from '../../store/write/file-intake.js';
 import type { Inventory } from '../inventory.js';
 
-export interface ArrivalObserver {
+export interface FileObserver {
   onArrived?(id: Checksum): void;
   /** Throws to stop the whole job. */
   onFailed(error: unknown, id: Checksum): void;
 }
 
 /** Files whose bytes have all been sent to ingest. Their sender goes on to the next without waiting. */
-export class Arrivals {
+export class PendingFiles {
   readonly #inventory: Inventory;
   readonly #stop = new AbortController();
   /** Aborts when the caller's signal does, or an observer throws. */
@@ -24,7 +24,7 @@ export class Arrivals {
   }
 
   /** Ends the file with `rest`, which must stay as it is until the promise resolves. That never rejects. */
-  async add(id: Checksum, file: IncomingFile, observer: ArrivalObserver, rest?: Buffer): Promise<void> {
+  async add(id: Checksum, file: IncomingFile, observer: FileObserver, rest?: Buffer): Promise<void> {
     this.#pending++;
     try {
       this.#inventory.addFile(id, await file.end(rest));
@@ -47,7 +47,7 @@ export class Arrivals {
     this.signal.throwIfAborted();
   }
 
-  #report(error: unknown, id: Checksum, observer: ArrivalObserver): void {
+  #report(error: unknown, id: Checksum, observer: FileObserver): void {
     try {
       observer.onFailed(error, id);
     } catch (fatal) {

@@ -14,15 +14,19 @@ import { type Origin, readCommitMeta, readCommitRecord, writeCommitRecord } from
 import type { Repository } from '../../store/repository.js';
 import type { Transaction } from '../../store/write/transaction.js';
 import { abbreviate, formatTime, quote } from '../../text.js';
-import type { Survey } from '../session.js';
+import type { ReadOnlySession } from '../session.js';
 import { bareRef } from '../targets.js';
 
-export interface Evidence {
+export interface SignatureResult {
   commitMeta: Buffer | null;
   signers: Signer[];
 }
 
-export async function verifyCommit(verifier: Verifier, tree: CommitTree, commitMeta: Buffer | null): Promise<Evidence> {
+export async function verifyCommit(
+  verifier: Verifier,
+  tree: CommitTree,
+  commitMeta: Buffer | null,
+): Promise<SignatureResult> {
   return {
     commitMeta,
     signers: await verifier.verifyFile(`commit ${abbreviate(tree.id)}`, tree.object(tree.id).data, commitMeta),
@@ -31,11 +35,11 @@ export async function verifyCommit(verifier: Verifier, tree: CommitTree, commitM
 
 /** Detached metadata is fetched on every pull, since a signature may have been added or replaced. */
 export async function checkSignatures(
-  { repository, source, options }: Survey,
+  { repository, source, options }: ReadOnlySession,
   verifier: Verifier,
   tree: CommitTree,
-): Promise<Evidence> {
-  const attempt = async (fresh: boolean): Promise<Evidence> => {
+): Promise<SignatureResult> {
+  const attempt = async (fresh: boolean): Promise<SignatureResult> => {
     const request = {
       path: ostreeObjectPath(tree.id, 'commitmeta'),
       signal: options.signal,
@@ -60,11 +64,11 @@ export async function checkSignatures(
 }
 
 /** A pull that checked nothing does not erase what an earlier one found. */
-export function recordEvidence(
+export function recordSignatures(
   transaction: Transaction,
   { id, commit }: CommitTree,
   origin: Origin | null,
-  { commitMeta, signers }: Evidence,
+  { commitMeta, signers }: SignatureResult,
 ): void {
   const earlier = readCommitRecord(transaction.repository, id);
   const keepEarlier = signers.length === 0 && earlier.signers.length > 0;

@@ -10,14 +10,14 @@ import type { Repository } from '../../store/repository.js';
 import { bareRef } from '../targets.js';
 
 /** What a commit must pass on its way to a ref. */
-export interface Terms {
+export interface TrustPolicy {
   verifier: Verifier;
   collection: string | undefined;
   /** The named remote whose terms these are. */
   remote: string | null;
 }
 
-export function termsOf({ name, config }: Remote): Terms {
+export function policyOf({ name, config }: Remote): TrustPolicy {
   return { verifier: Verifier.for(config, 'commit'), collection: config.get('collection-id'), remote: name };
 }
 

@@ -42,8 +42,8 @@ export interface Sink extends Receiver {
   abort(): void;
 }
 
-interface Job {
-  file: NativeFile;
+interface IngestFile {
+  native: NativeFile;
   /** The bytes that no thread has had yet. */
   pages: Buffer[];
   usedOfLastPage: number;
@@ -60,17 +60,17 @@ interface Job {
 
 export class Ingest {
   readonly #pool = new PagePool();
-  readonly #queue: Job[] = [];
+  readonly #queue: IngestFile[] = [];
   readonly #idleScratch: Buffer[] = [];
   readonly #running = new Set<Promise<void>>();
-  /** The pages in the queue, and one more for each job. */
+  /** The pages in the queue, and one more for each file. */
   #backlog = 0;
   #room: Deferred<void> | null = null;
   #scheduled = false;
 
   open(spec: IngestSpec): Sink {
-    const job: Job = {
-      file: openNativeFile(spec),
+    const file: IngestFile = {
+      native: openNativeFile(spec),
       pages: [],
       usedOfLastPage: 0,
       rest: undefined,
@@ -81,9 +81,9 @@ export class Ingest {
       drained: null,
     };
     return {
-      write: (chunk) => this.#write(job, chunk),
-      end: (rest) => this.#end(job, rest),
-      abort: () => this.#fail(job, new Error('the file was abandoned')),
+      write: (chunk) => this.#write(file, chunk),
+      end: (rest) => this.#end(file, rest),
+      abort: () => this.#fail(file, new Error('the file was abandoned')),
     };
   }
 
@@ -110,51 +110,51 @@ export class Ingest {
     this.#pool.trim();
   }
 
-  #write(job: Job, chunk: Buffer): Promise<void> | undefined {
-    if (job.failure) throw job.failure;
+  #write(file: IngestFile, chunk: Buffer): Promise<void> | undefined {
+    if (file.failure) throw file.failure;
     for (let at = 0; at < chunk.length; ) {
-      if (job.pages.length === 0 || job.usedOfLastPage === PAGE_SIZE) {
-        job.pages.push(this.#pool.take());
-        job.usedOfLastPage = 0;
-        if (job.state === 'queued') this.#backlog++;
+      if (file.pages.length === 0 || file.usedOfLastPage === PAGE_SIZE) {
+        file.pages.push(this.#pool.take());
+        file.usedOfLastPage = 0;
+        if (file.state === 'queued') this.#backlog++;
       }
-      const copied = chunk.copy(job.pages.at(-1) as Buffer, job.usedOfLastPage, at);
-      job.usedOfLastPage += copied;
+      const copied = chunk.copy(file.pages.at(-1) as Buffer, file.usedOfLastPage, at);
+      file.usedOfLastPage += copied;
       at += copied;
     }
 
     const overBudget = this.#pool.bytesInUse > MEMORY_LIMIT;
-    if (!overBudget && !(job.streaming && job.pages.length >= PIECE)) return undefined;
-    job.streaming = true;
-    if (job.state === 'gathering') this.#enqueue(job);
-    if (!overBudget && job.pages.length < 2 * PIECE) return undefined;
-    job.drained ??= deferred();
-    return job.drained.promise;
+    if (!overBudget && !(file.streaming && file.pages.length >= PIECE)) return undefined;
+    file.streaming = true;
+    if (file.state === 'gathering') this.#enqueue(file);
+    if (!overBudget && file.pages.length < 2 * PIECE) return undefined;
+    file.drained ??= deferred();
+    return file.drained.promise;
   }
 
-  #end(job: Job, rest: Buffer | undefined): Promise<FileHashes> {
-    if (job.failure) return Promise.reject(job.failure);
-    job.rest = rest;
-    job.result = deferred();
-    if (job.state === 'gathering') this.#enqueue(job);
-    return job.result.promise;
+  #end(file: IngestFile, rest: Buffer | undefined): Promise<FileHashes> {
+    if (file.failure) return Promise.reject(file.failure);
+    file.rest = rest;
+    file.result = deferred();
+    if (file.state === 'gathering') this.#enqueue(file);
+    return file.result.promise;
   }
 
-  #fail(job: Job, failure: Error): void {
-    if (job.state === 'over') return;
-    job.failure ??= failure;
+  #fail(file: IngestFile, failure: Error): void {
+    if (file.state === 'over') return;
+    file.failure ??= failure;
     // A thread has the file, or soon will, and `#settle` comes back here.
-    if (job.state !== 'gathering') return;
-    job.state = 'over';
-    this.#pool.give(job.pages.splice(0));
-    discardNativeFile(job.file);
-    job.result?.reject(job.failure);
+    if (file.state !== 'gathering') return;
+    file.state = 'over';
+    this.#pool.give(file.pages.splice(0));
+    discardNativeFile(file.native);
+    file.result?.reject(file.failure);
   }
 
-  #enqueue(job: Job): void {
-    job.state = 'queued';
-    this.#backlog += job.pages.length + 1;
-    this.#queue.push(job);
+  #enqueue(file: IngestFile): void {
+    file.state = 'queued';
+    this.#backlog += file.pages.length + 1;
+    this.#queue.push(file);
     if (this.#scheduled) return;
     this.#scheduled = true;
     // Waiting out this turn of the event loop lets a batch form.
@@ -168,8 +168,8 @@ export class Ingest {
     while (this.#queue.length > 0 && this.#running.size < WORK_THREADS) {
       let count = 0;
       for (let bytes = 0; count < Math.min(BATCH_FILES, this.#queue.length) && bytes < BATCH_BYTES; count++) {
-        const { pages, rest, file, streaming } = this.#queue[count] as Job;
-        bytes += streaming && !rest ? pages.length * PAGE_SIZE : file.spec.size;
+        const { pages, rest, native, streaming } = this.#queue[count] as IngestFile;
+        bytes += streaming && !rest ? pages.length * PAGE_SIZE : native.spec.size;
       }
       const batch: Promise<void> = this.#run(this.#queue.splice(0, count)).then(() => {
         this.#running.delete(batch);
@@ -183,40 +183,40 @@ export class Ingest {
     }
   }
 
-  async #run(jobs: Job[]): Promise<void> {
+  async #run(files: IngestFile[]): Promise<void> {
     const lent: Buffer[] = [];
     const steps: Step[] = [];
-    for (const job of jobs) {
-      const chunks = job.pages;
+    for (const file of files) {
+      const chunks = file.pages;
       const last = chunks.at(-1);
       this.#backlog -= chunks.length + 1;
       for (const page of chunks) lent.push(page);
-      if (last) chunks[chunks.length - 1] = last.subarray(0, job.usedOfLastPage);
-      if (job.rest) chunks.push(job.rest);
-      steps.push({ file: job.file, chunks, last: job.result !== null });
-      job.pages = [];
-      job.state = 'running';
+      if (last) chunks[chunks.length - 1] = last.subarray(0, file.usedOfLastPage);
+      if (file.rest) chunks.push(file.rest);
+      steps.push({ file: file.native, chunks, last: file.result !== null });
+      file.pages = [];
+      file.state = 'running';
     }
 
     const scratch = this.#idleScratch.pop() ?? Buffer.allocUnsafeSlow(SCRATCH_SIZE);
     const outcomes = await runSteps(steps, scratch);
     this.#idleScratch.push(scratch);
     this.#pool.give(lent);
-    for (const [index, job] of jobs.entries()) this.#settle(job, outcomes[index] ?? null);
+    for (const [index, file] of files.entries()) this.#settle(file, outcomes[index] ?? null);
   }
 
-  #settle(job: Job, outcome: FileHashes | Error | null): void {
-    job.state = 'gathering';
-    const failure = job.failure ?? (outcome instanceof Error ? outcome : null);
+  #settle(file: IngestFile, outcome: FileHashes | Error | null): void {
+    file.state = 'gathering';
+    const failure = file.failure ?? (outcome instanceof Error ? outcome : null);
     if (failure) {
-      this.#fail(job, failure);
+      this.#fail(file, failure);
     } else if (outcome) {
-      job.state = 'over';
-      job.result?.resolve(outcome as FileHashes);
-    } else if (job.result || job.pages.length >= PIECE) {
-      this.#enqueue(job);
+      file.state = 'over';
+      file.result?.resolve(outcome as FileHashes);
+    } else if (file.result || file.pages.length >= PIECE) {
+      this.#enqueue(file);
     }
-    job.drained?.resolve();
-    job.drained = null;
+    file.drained?.resolve();
+    file.drained = null;
   }
 }

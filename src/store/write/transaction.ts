@@ -40,7 +40,7 @@ export class Transaction {
   #serial = 0;
   #unsynced = 0;
   /** A sync reports the write errors since its descriptor was opened, even those that another sync has reported. */
-  readonly #witness: number;
+  readonly #syncErrorFd: number;
   /** Each is null when it is not running. One that fails stays, and fails all that waits for it. */
   #writeback: Promise<void> | null = null;
   #moving: Promise<void> | null = null;
@@ -51,7 +51,7 @@ export class Transaction {
     this.space = new SpaceGuard(repository.path, reserve);
     this.repository = repository;
     this.staging = claimStaging(repository, resumeKey);
-    this.#witness = openSync(this.staging.path, 'r');
+    this.#syncErrorFd = openSync(this.staging.path, 'r');
   }
 
   /** A name in the staging folder that nothing has. */
@@ -161,7 +161,7 @@ export class Transaction {
       await Promise.allSettled([this.#moving, this.#writeback]);
       if (!(keepStaging && this.staging.resumable)) await removeStaging(this.staging.path);
     } finally {
-      closeSync(this.#witness);
+      closeSync(this.#syncErrorFd);
       this.staging.release();
     }
   }
@@ -192,7 +192,7 @@ export class Transaction {
     const errors = await moveFiles(
       digests.map((digest) => this.pathOf(digest)),
       digests.map((digest) => objectPath(this.repository, digest)),
-      this.#witness,
+      this.#syncErrorFd,
     );
     const failure = errors.find((error) => error && error.code !== 'EEXIST');
     if (failure) throw failure;

@@ -7,17 +7,17 @@ import { type BagEntry, bagIndexSize, bagPath, isUsed, type ListedBag, parseBagI
 import { EMPTY } from '../../../formats/bytes.js';
 import type { Head } from '../../../remote/transport/transport.js';
 import type { Receiver } from '../../../store/write/ingest.js';
-import type { Session, Survey } from '../../session.js';
+import type { ReadOnlySession, Session } from '../../session.js';
 
 /** One bag on a server. */
 export class BagReader {
   readonly bag: ListedBag;
-  readonly #survey: Survey | Session;
+  readonly #session: ReadOnlySession | Session;
   /** Where the whole bag is kept, if the server sent that in answer to a range. */
   #copy: string | null = null;
 
-  constructor(survey: Survey | Session, bag: ListedBag) {
-    this.#survey = survey;
+  constructor(session: ReadOnlySession | Session, bag: ListedBag) {
+    this.#session = session;
     this.bag = bag;
   }
 
@@ -48,17 +48,18 @@ export class BagReader {
         },
       };
     };
-    await this.#survey.source.content.get({ path: bagPath(this.bag.id), signal, range: { start, end }, open });
+    await this.#session.source.content.get({ path: bagPath(this.bag.id), signal, range: { start, end }, open });
     if (filled < bytes.length) throw malformed('it is shorter than its list says');
     if (whole) this.#keep(bytes);
     return whole ? bytes.subarray(start, end) : bytes;
   }
 
   #keep(bytes: Buffer): void {
-    const survey = this.#survey;
-    const path = 'transaction' in survey ? survey.transaction.newPath() : join(tmpdir(), `cfstore-bag-${randomUUID()}`);
-    if ('transaction' in survey) survey.transaction.space.claim(bytes.length);
-    survey.defer(() => rmSync(path, { force: true }));
+    const session = this.#session;
+    const path =
+      'transaction' in session ? session.transaction.newPath() : join(tmpdir(), `cfstore-bag-${randomUUID()}`);
+    if ('transaction' in session) session.transaction.space.claim(bytes.length);
+    session.defer(() => rmSync(path, { force: true }));
     writeFileSync(path, bytes, { flag: 'wx', mode: 0o600 });
     this.#copy = path;
   }

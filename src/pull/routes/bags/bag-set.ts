@@ -17,7 +17,7 @@ import { warn } from '../../../operation.js';
 import { orAbsent, readAll } from '../../../remote/transport/transport.js';
 import { checksumMismatch } from '../../../store/write/file-intake.js';
 import { abbreviate, sum } from '../../../text.js';
-import type { Survey } from '../../session.js';
+import type { ReadOnlySession } from '../../session.js';
 import { type Estimate, REQUEST_COST } from '../delta/pricing.js';
 import { gatherDirectories } from '../objects.js';
 import { BagReader } from './bag-reader.js';
@@ -43,7 +43,7 @@ function usedCount(bag: ListedBag): number {
 }
 
 export class BagSet {
-  readonly #survey: Survey;
+  readonly #session: ReadOnlySession;
   /** Newest first, since that is where an update's objects are. */
   readonly #readers: BagReader[];
   readonly #indexes = new Map<BagReader, BagEntry[]>();
@@ -51,8 +51,8 @@ export class BagSet {
   #unreachable = false;
 
   /** Null if the commit has no list, or none that can be read. */
-  static async open(survey: Survey, commit: Checksum): Promise<BagSet | null> {
-    const { source, options } = survey;
+  static async open(session: ReadOnlySession, commit: Checksum): Promise<BagSet | null> {
+    const { source, options } = session;
     try {
       const bytes = await orAbsent(
         readAll(
@@ -61,23 +61,23 @@ export class BagSet {
           MAX_METADATA_SIZE,
         ),
       );
-      return bytes && new BagSet(survey, parseBagList(bytes));
+      return bytes && new BagSet(session, parseBagList(bytes));
     } catch (error) {
       warn(options, `cannot read the list of bags: ${problemOf(error)}; going on without it`);
       return null;
     }
   }
 
-  constructor(survey: Survey, bags: ListedBag[]) {
-    this.#survey = survey;
-    this.#readers = bags.map((bag) => new BagReader(survey, bag));
+  constructor(session: ReadOnlySession, bags: ListedBag[]) {
+    this.#session = session;
+    this.#readers = bags.map((bag) => new BagReader(session, bag));
   }
 
   /** Takes the commit's unknown directories from more and more bags, until the tree is complete. */
-  async gatherDirectories(tree: CommitTree, subject: string): Promise<void> {
-    const { inventory, options } = this.#survey;
+  async gatherDirectories(tree: CommitTree, label: string): Promise<void> {
+    const { inventory, options } = this.#session;
     const left = this.#ofKind('directories');
-    for (let count = 1; left.length > 0 && !(await gatherDirectories(this.#survey, tree, subject, 0)); count *= 4) {
+    for (let count = 1; left.length > 0 && !(await gatherDirectories(this.#session, tree, label, 0)); count *= 4) {
       const wave = left.splice(0, count);
       await this.#readIndexes(wave);
       const wanted = new Map(
@@ -171,7 +171,7 @@ export class BagSet {
       await fetchRange(range, stop, buffer);
       idleBuffers.push(buffer);
     };
-    const { concurrency } = this.#survey.source;
+    const { concurrency } = this.#session.source;
     return forEachConcurrently(large, Math.min(concurrency, RANGES_AT_ONCE), fetchLarge, signal).then(() =>
       forEachConcurrently(small, concurrency, fetchRange, signal),
     );
@@ -183,7 +183,7 @@ export class BagSet {
     this.#unreachable ||= error.code === 'NETWORK';
     if (!this.#warned)
       warn(
-        this.#survey.options,
+        this.#session.options,
         `${problemOf(withContext(error, `cannot use all of bag ${abbreviate(bag.id)}`))}; fetching single objects instead`,
       );
     this.#warned = true;
@@ -214,7 +214,7 @@ export class BagSet {
   }
 
   #readIndexes(readers: BagReader[]): Promise<void> {
-    const { source, options } = this.#survey;
+    const { source, options } = this.#session;
     const read = async (reader: BagReader, signal: AbortSignal): Promise<void> => {
       if (!this.#indexes.has(reader))
         this.#indexes.set(reader, (await this.#attempt(reader, () => reader.readIndex(signal))) ?? []);

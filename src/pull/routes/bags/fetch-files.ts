@@ -7,16 +7,16 @@ import { progressReporter } from '../../../operation.js';
 import { receiveFile } from '../../../store/write/file-intake.js';
 import type { Session } from '../../session.js';
 import { absentFiles } from '../objects.js';
-import { Arrivals } from '../pending-files.js';
+import { PendingFiles } from '../pending-files.js';
 import type { BagReader } from './bag-reader.js';
 import type { BagSet } from './bag-set.js';
 
-export async function fetchFromBags(session: Session, bags: BagSet, tree: CommitTree, subject: string): Promise<void> {
+export async function fetchFromBags(session: Session, bags: BagSet, tree: CommitTree, label: string): Promise<void> {
   const { source, transaction, inventory, options } = session;
   const missing = absentFiles(session, tree);
   const ranges = await bags.locate(missing);
-  const arrivals = new Arrivals(inventory, options.signal);
-  const progress = progressReporter(options, subject, 'files');
+  const pending = new PendingFiles(inventory, options.signal);
+  const progress = progressReporter(options, label, 'files');
   let done = 0;
 
   const onArrived = (): void => progress(++done, missing.length, source.traffic.bytes);
@@ -24,10 +24,10 @@ export async function fetchFromBags(session: Session, bags: BagSet, tree: Commit
     const onFailed = (error: unknown): void => bags.report(error, reader);
     try {
       const file = receiveFile(transaction, id, parseArchiveHeader(bytes), true);
-      return arrivals.add(id, file, { onArrived, onFailed }, bytes.subarray(archiveHeaderLength(bytes)));
+      return pending.add(id, file, { onArrived, onFailed }, bytes.subarray(archiveHeaderLength(bytes)));
     } catch (error) {
       return void onFailed(error);
     }
   };
-  await arrivals.during(() => bags.forEachObject(ranges, arrivals.signal, take));
+  await pending.during(() => bags.forEachObject(ranges, pending.signal, take));
 }

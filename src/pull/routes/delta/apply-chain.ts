@@ -11,19 +11,19 @@ import { progressReporter } from '../../../operation.js';
 import { abbreviate, plural } from '../../../text.js';
 import type { Session } from '../../session.js';
 import { fetchFiles } from '../objects.js';
-import { Arrivals } from '../pending-files.js';
+import { PendingFiles } from '../pending-files.js';
 import type { DeltaBase } from './base.js';
-import { type DeltaOptions, describeDelta, excuse } from './offers.js';
+import { type DeltaOptions, describeDelta, warnOrThrow } from './offers.js';
 import { PartApplier } from './part-applier.js';
 import { PartLoader } from './part-loader.js';
 import type { DeltaStep } from './pricing.js';
-import type { Choice } from './search.js';
+import type { DeltaChain } from './search.js';
 
 /** Enough that a part is downloaded by the time a decoder is free. */
 const PARTS_AT_ONCE = 5;
 
 export interface ChainRequest extends DeltaOptions {
-  subject: string;
+  label: string;
   /** What to advise if a required delta fails. */
   remedy?: string;
   /** Where a delta's parts are. */
@@ -35,11 +35,11 @@ export interface ChainRequest extends DeltaOptions {
 /** Returns how many files it gave. */
 export async function applyChain(
   session: Session,
-  { steps, base, estimate }: Choice,
+  { steps, base, estimate }: DeltaChain,
   request: ChainRequest,
 ): Promise<number> {
   const { source, transaction, inventory, options } = session;
-  const report = progressReporter(options, request.subject, 'bytes');
+  const report = progressReporter(options, request.label, 'bytes');
   let done = 0;
   const advance = (bytes: number): void => {
     done += bytes;
@@ -53,7 +53,7 @@ export async function applyChain(
     const failures = await applyStep(session, step, base, loader, advance, request);
     if (failures.length === 0) continue;
     const more = failures.length > 1 ? ` (one of ${plural(failures.length, 'failure')})` : '';
-    excuse(
+    warnOrThrow(
       failures[0],
       `cannot use all of ${describeDelta(step.superblock)}${more}`,
       { ...options, ...request },
@@ -82,14 +82,14 @@ async function applyStep(
     for (const id of sources) suspects.add(id);
   };
 
-  const arrivals = new Arrivals(session.inventory, session.options.signal);
+  const pending = new PendingFiles(session.inventory, session.options.signal);
   const applyPart = async (part: PartHeader, signal: AbortSignal): Promise<void> => {
     // Each further part would wait out its own retries on a server that has stopped serving them.
     if (failures.some((error) => requireDeltas || hasCode(error, 'NETWORK'))) return;
     const path = [directoryOf(superblock), part.index].filter((component) => component !== '').join('/');
     try {
       await loader.withBody(path, part, signal, (body) =>
-        new PartApplier({ session, base, arrivals, onFailed }, body).apply(part, signal),
+        new PartApplier({ session, base, pending, onFailed }, body).apply(part, signal),
       );
     } catch (error) {
       signal.throwIfAborted();
@@ -106,7 +106,7 @@ async function applyStep(
         onFailed: (error, id) => onFailed(withContext(error, `fallback ${abbreviate(id)}`)),
       }),
   ];
-  await arrivals.during(() => forEachConcurrently(jobs, jobs.length, (job, signal) => job(signal), arrivals.signal));
+  await pending.during(() => forEachConcurrently(jobs, jobs.length, (job, signal) => job(signal), pending.signal));
   await distrustRotten(session, suspects);
   return failures;
 }

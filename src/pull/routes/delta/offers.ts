@@ -33,7 +33,7 @@ export function describeDelta({ from, to }: DeltaName): string {
 }
 
 /** A delta's trouble is a warning, since objects can finish the pull, unless deltas are required. */
-export function excuse(
+export function warnOrThrow(
   error: unknown,
   context: string,
   options: DeltaOptions & OperationOptions,
@@ -80,7 +80,7 @@ export async function fetchCatalog(
   } catch (error) {
     // A summary that fails its signature check stops the pull, as it does when a ref is looked up.
     if (!hasCode(error, 'MALFORMED', 'LIMIT')) throw error;
-    excuse(error, 'cannot read the list of deltas', options);
+    warnOrThrow(error, 'cannot read the list of deltas', options);
     return { listed: undefined, indexed: undefined };
   }
 }
@@ -117,7 +117,7 @@ export class DeltaOffers {
       return parseRouteIndex(bytes);
     } catch (error) {
       // The ordinary indexes are still there, so this stops nothing, even where deltas are required.
-      excuse(error, 'cannot use the route index', { ...this.#options, requireDeltas: false });
+      warnOrThrow(error, 'cannot use the route index', { ...this.#options, requireDeltas: false });
       return null;
     }
   }
@@ -130,7 +130,7 @@ export class DeltaOffers {
       if (indexed !== false && (useIndex || !listed))
         index = await fetchDeltaIndex(this.#source, commit, this.#options.signal);
     } catch (error) {
-      excuse(error, `cannot read the delta index of ${abbreviate(commit)}`, this.#options);
+      warnOrThrow(error, `cannot read the delta index of ${abbreviate(commit)}`, this.#options);
     }
     if (!index && !listed && !indexed) return null;
     const offers = [...(listed ?? []).filter(({ to }) => to === commit), ...(index ?? [])];
@@ -143,7 +143,7 @@ export class DeltaOffers {
       this.#superblocks.get(formatDeltaName(offer)) ??
       fetchSuperblock(this.#source, offer, this.#options.signal).catch((error) => {
         if (offer.digest || !hasCode(error, 'NOT_FOUND'))
-          excuse(error, `cannot use ${describeDelta(offer)}`, this.#options);
+          warnOrThrow(error, `cannot use ${describeDelta(offer)}`, this.#options);
         return null;
       });
     this.#superblocks.set(formatDeltaName(offer), fetching);

@@ -14,7 +14,7 @@ import { MappedFile } from '../../../native/mapping.js';
 import { checksumMismatch, type IncomingFile, receiveFile } from '../../../store/write/file-intake.js';
 import { abbreviate } from '../../../text.js';
 import type { Session } from '../../session.js';
-import type { Arrivals } from '../pending-files.js';
+import type { PendingFiles } from '../pending-files.js';
 import type { DeltaBase } from './base.js';
 import type { PartBody } from './part-loader.js';
 
@@ -29,7 +29,7 @@ const TIME_SLICE = 10;
 export interface ApplyContext {
   session: Session;
   base: DeltaBase | null;
-  arrivals: Arrivals;
+  pending: PendingFiles;
   /** One object could not be made. `sources` are the stored files that it was to be made from. */
   onFailed(error: unknown, sources: Iterable<Checksum>): void;
 }
@@ -59,7 +59,7 @@ export class PartApplier {
 
   /** Throws if the part itself is malformed. What it had made by then is kept. */
   async apply(part: PartHeader, signal: AbortSignal): Promise<void> {
-    const { session, arrivals, onFailed } = this.#context;
+    const { session, pending, onFailed } = this.#context;
     const { inventory, transaction } = session;
     /** Null between files, and during one that is known already or has failed. */
     let output: Output | null = null;
@@ -88,7 +88,7 @@ export class PartApplier {
           const observer = {
             onFailed: (error: unknown): void => onFailed(withContext(error, `object ${abbreviate(id)}`), sources),
           };
-          const arrival = arrivals.add(id, file, observer, lent);
+          const arrival = pending.add(id, file, observer, lent);
           if (lent) borrowers.push(arrival);
           output = null;
         } else if (output && instruction.kind === 'literal' && this.#canLend(instruction.bytes, output)) {

@@ -5,7 +5,7 @@ import type { DeltaOffer } from '../../../remote/sources/source.js';
 import { listCommits } from '../../../store/commits.js';
 import { sum } from '../../../text.js';
 import type { Inventory } from '../../inventory.js';
-import type { Survey } from '../../session.js';
+import type { ReadOnlySession } from '../../session.js';
 import { DeltaBase } from './base.js';
 import type { DeltaOffers } from './offers.js';
 import { cheapestChains, costOf, type Estimate, type PricedChain, priceChain, ROUND_TRIP_COST } from './pricing.js';
@@ -20,14 +20,14 @@ const MAX_DETOURS = 16;
 const BEST_XZ_GAIN = 0.5;
 export const SUPERBLOCK_BYTES_PER_OBJECT = 33;
 
-export type Choice = PricedChain & {
+export type DeltaChain = PricedChain & {
   base: DeltaBase | null;
   /** Whether each superblock matched a checksum that the source lists. */
   listed: boolean;
 };
 
 export interface Findings {
-  best: Choice | null;
+  best: DeltaChain | null;
   /** What single objects would cost, as far as the superblocks tell. */
   withoutDeltas: Estimate | null;
 }
@@ -46,7 +46,7 @@ export function isKnownTo(inventory: Inventory): (object: DeltaObject) => boolea
 }
 
 export async function searchDeltas(
-  { repository, inventory }: Survey,
+  { repository, inventory }: ReadOnlySession,
   offers: DeltaOffers,
   request: SearchRequest,
 ): Promise<Findings> {
