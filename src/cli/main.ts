@@ -4,7 +4,6 @@ import { CommanderError } from 'commander';
 import { CfstoreError, classify } from '../errors.js';
 import { printable } from '../text.js';
 import { Context } from './context.js';
-import { tuneEngine } from './engine.js';
 import { createProgram } from './program.js';
 
 const EXIT_FAILED = 1;
@@ -42,8 +41,6 @@ function traceOf(error: unknown): string[] {
 }
 
 async function main(): Promise<number> {
-  // Once the command has loaded its modules: a change of flags makes V8 discard Node's precompiled code.
-  setTimeout(tuneEngine).unref();
   const controller = new AbortController();
   // Only the first of each is caught, so a second Ctrl-C ends the process at once.
   for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP'] as const)

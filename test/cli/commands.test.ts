@@ -175,3 +175,16 @@ test('-o keeps the mode of the file it replaces, and - is the image alone', asyn
     ),
   ).toBe(true);
 });
+
+test("no command changes V8's flags, which kills a process that is compiling", async () => {
+  const [forge, work] = [new Forge(), scratch()];
+  forge.commit('os/base', files);
+  writeFileSync(`${work}/watch.cjs`, "require('v8').setFlagsFromString = (flag) => console.error('flag:', flag)");
+  for (const args of [
+    ['pull', forge.path, 'os/base'],
+    ['publish', `${work}/site`, 'os/base'],
+  ]) {
+    const argv = ['--require', `${work}/watch.cjs`, MAIN, '--repo', `${work}/repo`, '-q', ...args];
+    expect(await start(process.execPath, argv).done).toMatchObject({ status: 0, stderr: '' });
+  }
+});
