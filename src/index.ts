@@ -14,17 +14,9 @@ export { type PublishOptions, type PublishResult, publish } from './publish/publ
 export type { SigningOptions } from './publish/signing.js';
 export { type ApplyDeltaOptions, applyDelta } from './pull/apply-delta.js';
 export type { PlannedDelta, PullPlan } from './pull/plan.js';
-export {
-  type PlannedCommit,
-  type PulledCommit,
-  type PullOptions,
-  type PullReport,
-  type PullResult,
-  planPull,
-  pull,
-  type TargetReport,
-} from './pull/pull.js';
+export { type PullOptions, planPull, pull } from './pull/pull.js';
 export { type RepairOptions, type RepairResult, repair } from './pull/repair.js';
+export type { PlannedCommit, PulledCommit, PullReport, PullResult, TargetReport } from './pull/report.js';
 export { type DeltaInfo, type InspectOptions, listDeltas, showDelta } from './pull/routes/delta/inspect.js';
 export type { KeyOptions, RemoteOptions, TrustOptions } from './remote/config/options.js';
 export {

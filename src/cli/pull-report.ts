@@ -1,5 +1,5 @@
 import type { PullPlan } from '../pull/plan.js';
-import type { PlannedCommit, PulledCommit, PullReport, PullResult } from '../pull/pull.js';
+import type { PlannedCommit, PulledCommit, PullReport, PullResult } from '../pull/report.js';
 import { abbreviate, formatCount, formatSize, plural } from '../text.js';
 import { table } from './table.js';
 

@@ -1,8 +1,7 @@
 import { CfstoreError, malformed, withContext } from '../errors.js';
 import { parseSuperblock, type Superblock } from '../formats/delta/superblock.js';
 import { checksumOf } from '../formats/ids.js';
-import type { CommitTree } from '../formats/repository/commit-tree.js';
-import { notify } from '../operation.js';
+import type { CommitObject } from '../formats/ostree/commit.js';
 import { readRemoteConfig } from '../remote/config/files.js';
 import { type TrustOptions, withOptions } from '../remote/config/options.js';
 import { directorySource } from '../remote/sources/local.js';
@@ -10,28 +9,22 @@ import { directoryTransport } from '../remote/transport/directory.js';
 import type { Verifier } from '../remote/trust/verifier.js';
 import { readRefRecord } from '../store/refs/records.js';
 import { checkRefName, currentCommit } from '../store/refs/ref-names.js';
-import { moveRefs, type RefMove } from '../store/refs/refs.js';
 import type { Repository } from '../store/repository.js';
-import { abbreviate, plural } from '../text.js';
-import { planChain, STORED_PLAN } from './plan.js';
-import type { PulledCommit, PullResult, TargetReport } from './pull.js';
-import { completeCommit, findStoredCommit, unstoredCommit } from './pull-commit.js';
-import { applyChain } from './routes/delta/apply-chain.js';
+import { plural } from '../text.js';
+import { findStoredCommit, unstoredCommit } from './find-commit.js';
+import { routeOfChain, STORED_ROUTE } from './plan.js';
+import { moveHeads, pullCommit } from './pull-commit.js';
+import type { PulledCommit, PullResult, TargetReport } from './report.js';
+import { reportOnPull, reportOnTarget } from './report.js';
 import { DeltaBase } from './routes/delta/base.js';
 import { withOfflineDelta } from './routes/delta/offline.js';
 import { priceChain } from './routes/delta/pricing.js';
 import { type DeltaChain, isKnownTo } from './routes/delta/search.js';
-import { withoutObjects } from './routes/objects.js';
 import { type Session, type SessionOptions, withSession } from './session.js';
 import { bareRef } from './targets.js';
-import {
-  checkBindings,
-  downgradeCheck,
-  recordSignatures,
-  type SignatureResult,
-  verifyCommit,
-} from './verify/commit-checks.js';
-import { originOf, ownerOf, policyOf, refuseIfSigned, type TrustPolicy } from './verify/trust-policy.js';
+import { checkDetachedSignatures, type SignatureResult } from './verify/commit-checks.js';
+import { originOf, ownerOf, policyForRef, policyOf, type TrustPolicy } from './verify/trust-policy.js';
+import { verifyCommit } from './verify/verified-commit.js';
 
 export interface ApplyDeltaOptions extends SessionOptions, TrustOptions {
   /** The ref to point at the commit. */
@@ -50,31 +43,22 @@ export async function applyDelta(
   const started = performance.now();
   const { as: name } = options;
   if (name !== undefined) checkRefName(name);
-  const { policy, origin } = offlinePolicy(repository, options);
+  const policy = policyForRef(repository, name ?? null, offeredPolicy(repository, options), options);
 
   return withOfflineDelta(location, async (superblock, folder) => {
     const traffic = { requests: 0, bytes: 0 };
     const source = directorySource(folder, directoryTransport(folder, traffic), traffic);
     const apply = (session: Session): Promise<TargetReport<PulledCommit>> =>
-      applySuperblock(session, superblock, policy, origin, options);
+      applySuperblock(session, superblock, policy, options);
     const target = await withSession(repository, source, [name ?? superblock.to], options, apply).catch((error) =>
       Promise.reject(withContext(error, `cannot apply ${location}`)),
     );
-    return {
-      source: location,
-      targets: [target],
-      changed: target.changed,
-      traffic,
-      seconds: (performance.now() - started) / 1000,
-    };
+    return reportOnPull(location, traffic, [target], started);
   });
 }
 
-/** A ref that belongs to a remote is held to its keys, and to being that ref. */
-function offlinePolicy(
-  repository: Repository,
-  options: ApplyDeltaOptions,
-): { policy: TrustPolicy; origin: RefMove['origin'] } {
+/** A file has no configuration, so it borrows that of the remote that was chosen, or that the ref belongs to. */
+function offeredPolicy(repository: Repository, options: ApplyDeltaOptions): TrustPolicy {
   const { as: name, remote: chosen } = options;
   const owner = name ? ownerOf(repository, name) : null;
   const remote = chosen ? { name: chosen, config: readRemoteConfig(repository, chosen) } : owner?.remote;
@@ -82,74 +66,49 @@ function offlinePolicy(
     name: remote?.name ?? null,
     config: withOptions(remote?.config ?? new Map([['gpg-verify', 'false']]), options),
   });
-  if (!name) return { policy, origin: undefined };
-  if (remote) return { policy, origin: { ...originOf(remote), ref: owner?.ref ?? bareRef(name) } };
-  if (!policy.verifier.isRequired && options.verify !== false) refuseIfSigned(repository, name);
-  return { policy, origin: (currentCommit(repository, name) && readRefRecord(repository, name).origin) || undefined };
+  if (!name) return policy;
+  if (remote) return { ...policy, origin: { ...originOf(remote), ref: owner?.ref ?? bareRef(name) } };
+  return {
+    ...policy,
+    origin: (currentCommit(repository, name) && readRefRecord(repository, name).origin) || undefined,
+  };
 }
 
 async function applySuperblock(
   session: Session,
   superblock: Superblock,
-  { verifier, collection }: TrustPolicy,
-  origin: RefMove['origin'],
-  options: ApplyDeltaOptions,
+  policy: TrustPolicy,
+  { as: name, allowDowngrade }: ApplyDeltaOptions,
 ): Promise<TargetReport<PulledCommit>> {
-  const { repository, transaction, source } = session;
-  const { to: commit } = superblock;
-  const { as: name = null } = options;
-  if (checksumOf(superblock.commit) !== commit) throw malformed('it changed while it was read');
-  const found = (await findStoredCommit(repository, commit)) ?? unstoredCommit(commit, superblock.commit);
-  const signatures = await checkOfflineSignatures(verifier, superblock, found.tree);
-  checkBindings(found.tree, origin?.ref ?? null, collection);
-  const previous = name ? currentCommit(repository, name) : null;
-  const check = downgradeCheck(repository, name ?? '', found.tree, options.allowDowngrade);
-  check(previous);
-
-  const label = name ?? abbreviate(commit);
-  const chain = found.stored ? null : prepare(session, superblock);
-  if (chain) {
-    transaction.space.require(chain.estimate.diskBytes);
-    await applyChain(session, chain, {
-      label,
-      requireDeltas: true,
-      remedy: 'Copy the delta again.',
-      directoryOf: () => '',
-    });
-  }
-  const nothingElse = withoutObjects(source, 'neither the delta nor the repository has it', 'Run "cfstore fsck".');
-  const outcome = await completeCommit({ ...session, source: nothingElse }, found, label);
-  recordSignatures(transaction, found.tree, null, signatures);
-  options.signal?.throwIfAborted();
-  if (name) await moveRefs(transaction, [{ name, commit, check, origin }], options);
-  else notify(options, `no ref keeps ${abbreviate(commit)} from gc; use --as, or "cfstore tag"`);
-
-  const plan = chain ? planChain(chain, 'it was given') : STORED_PLAN;
-  const changed = name ? previous !== commit : chain !== null;
-  const { signers } = signatures;
-  return {
-    ref: name,
-    previous,
-    changed,
-    skipped: null,
-    commit,
-    ...outcome,
-    downloadedBytes: source.traffic.bytes,
-    byDelta: outcome.fetched.files,
-    plan,
-    signers,
-    parents: [],
-  };
+  const { to: id } = superblock;
+  if (checksumOf(superblock.commit) !== id) throw malformed('it changed while it was read');
+  const found = (await findStoredCommit(session.repository, id)) ?? unstoredCommit(id, superblock.commit);
+  const verified = await verifyCommit(session, found, {
+    name: name ?? null,
+    policy,
+    allowDowngrade,
+    checkSignatures: (verifier) => checkOfflineSignatures(verifier, superblock, found),
+  });
+  const outcome = await pullCommit(session, verified, {
+    origin: null,
+    findRoute: () => (found.stored ? STORED_ROUTE : routeOfChain(chainOf(session, superblock), 'it was given')),
+    requireDeltas: true,
+    remedy: 'Copy the delta again.',
+    directoryOf: () => '',
+    noFetch: { problem: 'neither the delta nor the repository has it', remedy: 'Run "cfstore fsck".' },
+  });
+  await moveHeads(session, [verified]);
+  return reportOnTarget(verified, outcome);
 }
 
 /** A signed superblock holds the commit, so its signature stands in for the commit's own by the same engine. */
 async function checkOfflineSignatures(
   verifier: Verifier,
   { signed, commit, commitMeta }: Superblock,
-  tree: CommitTree,
+  found: CommitObject,
 ): Promise<SignatureResult> {
   const [forSuperblock, forCommit] = verifier.splitBy(signed?.signatures ?? []);
-  const signatures = await verifyCommit(forCommit, tree, commitMeta);
+  const signatures = await checkDetachedSignatures(forCommit, found, commitMeta);
   if (!signed || !forSuperblock.isRequired) return signatures;
   // A private copy, so that the bytes that are verified are those that hold the commit.
   const bytes = Buffer.from(signed.bytes);
@@ -161,14 +120,14 @@ async function checkOfflineSignatures(
 }
 
 /** Names what only a pull could provide, before any work is done. */
-function prepare({ repository, inventory }: Session, superblock: Superblock): DeltaChain {
+function chainOf({ repository, inventory }: Session, superblock: Superblock): DeltaChain {
   const { from } = superblock;
   const base = from && DeltaBase.open(repository, from);
   if (from && !base)
     throw new CfstoreError('NOT_FOUND', `its source commit ${from} is not stored`, 'Pull or apply that commit first.');
   const chain = priceChain([superblock], { isKnown: isKnownTo(inventory), allowSingles: false, missingSourceShare: 0 });
   const absent = chain.steps.flatMap(({ fallbacks }) => fallbacks.map(({ id }) => id));
-  if (absent.length === 0) return { ...chain, base, listed: false };
+  if (absent.length === 0) return { ...chain, base, isVouchedFor: true };
   const names = absent.slice(0, 5).join(', ') + (absent.length > 5 ? ', …' : '');
   const remedy = 'Generate it with --min-fallback-size=0, or pull the commit.';
   throw new CfstoreError(

@@ -1,6 +1,8 @@
 import { rethrowUnexpected } from '../errors.js';
 import { type Checksum, checksumOf } from '../formats/ids.js';
+import type { CommitObject } from '../formats/ostree/commit.js';
 import { checkTableSize, tableCost } from '../formats/repository/commit-table.js';
+import { CommitTree } from '../formats/repository/commit-tree.js';
 import type { StoredObject } from '../formats/repository/stored-object.js';
 import type { Cache } from '../store/cache/lookup.js';
 import { loadCommit } from '../store/commits.js';
@@ -28,6 +30,10 @@ export class Inventory {
     this.#journal = journal;
     this.#metadata = metadata;
     this.#files = files;
+  }
+
+  treeOf({ id, bytes }: CommitObject): CommitTree {
+    return new CommitTree({ commit: id, objects: new Map([[id, { data: bytes, digest: null }]]) });
   }
 
   findMetadata(id: Checksum): Buffer | null {

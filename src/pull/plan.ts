@@ -8,13 +8,13 @@ import { listedSizes, type ObjectSize } from '../formats/ostree/commit.js';
 import type { CommitTree } from '../formats/repository/commit-tree.js';
 import { commitStreamDigest, listCommits } from '../store/commits.js';
 import { formatSize, plural, sum } from '../text.js';
-import type { FoundCommit } from './pull-commit.js';
 import { BagSet } from './routes/bags/bag-set.js';
 import { ALLOW_OBJECTS, DeltaOffers, type DeltaOptions, fetchCatalog } from './routes/delta/offers.js';
 import { costOf, type Estimate, NOTHING, REQUEST_COST, ROUND_TRIP_COST } from './routes/delta/pricing.js';
 import { type DeltaChain, SUPERBLOCK_BYTES_PER_OBJECT, searchDeltas } from './routes/delta/search.js';
 import { absentFiles, gatherDirectories } from './routes/objects.js';
 import type { ReadOnlySession } from './session.js';
+import type { VerifiedCommit } from './verify/verified-commit.js';
 
 /** How many directory objects to fetch to learn whether a commit is mostly stored. */
 const PROBE_LIMIT = 48;
@@ -45,60 +45,56 @@ export interface PullPlan {
   estimated: boolean;
 }
 
-export const STORED_PLAN: PullPlan = {
-  route: 'none',
-  reason: 'it is stored',
-  deltas: [],
-  objects: 0,
-  ...NOTHING,
-  estimated: false,
-};
-
 export interface Route {
   plan: PullPlan;
   chain: DeltaChain | null;
   bags?: BagSet | undefined;
 }
 
+export const STORED_ROUTE: Route = {
+  plan: { route: 'none', reason: 'it is stored', deltas: [], objects: 0, ...NOTHING, estimated: false },
+  chain: null,
+};
+
 export interface RouteRequest extends DeltaOptions {
   /** False never uses bags. */
   bags?: boolean | undefined;
-  label: string;
+  /** As the source names it. */
   ref: string | null;
-  /** What the local ref has now. */
-  previous: Checksum | null;
   /** Find out the sizes even where that costs requests. */
   measure: boolean;
 }
 
 export async function chooseRoute(
   session: ReadOnlySession,
-  { tree, stored }: FoundCommit,
+  { found, label, previous }: VerifiedCommit,
   request: RouteRequest,
 ): Promise<Route> {
-  if (stored) return { plan: STORED_PLAN, chain: null };
-  const { repository, source } = session;
+  if (found.stored) return STORED_ROUTE;
+  const { repository, source, inventory } = session;
+  const tree = inventory.treeOf(found);
   await source.confirm();
+  const { measure } = request;
   const allowSingles = !request.requireDeltas;
   const options = { ...session.options, ...request };
-  if (allowSingles && source.isLocal) return planWithoutDeltas(session, tree, request, 'the source is local', null);
+  if (allowSingles && source.isLocal)
+    return planWithoutDeltas(session, tree, { label, measure }, 'the source is local', null);
   const catalog =
     request.deltas === false && request.bags === false ? null : await fetchCatalog(source, request.ref, options);
   const hasBags = allowSingles && request.bags !== false && catalog?.bags === true;
   const openBags = once(async () => (hasBags ? BagSet.open(session, tree.id) : null));
   const byObjects = async (reason: string): Promise<Route> =>
-    planWithoutDeltas(session, tree, request, reason, await openBags());
+    planWithoutDeltas(session, tree, { label, measure }, reason, await openBags());
   if (!catalog || request.deltas === false) return byObjects('deltas are turned off');
   if (allowSingles && isListed(session, tree.id)) return byObjects('it is stored but for some files');
 
   let mostlyStored = false;
   const wantsScratch = async (): Promise<boolean> => {
-    mostlyStored =
-      allowSingles && listCommits(repository).length > 0 && (await isMostlyStored(session, tree, request.label));
+    mostlyStored = allowSingles && listCommits(repository).length > 0 && (await isMostlyStored(session, tree, label));
     return !mostlyStored;
   };
   const offers = new DeltaOffers(source, catalog, options);
-  const hints = [...new Set([request.previous ?? [], tree.commit.parent ?? []].flat())];
+  const hints = [...new Set([previous ?? [], tree.commit.parent ?? []].flat())];
   const { best, withoutDeltas: singly } = await searchDeltas(session, offers, {
     target: tree.id,
     hints,
@@ -119,7 +115,7 @@ export async function chooseRoute(
   const reason = allowSingles
     ? `${hasBags ? 'bags' : 'single objects'} would cost more: about ${describeEstimate(withoutDeltas)}`
     : 'deltas are required';
-  return { plan: planChain(best, reason), chain: best };
+  return routeOfChain(best, reason);
 }
 
 function isListed({ repository }: ReadOnlySession, commit: Checksum): boolean {
@@ -140,14 +136,15 @@ function describeEstimate({ downloadBytes, requests }: Estimate): string {
   return `${formatSize(downloadBytes)} in ${plural(requests, 'request')}`;
 }
 
-export function planChain({ steps, singles, estimate }: DeltaChain, reason: string): PullPlan {
+export function routeOfChain(chain: DeltaChain, reason: string): Route {
+  const { steps, singles, estimate } = chain;
   const deltas = steps.map(({ superblock, parts, fallbacks }) => ({
     from: superblock.from,
     to: superblock.to,
     parts: { fetch: parts.length, total: superblock.parts.length },
     fallbacks: { fetch: fallbacks.length, total: superblock.fallbacks.length },
   }));
-  return { route: 'delta', reason, deltas, objects: singles, ...estimate, estimated: singles > 0 };
+  return { plan: { route: 'delta', reason, deltas, objects: singles, ...estimate, estimated: singles > 0 }, chain };
 }
 
 /** Whether the missing files cost less to ask for than a superblock that lists every object. */
@@ -167,7 +164,7 @@ async function isMostlyStored(session: ReadOnlySession, tree: CommitTree, label:
 async function planWithoutDeltas(
   session: ReadOnlySession,
   tree: CommitTree,
-  { label, measure }: RouteRequest,
+  { label, measure }: { label: string; measure: boolean },
   reason: string,
   bags: BagSet | null,
 ): Promise<Route> {

@@ -1,154 +1,82 @@
-/* Brings one commit into the transaction, whole. */
+/* What happens to a commit once it is verified, whether it comes from a source or from an offline delta. */
+import { notify } from '../operation.js';
+import type { Origin } from '../store/refs/records.js';
+import { moveRefs } from '../store/refs/refs.js';
+import type { CompleteRequest } from './complete-commit.js';
+import { completeCommit } from './complete-commit.js';
+import type { Route } from './plan.js';
+import type { PulledCommit } from './report.js';
+import { fetchFromBags } from './routes/bags/fetch-files.js';
+import type { ChainRequest } from './routes/delta/apply-chain.js';
+import { applyChain } from './routes/delta/apply-chain.js';
+import type { DeltaOptions } from './routes/delta/offers.js';
+import { warnOrThrow } from './routes/delta/offers.js';
+import { lookAhead } from './routes/objects.js';
+import type { Session } from './session.js';
+import { recordSignatures } from './verify/commit-checks.js';
+import type { VerifiedCommit } from './verify/verified-commit.js';
 
-import { CfstoreError, hasCode, rethrowUnexpected, withContext } from '../errors.js';
-import type { Checksum, VerityDigest } from '../formats/ids.js';
-import { COMPOSEFS_DIGEST_KEY, promisedImageDigest } from '../formats/ostree/commit.js';
-import { parseTableHead } from '../formats/repository/commit-table.js';
-import { CommitTree } from '../formats/repository/commit-tree.js';
-import { ObjectMap } from '../formats/repository/object-map.js';
-import type { Splitstream } from '../formats/repository/splitstream.js';
-import { storedFileSize } from '../formats/repository/stored-object.js';
-import { buildOstreeImage, buildStoreImage } from '../image/from-commit.js';
-import { verityDigest } from '../native/hashing.js';
-import { fetchMetadata } from '../remote/sources/source.js';
-import {
-  commitStreamDigest,
-  IMAGE_REF,
-  loadCommit,
-  OBJECT_MAP_REF,
-  openCommit,
-  readCommitStream,
-  storeCommit,
-} from '../store/commits.js';
-import { hasAllObjects, objectFault, readObject } from '../store/objects.js';
-import type { Repository } from '../store/repository.js';
-import { abbreviate } from '../text.js';
-import { gatherDirectories, gatherFiles } from './routes/objects.js';
-import type { ReadOnlySession, Session } from './session.js';
-
-export interface FileCount {
-  files: number;
-  /** Of their content, uncompressed. */
-  bytes: number;
+export interface CommitRequest extends Omit<ChainRequest, 'label' | 'afterPart'>, Pick<CompleteRequest, 'noFetch'> {
+  /** Where `fsck --repair` should fetch it from. Null keeps what is recorded. */
+  origin: Origin | null;
+  findRoute(): Route | Promise<Route>;
 }
 
-export interface CommitOutcome {
-  image: VerityDigest;
-  fetched: FileCount;
-  reused: FileCount;
-}
-
-/** A commit whose own object is at hand, and perhaps nothing else yet. */
-export interface FoundCommit {
-  tree: CommitTree;
-  /** Set if the commit is stored with all its files, its image and its map. */
-  stored: { image: VerityDigest; files: FileCount } | null;
-}
-
-export function unstoredCommit(id: Checksum, data: Buffer): FoundCommit {
-  return { tree: new CommitTree({ commit: id, objects: new Map([[id, { data, digest: null }]]) }), stored: null };
-}
-
-export async function findCommit(
-  { repository, source, inventory, options }: ReadOnlySession,
-  id: Checksum,
-): Promise<FoundCommit> {
-  const stored = await findStoredCommit(repository, id);
-  if (stored) return stored;
-  try {
-    return unstoredCommit(
-      id,
-      inventory.findMetadata(id) ?? (await fetchMetadata(source, id, 'commit', options.signal)),
-    );
-  } catch (error) {
-    if (hasCode(error, 'NOT_FOUND', 'MALFORMED')) await source.confirm();
-    throw withContext(error, `cannot fetch commit ${id}`);
-  }
-}
-
-/** Null if the commit is absent or unreadable; pulling it mends either. */
-export async function findStoredCommit(repository: Repository, id: Checksum): Promise<FoundCommit | null> {
-  try {
-    if (!commitStreamDigest(repository, id)) return null;
-    const stream = readCommitStream(repository, id);
-    return { tree: openCommit(id, stream, parseTableHead), stored: await checkWhole(repository, stream) };
-  } catch (error) {
-    rethrowUnexpected(error);
-    return null;
-  }
-}
-
-/** The map lists the files, which spares parsing the tree. */
-async function checkWhole(repository: Repository, { namedRefs }: Splitstream): Promise<FoundCommit['stored']> {
-  const [image, map] = [namedRefs.get(IMAGE_REF), namedRefs.get(OBJECT_MAP_REF)];
-  if (!image || !map) return null;
-  try {
-    const files = new ObjectMap(readObject(repository, map), repository.algorithm);
-    let bytes = 0;
-    files.forEachEntry((entry) => {
-      bytes += files.fileSizeOf(entry);
-    });
-    const hasFiles = hasAllObjects(repository, files);
-    const hasImage = !objectFault(repository, image);
-    return (await hasFiles) && hasImage ? { image, files: { files: files.size, bytes } } : null;
-  } catch (error) {
-    rethrowUnexpected(error);
-    return null;
-  }
-}
-
-/**
- * Fetches singly whatever the commit still lacks, which after a delta should be nothing, and stores it.
- * `isCurrent` says that a ref has it already, so its promised digest has been checked.
- */
-export async function completeCommit(
+/** Adds one commit to the session's transaction, whole. */
+export async function pullCommit(
   session: Session,
-  { tree, stored }: FoundCommit,
-  label: string,
-  isCurrent = false,
-): Promise<CommitOutcome> {
-  const { repository, transaction, inventory } = session;
-  if (stored) {
-    if (!isCurrent && promisedImageDigest(tree.commit) !== undefined)
-      await checkPromisedImage(session, loadCommit(repository, tree.id));
-    transaction.setEntry('images', stored.image, stored.image);
-    return { image: stored.image, fetched: { files: 0, bytes: 0 }, reused: stored.files };
-  }
-  await gatherDirectories(session, tree, label);
-  await gatherFiles(session, tree, label);
-  transaction.ingest.trim();
-  await checkPromisedImage(session, tree);
+  { found, signatures, label, previous }: VerifiedCommit,
+  request: CommitRequest,
+): Promise<PulledCommit> {
+  const { source, transaction, inventory } = session;
+  const before = source.traffic.bytes;
 
-  // The files go to the disk while the image is built.
-  for (const { digest } of tree.objects.values()) if (digest) transaction.keep(digest);
-  transaction.flush();
-  const image = await storeCommit(transaction, tree, buildStoreImage(tree, repository));
-  return { image, ...countFiles(tree, inventory.takeFetched()) };
+  const route = await request.findRoute();
+  const { plan, chain, bags } = route;
+  const tree = inventory.treeOf(found);
+  const byDelta =
+    fitsOnDisk(session, route, request) && chain
+      ? await applyChain(session, chain, { ...request, label, afterPart: lookAhead(session, tree, label) })
+      : 0;
+  if (bags) await fetchFromBags(session, bags, tree, label);
+  const isCurrent = previous === found.id;
+  const outcome = await completeCommit(session, found, { label, isCurrent, noFetch: request.noFetch });
+  recordSignatures(transaction, found, request.origin, signatures);
+  return {
+    commit: found.id,
+    ...outcome,
+    downloadedBytes: source.traffic.bytes - before,
+    byDelta: Math.min(byDelta, outcome.fetched.files),
+    plan,
+    signers: signatures.signers,
+  };
 }
 
-function countFiles(tree: CommitTree, fetchedIds: ReadonlySet<Checksum>): Pick<CommitOutcome, 'fetched' | 'reused'> {
-  const fetched = { files: 0, bytes: 0 };
-  const reused = { files: 0, bytes: 0 };
-  for (const id of tree.files().keys()) {
-    const count = fetchedIds.has(id) ? fetched : reused;
-    count.files++;
-    count.bytes += storedFileSize(tree.object(id));
+/** Throws if the disk is too small. Only a delta whose figures nothing vouches for is passed over instead. */
+function fitsOnDisk(
+  { transaction, options }: Session,
+  { plan, chain }: Route,
+  { requireDeltas }: DeltaOptions,
+): boolean {
+  try {
+    transaction.space.require(plan.diskBytes ?? 0);
+    return true;
+  } catch (error) {
+    if (!chain || chain.isVouchedFor) throw error;
+    warnOrThrow(error, 'cannot use the delta', { ...options, requireDeltas });
+    return false;
   }
-  return { fetched, reused };
 }
 
-async function checkPromisedImage({ repository, transaction }: Session, tree: CommitTree): Promise<void> {
-  const promised = promisedImageDigest(tree.commit);
-  if (promised === undefined) return;
-  await transaction.settled();
-  const actual = verityDigest(
-    await buildOstreeImage(tree, repository, (digest) => transaction.pathOf(digest)),
-    'sha256',
+/** Commits the transaction and moves the refs together. */
+export async function moveHeads({ transaction, options }: Session, heads: VerifiedCommit[]): Promise<void> {
+  options.signal?.throwIfAborted();
+  await moveRefs(
+    transaction,
+    heads.flatMap(({ move }) => move ?? []),
+    options,
   );
-  if (actual === promised) return;
-  throw new CfstoreError(
-    'MALFORMED',
-    `commit ${abbreviate(tree.id)} has ${COMPOSEFS_DIGEST_KEY} ${abbreviate(promised)}, but its tree gives ${abbreviate(actual)}`,
-    'Its publisher must commit it again.',
-  );
+  for (const { name, label } of heads) {
+    if (!name) notify(options, `no ref keeps ${label} from gc; use --as, or "cfstore tag"`);
+  }
 }

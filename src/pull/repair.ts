@@ -4,19 +4,19 @@ import type { Checksum } from '../formats/ids.js';
 import { warn } from '../operation.js';
 import { listRemoteNames } from '../remote/config/files.js';
 import { locateRemote } from '../remote/config/locate.js';
-import { directorySource } from '../remote/sources/local.js';
 import { withSource } from '../remote/sources/open.js';
 import type { Source } from '../remote/sources/source.js';
-import { directoryTransport } from '../remote/transport/directory.js';
+import { loadCommit } from '../store/commits.js';
 import { discardDamage } from '../store/fsck/discard.js';
 import type { Problem } from '../store/fsck/findings.js';
 import { type FsckResult, fsck } from '../store/fsck/fsck.js';
 import { readCommitRecord } from '../store/refs/records.js';
 import type { Repository } from '../store/repository.js';
 import { abbreviate } from '../text.js';
-import { completeCommit, findCommit, unstoredCommit } from './pull-commit.js';
+import { completeCommit } from './complete-commit.js';
+import { findCommit, findStoredCommit } from './find-commit.js';
 import type { InspectOptions } from './routes/delta/inspect.js';
-import { withoutObjects } from './routes/objects.js';
+import type { NoFetch } from './routes/objects.js';
 import { type SessionOptions, withSession } from './session.js';
 
 export interface RepairOptions extends SessionOptions, InspectOptions {
@@ -29,6 +29,8 @@ export interface RepairResult extends FsckResult {
   repaired: Problem[];
   fetchedFiles: number;
 }
+
+const NOT_STORED: NoFetch = { problem: 'it is not stored', remedy: '' };
 
 /** No signature is needed: a stored commit's id already fixes every byte of it. No ref moves. */
 export async function repair(repository: Repository, options: RepairOptions = {}): Promise<RepairResult> {
@@ -59,24 +61,25 @@ async function repairCommit(
   wrong: Set<Checksum>,
   options: RepairOptions,
 ): Promise<number> {
-  const storeAgain = (source: Source): Promise<number> =>
+  const storeAgain = (source: Source | null): Promise<number> =>
     withSession(repository, source, [commit], options, async (session) => {
       const { inventory } = session;
-      const found = (await findCommit(session, commit)).tree.object(commit).data;
+      const found = source
+        ? await findCommit({ ...session, source }, commit)
+        : await findStoredCommit(repository, commit);
+      if (!found) throw new CfstoreError('NOT_FOUND', NOT_STORED.problem);
       for (const id of wrong) inventory.distrust(id);
       inventory.fallBackOn(commit);
-      const candidate = unstoredCommit(commit, found);
-      const { fetched } = await completeCommit(session, candidate, abbreviate(commit));
+      const request = { label: abbreviate(commit), noFetch: source ? undefined : NOT_STORED };
+      const { fetched } = await completeCommit(session, { ...found, stored: null }, request);
       await session.transaction.commit();
       // Other commits that share these files can now take them from here.
-      for (const id of candidate.tree.objects.keys()) wrong.delete(id);
+      for (const id of loadCommit(repository, commit).objects.keys()) wrong.delete(id);
       return fetched.files;
     });
 
-  const traffic = { requests: 0, bytes: 0 };
-  const nowhere = directorySource(repository.path, directoryTransport(repository.path, traffic), traffic);
   try {
-    return await storeAgain(withoutObjects(nowhere, 'it is not stored', ''));
+    return await storeAgain(null);
   } catch (error) {
     if (!hasCode(error, 'NOT_FOUND')) throw error;
   }

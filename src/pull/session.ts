@@ -21,18 +21,18 @@ export interface SessionOptions extends OperationOptions {
   reserve?: Reserve | undefined;
 }
 
-/** Enough to look and to plan. */
-export interface ReadOnlySession {
+/** What looking and planning need. The source is null where a commit is put together from what is stored. */
+export interface ReadOnlySession<From extends Source | null = Source> {
   repository: Repository;
-  source: Source;
+  source: From;
   inventory: Inventory;
   options: OperationOptions;
   /** Takes what must be done when the pull ends, however it ends. */
   defer(cleanUp: () => void): void;
 }
 
-/** Enough to write too. */
-export interface Session extends ReadOnlySession {
+/** A session that can also add to the repository. */
+export interface Session<From extends Source | null = Source> extends ReadOnlySession<From> {
   transaction: Transaction;
   spool: Spool;
 }
@@ -71,12 +71,12 @@ export function withReadOnlySession<T>(
  * Commits what `work` adds, and brings the cache up to date before and after. If it fails, what it fetched
  * waits for the next run with the same `labels`.
  */
-export function withSession<T>(
+export function withSession<From extends Source | null, T>(
   repository: Repository,
-  source: Source,
+  source: From,
   labels: string[],
   options: SessionOptions,
-  work: (session: Session) => Promise<T>,
+  work: (session: Session<From>) => Promise<T>,
 ): Promise<T> {
   return withLock(repository, 'shared', options, async () => {
     checkWritable(repository);
@@ -84,7 +84,7 @@ export function withSession<T>(
 
     const transaction = new Transaction(repository, resumeKey(labels), options.reserve ?? defaultReserve());
     const journal = new Journal(transaction);
-    const spool = new Spool(transaction.staging.path, source.traffic);
+    const spool = new Spool(transaction.staging.path, source?.traffic ?? { requests: 0, bytes: 0 });
     const cache = new Cache(repository);
     const cleanUps = [(): void => cache.close()];
     let result: T;

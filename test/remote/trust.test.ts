@@ -485,6 +485,10 @@ describe('a source that checks nothing cannot weaken a ref', () => {
     const { repository, forge, unsigned, first } = await fleet();
     await expect(applyDelta(repository, unsigned, { as: name })).rejects.toMatchObject({ code: 'UNSIGNED' });
     await expect(pull(repository, forge.path, [SIGNED_REF], { as: name })).rejects.toMatchObject({ code: 'UNSIGNED' });
+    await addRemote(repository, 'open', forge.path, { verify: false });
+    await expect(applyDelta(repository, unsigned, { as: name, remote: 'open' })).rejects.toMatchObject({
+      code: 'UNSIGNED',
+    });
     await expect(applyDelta(repository, first, { as: 'fleet:other/product' })).rejects.toMatchObject({
       code: 'BINDING',
     });

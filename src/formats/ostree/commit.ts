@@ -36,6 +36,17 @@ export function parseCommit(bytes: Buffer): Commit {
   return gv.decode(commitCodec, bytes);
 }
 
+/** A commit with its id and the bytes that signatures cover. */
+export interface CommitObject {
+  id: Checksum;
+  bytes: Buffer;
+  commit: Commit;
+}
+
+export function parseCommitObject(id: Checksum, bytes: Buffer): CommitObject {
+  return { id, bytes, commit: parseCommit(bytes) };
+}
+
 /** The digest that the commit promises for its image in the `ostree` layout. */
 export function promisedImageDigest(commit: Commit): VerityDigest | undefined {
   return gv.lookup(commit.metadata, COMPOSEFS_DIGEST_KEY, gv.bytes)?.toString('hex') as VerityDigest | undefined;

@@ -5,7 +5,7 @@ import type { Checksum } from '../../formats/ids.js';
 import { type CommitTree, checkTreeSize } from '../../formats/repository/commit-tree.js';
 import type { StoredObject } from '../../formats/repository/stored-object.js';
 import { progressReporter } from '../../operation.js';
-import { archiveFiles, type OpenFile } from '../../remote/sources/archive.js';
+import type { OpenFile } from '../../remote/sources/archive.js';
 import { fetchMetadata, type Source } from '../../remote/sources/source.js';
 import { type IncomingFile, receiveFile } from '../../store/write/file-intake.js';
 import { abbreviate } from '../../text.js';
@@ -37,10 +37,11 @@ interface Directory {
  * Returns false if it stopped because more than `maxFetches` are missing.
  */
 export async function gatherDirectories(
-  { source, inventory, options }: ReadOnlySession,
+  { source, inventory, options }: ReadOnlySession<Source | null>,
   tree: CommitTree,
   label: string,
   maxFetches: number = Number.POSITIVE_INFINITY,
+  noFetch?: NoFetch,
 ): Promise<boolean> {
   const progress = progressReporter(options, label, 'directories');
   const seen = { dirtree: new Set<Checksum>(), dirmeta: new Set<Checksum>() };
@@ -77,7 +78,7 @@ export async function gatherDirectories(
     return both.filter(({ id, type }) => !seen[type].has(id) && seen[type].add(id));
   };
   const fetchOne = async (directory: Directory, signal: AbortSignal): Promise<void> => {
-    if (missing.length > maxFetches) return;
+    if (!source || missing.length > maxFetches) return;
     try {
       inventory.addMetadata(directory.id, await fetchMetadata(source, directory.id, directory.type, signal));
     } catch (error) {
@@ -88,12 +89,13 @@ export async function gatherDirectories(
   };
 
   discover(unseen(tree.commit.rootTree, tree.commit.rootMeta, 0));
-  await forEachConcurrently(missing, source.concurrency, fetchOne, options.signal);
+  if (noFetch && missing[0]) throw explain(refusal(noFetch), tree, missing[0].id);
+  await forEachConcurrently(missing, source?.concurrency ?? 1, fetchOne, options.signal);
   return done === missing.length;
 }
 
 /** The files that are nowhere to be found. Each is looked for, even under a directory that was known. */
-export function absentFiles({ inventory }: ReadOnlySession, tree: CommitTree): Checksum[] {
+export function absentFiles({ inventory }: ReadOnlySession<Source | null>, tree: CommitTree): Checksum[] {
   return [...tree.files().keys()].filter((id) => !inventory.findFile(id));
 }
 
@@ -107,21 +109,38 @@ export function lookAhead(session: ReadOnlySession, tree: CommitTree, label: str
   };
 }
 
-/** Puts every file into `tree`, whose directories are all there. */
-export async function gatherFiles(session: Session, tree: CommitTree, label: string): Promise<void> {
+/** Why single objects may not be fetched, as the error for the first that is missing. */
+export interface NoFetch {
+  problem: string;
+  remedy: string;
+}
+
+function refusal({ problem, remedy }: NoFetch): Error {
+  return new CfstoreError('NOT_FOUND', problem, remedy);
+}
+
+export async function gatherObjects(
+  session: Session<Source | null>,
+  tree: CommitTree,
+  label: string,
+  noFetch?: NoFetch,
+): Promise<void> {
   const { inventory, source, options } = session;
+  await gatherDirectories(session, tree, label, undefined, noFetch);
   const confused = [...tree.files().keys()].find((id) => tree.objects.has(id));
   if (confused) throw explain(malformed('it is listed both as a file and as a directory'), tree, confused);
 
   const missing = absentFiles(session, tree);
   const progress = progressReporter(options, label, 'files');
   let done = 0;
-  await fetchFiles(session, missing, {
-    onArrived: () => progress(++done, missing.length, source.traffic.bytes),
-    onFailed(error: unknown, id: Checksum): void {
-      throw explain(error, tree, id);
-    },
-  });
+  if (noFetch && missing[0]) throw explain(refusal(noFetch), tree, missing[0]);
+  if (source)
+    await fetchFiles({ ...session, source }, missing, {
+      onArrived: () => progress(++done, missing.length, source.traffic.bytes),
+      onFailed(error: unknown, id: Checksum): void {
+        throw explain(error, tree, id);
+      },
+    });
   for (const id of tree.files().keys()) tree.objects.set(id, inventory.findFile(id) as StoredObject);
 }
 
@@ -167,10 +186,4 @@ function fetchEach(session: Session, ids: readonly Checksum[], fresh: boolean, o
     void pending.add(id, file as IncomingFile, observer);
   };
   return pending.during(() => forEachConcurrently(ids, source.concurrency, fetchOne, pending.signal));
-}
-
-/** The same source, except that asking it for a single object fails with this. */
-export function withoutObjects(source: Source, problem: string, remedy: string): Source {
-  const content = { get: (): Promise<void> => Promise.reject(new CfstoreError('NOT_FOUND', problem, remedy)) };
-  return { ...source, isLocal: true, content, files: archiveFiles(content) };
 }

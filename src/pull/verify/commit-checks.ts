@@ -2,10 +2,10 @@
 import { CfstoreError, hasCode, problemOf, rethrowUnexpected } from '../../errors.js';
 import type { Checksum } from '../../formats/ids.js';
 import { MAX_METADATA_SIZE } from '../../formats/limits.js';
+import type { CommitObject } from '../../formats/ostree/commit.js';
 import { metadataText, refBindings } from '../../formats/ostree/commit.js';
 import { ostreeObjectPath } from '../../formats/ostree/names.js';
 import type { Signer } from '../../formats/ostree/signatures.js';
-import type { CommitTree } from '../../formats/repository/commit-tree.js';
 import { warn } from '../../operation.js';
 import { orAbsent, readAll } from '../../remote/transport/transport.js';
 import type { Verifier } from '../../remote/trust/verifier.js';
@@ -22,32 +22,29 @@ export interface SignatureResult {
   signers: Signer[];
 }
 
-export async function verifyCommit(
+export async function checkDetachedSignatures(
   verifier: Verifier,
-  tree: CommitTree,
+  { id, bytes }: CommitObject,
   commitMeta: Buffer | null,
 ): Promise<SignatureResult> {
-  return {
-    commitMeta,
-    signers: await verifier.verifyFile(`commit ${abbreviate(tree.id)}`, tree.object(tree.id).data, commitMeta),
-  };
+  return { commitMeta, signers: await verifier.verifyFile(`commit ${abbreviate(id)}`, bytes, commitMeta) };
 }
 
 /** Detached metadata is fetched on every pull, since a signature may have been added or replaced. */
-export async function checkSignatures(
+export async function checkServedSignatures(
   { repository, source, options }: ReadOnlySession,
   verifier: Verifier,
-  tree: CommitTree,
+  object: CommitObject,
 ): Promise<SignatureResult> {
   const attempt = async (fresh: boolean): Promise<SignatureResult> => {
     const request = {
-      path: ostreeObjectPath(tree.id, 'commitmeta'),
+      path: ostreeObjectPath(object.id, 'commitmeta'),
       signal: options.signal,
       fresh,
       optional: !verifier.isRequired,
     };
     const served = await orAbsent(readAll(source.main, request, MAX_METADATA_SIZE));
-    return verifyCommit(verifier, tree, served ?? readCommitMeta(repository, tree.id));
+    return checkDetachedSignatures(verifier, object, served ?? readCommitMeta(repository, object.id));
   };
   try {
     return await attempt(false);
@@ -66,7 +63,7 @@ export async function checkSignatures(
 /** A pull that checked nothing does not erase what an earlier one found. */
 export function recordSignatures(
   transaction: Transaction,
-  { id, commit }: CommitTree,
+  { id, commit }: CommitObject,
   origin: Origin | null,
   { commitMeta, signers }: SignatureResult,
 ): void {
@@ -81,7 +78,7 @@ export function recordSignatures(
 }
 
 /** `ref` is null for a commit that is pulled by its id, or as a parent. */
-export function checkBindings({ id, commit }: CommitTree, ref: string | null, collection: string | undefined): void {
+export function checkBindings({ id, commit }: CommitObject, ref: string | null, collection: string | undefined): void {
   const refuse = (problem: string): CfstoreError =>
     new CfstoreError(
       'BINDING',
@@ -101,14 +98,13 @@ export function checkBindings({ id, commit }: CommitTree, ref: string | null, co
   if (!refs) throw refuse('is bound to no ref, which a remote with a collection id demands');
 }
 
-/** Returns the check that a ref may move from a given commit to `tree`. An equal time passes. */
+/** Returns the check that a ref may move from a given commit to this one. An equal time passes. */
 export function downgradeCheck(
-  repository: Repository,
+  { repository }: ReadOnlySession,
   name: string,
-  tree: CommitTree,
+  { id, commit }: CommitObject,
   allowed = false,
 ): (current: Checksum | null) => void {
-  const { id, commit } = tree;
   const passed = new Set([null, id]);
   return (current) => {
     if (allowed || passed.has(current)) return;

@@ -1,11 +1,13 @@
-/* A ref that was got under signature checks keeps them, whatever source or medium next tries to move it. */
+/* A ref that was pulled under signature checks keeps them, whatever source or medium next tries to move it. */
 import { CfstoreError } from '../../errors.js';
 import { listRemoteNames, readRemoteConfig } from '../../remote/config/files.js';
 import { mainLocation, type Remote } from '../../remote/config/locate.js';
+import type { TrustOptions } from '../../remote/config/options.js';
 import { displayLocation } from '../../remote/transport/http/urls.js';
 import { Verifier } from '../../remote/trust/verifier.js';
 import { type Origin, readCommitRecord, readRefRecord } from '../../store/refs/records.js';
 import { currentCommit } from '../../store/refs/ref-names.js';
+import type { RefMove } from '../../store/refs/refs.js';
 import type { Repository } from '../../store/repository.js';
 import { bareRef } from '../targets.js';
 
@@ -13,16 +15,19 @@ import { bareRef } from '../targets.js';
 export interface TrustPolicy {
   verifier: Verifier;
   collection: string | undefined;
-  /** The named remote whose terms these are. */
+  /** The named remote whose configuration this is. */
   remote: string | null;
-}
-
-export function policyOf({ name, config }: Remote): TrustPolicy {
-  return { verifier: Verifier.for(config, 'commit'), collection: config.get('collection-id'), remote: name };
+  /** Where the ref is pulled from afterwards. The commit must be bound to the ref that this names. */
+  origin: RefMove['origin'];
 }
 
 export function originOf({ name, config }: Remote): Origin {
   return { remote: name, location: displayLocation(mainLocation(config)) };
+}
+
+/** The policy that a remote's configuration asks for. */
+export function policyOf({ name, config }: Remote, origin?: TrustPolicy['origin']): TrustPolicy {
+  return { verifier: Verifier.for(config, 'commit'), collection: config.get('collection-id'), remote: name, origin };
 }
 
 /** The remote that a ref belongs to, by its record or by its `REMOTE:` prefix, and its name there. */
@@ -37,10 +42,23 @@ export function ownerOf(repository: Repository, name: string): { remote: Remote;
   };
 }
 
-/** For a ref that no remote's keys cover, and that is about to move unchecked. */
-export function refuseIfSigned(repository: Repository, name: string): void {
+/**
+ * The policy for moving the ref `name`, given that of the source. If the source checks nothing, the remote that owns
+ * the ref decides, and a signed ref with no owner is refused. `verify: false` waives both.
+ */
+export function policyForRef(
+  repository: Repository,
+  name: string | null,
+  offered: TrustPolicy,
+  { verify }: TrustOptions,
+): TrustPolicy {
+  if (!name || offered.verifier.isRequired || verify === false) return offered;
+  const owner = ownerOf(repository, name);
+  if (owner?.remote.name === offered.remote) return offered;
+  if (owner) return policyOf(owner.remote, { ...originOf(owner.remote), ref: owner.ref });
+
   const current = currentCommit(repository, name);
-  if (!current || readCommitRecord(repository, current).signers.length === 0) return;
+  if (!current || readCommitRecord(repository, current).signers.length === 0) return offered;
   throw new CfstoreError(
     'USAGE',
     `${name} has a signed commit, and there is no key to check the next with`,

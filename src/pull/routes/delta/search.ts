@@ -22,8 +22,8 @@ export const SUPERBLOCK_BYTES_PER_OBJECT = 33;
 
 export type DeltaChain = PricedChain & {
   base: DeltaBase | null;
-  /** Whether each superblock matched a checksum that the source lists. */
-  listed: boolean;
+  /** Whether each superblock matched a checksum that the source lists, or came from the user. */
+  isVouchedFor: boolean;
 };
 
 export interface Findings {
@@ -69,7 +69,7 @@ export async function searchDeltas(
     });
     listedObjects ||= sum(priced.steps, ({ superblock }) => sum(superblock.parts, ({ objects }) => objects.length));
     if (!findings.best || priced.cost < findings.best.cost)
-      findings.best = { ...priced, base, listed: chain.every(({ digest }) => digest) };
+      findings.best = { ...priced, base, isVouchedFor: chain.every(({ digest }) => digest) };
     // A single delta lists exactly what is new; a chain only gives a floor.
     if (!findings.withoutDeltas || chain.length === 1) findings.withoutDeltas = priced.withoutDeltas;
   };
