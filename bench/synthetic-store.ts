@@ -12,8 +12,8 @@ import { commitCodec } from '../src/formats/ostree/commit.js';
 import { attributesCodec, dirtreeCodec } from '../src/formats/ostree/directory.js';
 import { encodeArchiveHeader } from '../src/formats/ostree/file.js';
 import { CommitTree } from '../src/formats/repository/commit-tree.js';
-import type { StoredObject } from '../src/formats/repository/stored-object.js';
-import { buildStoreImage } from '../src/image/from-commit.js';
+import { FILE, METADATA, ObjectTable } from '../src/formats/repository/object-table.js';
+import { encodeStoreImage } from '../src/image/from-commit.js';
 import { cacheObjects, readManifest, type StoredManifest, writeManifest } from '../src/store/cache/manifest.js';
 import { indexNewCommits } from '../src/store/cache/update.js';
 import { storeCommit } from '../src/store/commits.js';
@@ -39,9 +39,9 @@ export function syntheticId(index: number): Checksum {
 
 function syntheticCommit(repository: Repository, first: number): CommitTree {
   const header = encodeArchiveHeader({ ...OWNER, mode: S_IFREG | 0o644, size: FILE_SIZE, target: '' as ByteString });
-  const objects = new Map<Checksum, StoredObject>();
+  const objects = new ObjectTable(repository.algorithm);
   const add = (data: Buffer): Checksum => {
-    objects.set(checksumOf(data), { data, digest: null });
+    objects.put(checksumOf(data), METADATA, { data, digest: null });
     return checksumOf(data);
   };
   const content = join(repository.path, 'content');
@@ -50,7 +50,7 @@ function syntheticCommit(repository: Repository, first: number): CommitTree {
     const file = syntheticId(first + index);
     const digest = checksumOf(Buffer.from(file)) as string as VerityDigest;
     linkSync(content, objectPath(repository, digest));
-    objects.set(file, { data: header, digest });
+    objects.put(file, FILE, { data: header, digest });
     return { name: String(index).padStart(4, '0') as ByteString, file };
   });
   rmSync(content);
@@ -66,14 +66,15 @@ function syntheticCommit(repository: Repository, first: number): CommitTree {
     rootTree,
     rootMeta,
   };
-  return new CommitTree({ commit: add(gv.encode(commitCodec, commit)), objects });
+  const bytes = gv.encode(commitCodec, commit);
+  return new CommitTree({ id: checksumOf(bytes), bytes, commit }, objects);
 }
 
 /** Adds the ref `synthetic/INDEX`. */
 async function addCommit(repository: Repository, index: number): Promise<void> {
   const tree = syntheticCommit(repository, index * FILES_PER_COMMIT);
   await transact(repository, async (transaction) => {
-    await storeCommit(transaction, tree, buildStoreImage(tree, repository));
+    await storeCommit(transaction, tree, () => encodeStoreImage(tree, repository));
     await moveRefs(transaction, [{ name: `synthetic/${index}`, commit: tree.id, origin: null }], {});
   });
 }

@@ -7,6 +7,7 @@
 #include "ingest.h"
 #include "mapping.h"
 #include "mount.h"
+#include "mover.h"
 #include "presence.h"
 #include "remover.h"
 #include "xattrs.h"
@@ -17,9 +18,9 @@ static const struct {
   napi_callback function;
 } functions[] = {
     {"addBytes", js_add_bytes},
-    {"countAbsent", js_count_absent},
     {"describeErrno", js_describe_errno},
     {"fileSize", js_file_size},
+    {"findPresent", js_find_present},
     {"hasLibdeflate", js_has_libdeflate},
     {"hashFiles", js_hash_files},
     {"ingestDiscard", js_ingest_discard},
@@ -32,12 +33,13 @@ static const struct {
     {"matchBlocks", js_match_blocks},
     {"measureVerity", js_measure_verity},
     {"mount", js_mount},
-    {"moveFiles", js_move_files},
+    {"moveObjects", js_move_objects},
     {"probeLease", js_probe_lease},
     {"lockRecords", js_lock_records},
     {"readXattrs", js_read_xattrs},
     {"releaseMemory", js_release_memory},
     {"removeMany", js_remove_many},
+    {"renameIfAbsent", js_rename_if_absent},
     {"setXattr", js_set_xattr},
     {"syncFilesystem", js_sync_filesystem},
     {"unmapFile", js_unmap_file},
@@ -46,6 +48,7 @@ static const struct {
     {"xzDecode", js_xz_decode},
     {"xzEncode", js_xz_encode},
     {"zstdCompress", js_zstd_compress},
+    {"zstdCompressInto", js_zstd_compress_into},
     {"zstdDecompress", js_zstd_decompress},
 };
 

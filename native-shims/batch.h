@@ -1,7 +1,6 @@
-/* One operation on many files in a single trip to the thread pool. Each file gets its own result. */
+/* Hashes many files in a single trip to the thread pool. Each file gets its own result. */
 #pragma once
 
 #include "bridge.h"
 
 JS_FUNCTION(js_hash_files);
-JS_FUNCTION(js_move_files);

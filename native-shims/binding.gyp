@@ -13,6 +13,7 @@
         "ingest.c",
         "mapping.c",
         "mount.c",
+        "mover.c",
         "presence.c",
         "remover.c",
         "xattrs.c",

@@ -4,6 +4,8 @@
 #include <errno.h>
 #include <pthread.h>
 #include <stdlib.h>
+#include <sys/mman.h>
+#include <unistd.h>
 
 static struct {
   bool loaded;
@@ -53,6 +55,9 @@ static struct {
   size_t (*bound)(size_t);
   size_t (*compress)(void *, size_t, const void *, size_t, int);
   unsigned (*is_error)(size_t);
+  unsigned long long (*content_size)(const void *, size_t);
+  size_t (*frame_size)(const void *, size_t);
+  size_t (*decompress_whole)(void *, size_t, const void *, size_t);
   void *(*create)(void);
   size_t (*destroy)(void *);
   size_t (*decompress)(void *, zstd_buffer *, zstd_buffer *);
@@ -64,7 +69,10 @@ static void load_zstd(void) {
   zstd.loaded = library && BIND(library, zstd.bound, "ZSTD_compressBound") &&
                 BIND(library, zstd.compress, "ZSTD_compress") && BIND(library, zstd.is_error, "ZSTD_isError") &&
                 BIND(library, zstd.create, "ZSTD_createDStream") && BIND(library, zstd.destroy, "ZSTD_freeDStream") &&
-                BIND(library, zstd.decompress, "ZSTD_decompressStream");
+                BIND(library, zstd.decompress, "ZSTD_decompressStream") &&
+                BIND(library, zstd.content_size, "ZSTD_getFrameContentSize") &&
+                BIND(library, zstd.frame_size, "ZSTD_findFrameCompressedSize") &&
+                BIND(library, zstd.decompress_whole, "ZSTD_decompress");
 }
 
 static bool has_zstd(void) {
@@ -84,6 +92,47 @@ JS_FUNCTION(js_zstd_compress) {
   napi_value result = zstd.is_error(length) ? js_number(env, -ENOMEM) : js_buffer(env, output, length);
   free(output);
   return result;
+}
+
+typedef struct {
+  task base;
+  span input, output;
+  int level;
+  double result;
+} compress_task;
+
+static void run_compress(task *base) {
+  compress_task *job = (compress_task *)base;
+  if (!has_zstd()) {
+    job->result = -ENOSYS;
+    return;
+  }
+  size_t length = zstd.compress(job->output.data, job->output.length, job->input.data, job->input.length, job->level);
+  job->result = zstd.is_error(length) ? -ENOMEM : (double)length;
+  advise_within(job->input, sysconf(_SC_PAGESIZE), MADV_DONTNEED);
+}
+
+static napi_value finish_compress(napi_env env, task *base) {
+  return js_number(env, ((compress_task *)base)->result);
+}
+
+/* ({input, output, level}) => Promise<length, or -ENOSYS>. The input's memory is given back, and its content lost. */
+JS_FUNCTION(js_zstd_compress_into) {
+  ARGUMENTS(1);
+  compress_task *job = allocate(1, sizeof *job);
+  job->base = (task){.run = run_compress, .finish = finish_compress};
+  job->input = to_span(env, property(env, args[0], "input"));
+  job->output = to_span(env, property(env, args[0], "output"));
+  job->level = to_int(env, property(env, args[0], "level"));
+  return start_task(env, &job->base, args[0]);
+}
+
+/* For one frame that states its size, which needs no window and no copy. */
+static napi_value zstd_decode_whole(napi_env env, span input, size_t size) {
+  void *output = NULL;
+  napi_value buffer = NULL;
+  if (napi_create_buffer(env, size, &output, &buffer) != napi_ok) return NULL;
+  return zstd.decompress_whole(output, size, input.data, input.length) == size ? buffer : js_number(env, -EBADMSG);
 }
 
 /* Frames need not state their size, so the output grows as it fills. */
@@ -110,9 +159,13 @@ static int zstd_decode(void *state, zstd_buffer *input, zstd_buffer *output, siz
 JS_FUNCTION(js_zstd_decompress) {
   ARGUMENTS(2);
   if (!has_zstd()) return js_number(env, -ENOSYS);
+  span bytes = to_span(env, args[0]);
+  unsigned long long size = zstd.content_size(bytes.data, bytes.length);
+  if (size > 0 && size <= (unsigned long long)to_int(env, args[1]) && zstd.frame_size(bytes.data, bytes.length) == bytes.length) {
+    return zstd_decode_whole(env, bytes, size);
+  }
   void *state = zstd.create();
   if (!state) return js_number(env, -ENOMEM);
-  span bytes = to_span(env, args[0]);
   zstd_buffer input = {bytes.data, bytes.length, 0}, output = {0};
   int status = zstd_decode(state, &input, &output, to_int(env, args[1]));
   napi_value result = status < 0 ? js_number(env, status) : js_buffer(env, output.data, output.position);

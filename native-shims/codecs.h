@@ -11,4 +11,5 @@ bool inflate_whole(span input, span output);
 
 JS_FUNCTION(js_has_libdeflate);
 JS_FUNCTION(js_zstd_compress);
+JS_FUNCTION(js_zstd_compress_into);
 JS_FUNCTION(js_zstd_decompress);

@@ -134,14 +134,18 @@ napi_value js_hashes(napi_env env, const file_hashes *hashes, const uint8_t *con
   return js_array(env, 4, fields);
 }
 
-/* (bytes, algorithm) => hex */
+/* (next, algorithm) => hex. `next` is called for each chunk of the bytes, until it returns undefined or throws. */
 JS_FUNCTION(js_verity_digest) {
   ARGUMENTS(2);
-  span bytes = to_span(env, args[0]);
   hasher *state = hasher_new(to_int(env, args[1]), (span){0});
+  napi_value chunk = NULL;
+  napi_status status;
+  while ((status = napi_call_function(env, args[0], args[0], 0, NULL, &chunk)) == napi_ok && !is_null(env, chunk)) {
+    span bytes = to_span(env, chunk);
+    hasher_update(state, bytes.data, bytes.length);
+  }
   file_hashes result;
-  hasher_update(state, bytes.data, bytes.length);
   hasher_finish(state, &result);
   hasher_free(state);
-  return js_hex(env, result.digest, result.digest_size);
+  return status == napi_ok ? js_hex(env, result.digest, result.digest_size) : NULL;
 }

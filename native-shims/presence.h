@@ -3,4 +3,4 @@
 
 #include "bridge.h"
 
-JS_FUNCTION(js_count_absent);
+JS_FUNCTION(js_find_present);

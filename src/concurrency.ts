@@ -6,7 +6,7 @@ import { setTimeout } from 'node:timers/promises';
  * waits for what is running, and throws the first error. Items pushed onto `items` meanwhile are included.
  */
 export async function forEachConcurrently<T>(
-  items: readonly T[],
+  items: ArrayLike<T>,
   limit: number,
   work: (item: T, signal: AbortSignal) => Promise<void>,
   signal?: AbortSignal,

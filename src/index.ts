@@ -45,7 +45,7 @@ export {
   updateCache,
 } from './store/cache/operations.js';
 export type { Affected, Problem } from './store/fsck/findings.js';
-export { type FsckResult, fsck } from './store/fsck/fsck.js';
+export { type FsckOptions, type FsckResult, fsck } from './store/fsck/fsck.js';
 export { type GcOptions, type GcResult, gc } from './store/gc/gc.js';
 export { type DiskUsage, diskUsage, type ObjectUse, type RefUsage, why } from './store/gc/usage.js';
 export { type InitOptions, type InitResult, initRepository } from './store/init.js';

@@ -8,7 +8,8 @@ export { writeImage } from './erofs/writer.js';
 export * as gvariant from './gvariant/codecs.js';
 export { type Algorithm, type Checksum, checksumOf, isChecksum, isDigest, type VerityDigest } from './ids.js';
 export type { Attributes, Xattr } from './inode.js';
-export { encodeObjectMap, mergeObjectMaps, ObjectMap } from './repository/object-map.js';
+export { ObjectMap } from './repository/object-map.js';
+export { encodeObjectMap, mergeObjectMaps } from './repository/object-map-writer.js';
 export {
   encodeSplitstream,
   inlineBody,

@@ -39,11 +39,26 @@ function invalidName(name: ByteString, why: string): Error {
   return malformed(`invalid name ${quote(decodeUtf8(name))}: ${why}`);
 }
 
+export function duplicateName(name: ByteString): Error {
+  return invalidName(name, 'it is a duplicate');
+}
+
 export function checkName(name: ByteString): void {
   if (name === '') throw invalidName(name, 'it is empty');
   if (name === '.' || name === '..') throw invalidName(name, 'it is reserved');
   if (name.includes('/') || name.includes('\0')) throw invalidName(name, 'it contains a slash or a NUL');
   if (name.length > MAX_NAME) throw invalidName(name, `it is longer than ${MAX_NAME} bytes`);
+}
+
+/** Whether a name is valid and ASCII, so that neither `checkName` nor decoding is needed. */
+export function isPlainName(bytes: Buffer, start: number, end: number): boolean {
+  const length = end - start;
+  if (length < 1 || length > MAX_NAME || (length <= 2 && bytes[start] === 0x2e)) return false;
+  for (let at = start; at < end; at++) {
+    const byte = bytes[at] as number;
+    if (byte === 0 || byte === 0x2f || byte >= 0x80) return false;
+  }
+  return true;
 }
 
 /** `entries` must be sorted by name. */
@@ -52,7 +67,7 @@ export function checkNames(entries: readonly { name: ByteString }[]): void {
   for (let index = 0; index < entries.length; index++) {
     const { name } = entries[index] as { name: ByteString };
     checkName(name);
-    if (name === previous) throw invalidName(name, 'it is a duplicate');
+    if (name === previous) throw duplicateName(name);
     previous = name;
   }
 }

@@ -21,7 +21,7 @@ import type { StoredFile } from '../formats/repository/stored-object.js';
 import { setXattr } from '../native/xattrs.js';
 import { type OperationOptions, progressReporter } from '../operation.js';
 import { checkContents } from '../store/browse/contents.js';
-import { childrenOf, findPath, openRevision, type Place, walk } from '../store/browse/paths.js';
+import { childrenOf, findPath, isFile, openRevision, type Place, walk } from '../store/browse/paths.js';
 import { withLock } from '../store/lock.js';
 import { objectPath } from '../store/objects.js';
 import type { Repository } from '../store/repository.js';
@@ -95,12 +95,12 @@ function measureTree(
   start: Place,
 ): { files: number; bytes: number; objects: Map<VerityDigest, string> } {
   const totals = { files: 0, bytes: 0, objects: new Map<VerityDigest, string>() };
-  for (const { path, entry } of walk(tree, start)) {
-    if (!('file' in entry)) continue;
-    const { size, digest } = tree.file(entry.file);
+  for (const place of walk(tree, start)) {
+    if (!isFile(place)) continue;
+    const { size, digest } = tree.file(place.object);
     totals.files++;
     totals.bytes += size;
-    if (digest) totals.objects.set(digest, path);
+    if (digest) totals.objects.set(digest, place.path);
   }
   return totals;
 }
@@ -108,19 +108,16 @@ function measureTree(
 /** Its own attributes come last: they may forbid writing, or hold an ACL that its content would inherit. */
 async function writeDirectory(checkout: Checkout, fd: number, directory: Place): Promise<void> {
   for (const child of childrenOf(checkout.tree, directory)) {
-    const { entry } = child;
-    const path = inside(fd, decodeUtf8(entry.name));
-    if ('file' in entry) {
-      await writing(child, () => writeFile(checkout, path, checkout.tree.file(entry.file)));
+    const path = inside(fd, decodeUtf8(child.name));
+    if (isFile(child)) {
+      await writing(child, () => writeFile(checkout, path, checkout.tree.file(child.object)));
       await checkout.onFile();
     } else {
       await writing(child, () => mkdirSync(path, PRIVATE));
       await withDirectory(path, (childFd) => writeDirectory(checkout, childFd, child));
     }
   }
-  const { entry } = directory;
-  if ('meta' in entry)
-    await writing(directory, () => setAttributes(checkout, inside(fd, '.'), checkout.tree.attributes(entry.meta)));
+  await writing(directory, () => setAttributes(checkout, inside(fd, '.'), checkout.tree.attributes(directory.dirmeta)));
 }
 
 async function writeFile(checkout: Checkout, path: string, file: StoredFile): Promise<void> {

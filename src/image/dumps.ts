@@ -1,8 +1,9 @@
-import { formatDumpLine, parseDump } from '../formats/erofs/dump.js';
+import { formatDumpLine, tableOfDump } from '../formats/erofs/dump.js';
 import { readImage } from '../formats/erofs/reader.js';
-import { writeImage } from '../formats/erofs/writer.js';
+import { encodeImage } from '../formats/erofs/writer.js';
 import { gunzip, isGzip } from '../formats/gzip.js';
 import { MiB, tooLarge } from '../formats/limits.js';
+import { encodeWhole } from '../formats/output.js';
 import { verityDigest } from '../native/hashing.js';
 import type { Image } from './images.js';
 
@@ -16,7 +17,8 @@ export interface DumpOptions {
 /** The image that `mkcomposefs --from-file` makes of a dump, which may be gzipped. */
 export function imageFromDump(dump: Buffer, { formatVersion }: DumpOptions = {}): Image {
   if (dump.length > MAX_DUMP_SIZE) throw tooLarge('the dump', MAX_DUMP_SIZE);
-  const bytes = writeImage(parseDump(isGzip(dump) ? gunzip(dump, MAX_DUMP_SIZE) : dump), formatVersion ?? 'auto');
+  const table = tableOfDump(isGzip(dump) ? gunzip(dump, MAX_DUMP_SIZE) : dump);
+  const bytes = encodeWhole(encodeImage(table, formatVersion ?? 'auto'));
   return { digest: verityDigest(bytes, 'sha256'), bytes };
 }
 

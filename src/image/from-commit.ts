@@ -1,128 +1,148 @@
-/* A commit's tree as the tree of an image, in either layout. */
+/* A commit's image, in either layout. */
 import { withContext } from '../errors.js';
-import type { ByteString } from '../formats/bytes.js';
-import { createNode, type ImageEntry, type ImageNode } from '../formats/erofs/tree.js';
-import { writeImage } from '../formats/erofs/writer.js';
-import { type Checksum, fanOut, type VerityDigest } from '../formats/ids.js';
+import { IntList, NONE } from '../formats/columns.js';
+import { encodeImage } from '../formats/erofs/writer.js';
+import type { VerityDigest } from '../formats/ids.js';
+import { fanOut } from '../formats/ids.js';
 import { S_IFDIR } from '../formats/inode.js';
 import { encodeHashedHeader } from '../formats/ostree/file.js';
+import type { Encoding } from '../formats/output.js';
 import type { CommitTree } from '../formats/repository/commit-tree.js';
-import type { StoredFile } from '../formats/repository/stored-object.js';
-import { hashFiles, verityDigest } from '../native/hashing.js';
+import type { HashResult } from '../native/hashing.js';
+import { hashEach, verityDigest, verityDigestOfChunks } from '../native/hashing.js';
 import { mismatchedObject, objectPath } from '../store/objects.js';
 import type { Repository } from '../store/repository.js';
+import type { Transaction } from '../store/write/transaction.js';
+import { CommitNodes, templateOf } from './commit-nodes.js';
 
 /** libostree adds these to the root, for a booted system to mount on. */
-const MOUNT_POINTS = ['usr', 'etc', 'boot', 'var', 'sysroot'] as ByteString[];
-
-function fileNode(file: StoredFile): ImageNode {
-  const node = createNode(file);
-  node.size = file.size;
-  node.payload = file.target || null;
-  return node;
-}
-
-function directoryNode(tree: CommitTree, dirmeta: Checksum, entries: ImageEntry[]): ImageNode {
-  const node = createNode(tree.attributes(dirmeta));
-  node.entries = entries;
-  return node;
-}
+const MOUNT_POINTS = ['usr', 'etc', 'boot', 'var', 'sysroot'];
 
 /** The `store` layout: files point at this repository's objects, and equal files are hardlinks. */
-export function buildStoreImage(tree: CommitTree, { imageVersion }: Repository): Buffer {
-  const nameCounts = tree.files();
-  const nodes = new Map<Checksum, ImageNode>();
-  const visited = new Set<Checksum>();
-  /** From its second appearance on, a subtree holds only hardlinks, and so is always the same. */
-  const repeats = new Map<Checksum, ImageEntry[]>();
+export function encodeStoreImage(tree: CommitTree, { imageVersion }: Repository): Encoding {
+  const { table } = tree;
+  const { entries } = table;
+  const { nameCounts } = tree.contents();
+  const source = new CommitNodes(tree);
+  const { nodes } = source;
+  /** By row. For a file, its node. For a dirtree, the latest directory that has it. */
+  const nodeOfRow = new Int32Array(nameCounts.length).fill(NONE);
+  const visits = new Uint8Array(nameCounts.length);
 
-  const createFile = (id: Checksum): ImageNode => {
-    const file = tree.file(id);
-    const node = fileNode(file);
-    node.nlink = nameCounts.get(id) as number;
-    if (file.digest) node.payload = fanOut(file.digest) as ByteString;
-    node.digest = file.digest;
-    node.content = file.inline;
-    nodes.set(id, node);
+  const addFile = (row: number): number => {
+    const node = source.addFile(row, nameCounts[row] as number);
+    const size = nodes.sizeOf(node);
+    if (size > 0 && table.digestOf(row) === NONE) {
+      nodes.setContent(node, nodes.values.add(table.slabOf(row), source.contentStart, source.contentStart + size));
+    } else if (size > 0) {
+      const digest = source.addDigest(table.digestOf(row));
+      nodes.setDigest(node, digest);
+      nodes.setObjectPath(node, digest);
+    }
     return node;
   };
   // Depth-first, because the first name met that way owns the inode.
-  const entriesOf = (dirtree: Checksum): ImageEntry[] => {
-    const known = repeats.get(dirtree);
-    if (known) return known;
-    const entries: ImageEntry[] = [];
-    for (const entry of tree.entries(dirtree)) {
-      if ('file' in entry) {
-        const owner = nodes.get(entry.file);
-        entries.push({ name: entry.name, node: owner ?? createFile(entry.file), hardlink: owner !== undefined });
-      } else {
-        entries.push({
-          name: entry.name,
-          node: directoryNode(tree, entry.meta, entriesOf(entry.tree)),
-          hardlink: false,
-        });
-      }
+  const addDirectory = (dirtree: number, dirmeta: number): number => {
+    const directory = source.addDirectory(dirmeta);
+    // From its second appearance on, a subtree holds only hardlinks, and so is always the same.
+    if (visits[dirtree] === 2) {
+      nodes.shareEntries(directory, nodeOfRow[dirtree] as number);
+      return directory;
     }
-    if (visited.has(dirtree)) repeats.set(dirtree, entries);
-    visited.add(dirtree);
-    return entries;
+    const children: number[] = [];
+    for (let entry = entries.open(dirtree), end = entries.endOf(dirtree); entry < end; entry++) {
+      const row = entries.objectOf(entry);
+      const isFile = entries.dirmetaOf(entry) === NONE;
+      const isHardlink = isFile && nodeOfRow[row] !== NONE;
+      if (isFile && !isHardlink) nodeOfRow[row] = addFile(row);
+      const node = isFile ? (nodeOfRow[row] as number) : addDirectory(row, entries.dirmetaOf(entry));
+      children.push(source.addEntry(dirtree, entry, node, isHardlink));
+    }
+    nodes.setEntries(directory, children);
+    nodeOfRow[dirtree] = directory;
+    (visits[dirtree] as number)++;
+    return directory;
   };
-  return writeImage(directoryNode(tree, tree.commit.rootMeta, entriesOf(tree.commit.rootTree)), imageVersion);
+  nodes.root = addDirectory(tree.rootTree, tree.rootMeta);
+  return encodeImage(nodes, imageVersion);
 }
 
 /**
  * The `ostree` layout: what libostree builds, and what `ostree.composefs.digest.v0` is the digest of.
  * `pathOf` finds an object that may still be staged.
  */
-export async function buildOstreeImage(
+export async function encodeOstreeImage(
   tree: CommitTree,
   repository: Repository,
   pathOf: (digest: VerityDigest) => string = (digest) => objectPath(repository, digest),
-): Promise<Buffer> {
-  const files = new Map([...tree.files().keys()].map((id) => [id, tree.file(id)]));
-  const sha256 = repository.algorithm === 'sha256' ? null : await sha256Digests(files, pathOf);
-  const nodes = new Map<Checksum, ImageNode>();
-  for (const [id, file] of files) {
-    const node = fileNode(file);
-    if (file.size > 0) {
-      node.payload = `${fanOut(id)}.file` as ByteString;
-      node.digest = file.inline ? verityDigest(file.inline, 'sha256') : (sha256?.get(id) ?? file.digest);
+): Promise<Encoding> {
+  const { table } = tree;
+  const { entries } = table;
+  const { files, dirtrees, nameCounts } = tree.contents();
+  const source = new CommitNodes(tree);
+  const { nodes } = source;
+  /** By row. For a file, its node. For a dirtree, a directory that has its entries. */
+  const nodeOfRow = new Int32Array(nameCounts.length);
+  const setDigest = (node: number, digest: VerityDigest): void =>
+    nodes.setDigest(node, nodes.values.addText(digest, 'hex'));
+
+  const unhashed = new IntList();
+  for (const row of files) {
+    const node = source.addFile(row, 1);
+    const size = nodes.sizeOf(node);
+    nodeOfRow[row] = node;
+    if (size === 0) continue;
+    nodes.setPayload(node, nodes.values.addText(`${fanOut(table.idOf(row))}.file`, 'latin1'));
+    if (table.digestOf(row) === NONE)
+      setDigest(
+        node,
+        verityDigest(table.slabOf(row).subarray(source.contentStart, source.contentStart + size), 'sha256'),
+      );
+    else if (repository.algorithm === 'sha256') nodes.setDigest(node, source.addDigest(table.digestOf(row)));
+    else unhashed.push(row);
+  }
+  await hashWithSha256(tree, unhashed.toArray(), pathOf, (row, digest) => setDigest(nodeOfRow[row] as number, digest));
+
+  for (const dirtree of dirtrees) {
+    const children: number[] = [];
+    for (let entry = entries.open(dirtree), end = entries.endOf(dirtree); entry < end; entry++) {
+      const shared = nodeOfRow[entries.objectOf(entry)] as number;
+      const node = entries.dirmetaOf(entry) === NONE ? shared : source.addDirectory(entries.dirmetaOf(entry));
+      if (node !== shared) nodes.shareEntries(node, shared);
+      children.push(source.addEntry(dirtree, entry, node, false));
     }
-    nodes.set(id, node);
+    nodeOfRow[dirtree] = source.addDirectory(tree.rootMeta);
+    nodes.setEntries(nodeOfRow[dirtree], children);
   }
 
-  const directories = new Map<Checksum, ImageEntry[]>();
-  for (const dirtree of tree.dirtrees()) {
-    const entries = tree.entries(dirtree).map((entry) => {
-      const node =
-        'file' in entry ? nodes.get(entry.file) : directoryNode(tree, entry.meta, directories.get(entry.tree) ?? []);
-      return { name: entry.name, node: node as ImageNode, hardlink: false };
-    });
-    directories.set(dirtree, entries);
-  }
+  nodes.root = nodeOfRow[tree.rootTree] as number;
+  const empty = nodes.addTemplate(templateOf({ uid: 0, gid: 0, mode: S_IFDIR | 0o755, xattrs: [] }));
+  nodes.addMissingEntries(nodes.root, MOUNT_POINTS, nodes.addNode(empty, 0, 1));
+  return encodeImage(nodes, 0);
+}
 
-  const root = directoryNode(tree, tree.commit.rootMeta, directories.get(tree.commit.rootTree) ?? []);
-  const empty = createNode({ uid: 0, gid: 0, mode: S_IFDIR | 0o755, xattrs: [] });
-  for (const name of MOUNT_POINTS) {
-    if (!root.entries.some((entry) => entry.name === name)) root.entries.push({ name, node: empty, hardlink: false });
-  }
-  return writeImage(root, 0);
+/** The digest of the `ostree` layout, which is never in memory whole. */
+export async function ostreeImageDigest(tree: CommitTree, transaction: Transaction): Promise<VerityDigest> {
+  await transaction.settled();
+  const image = await encodeOstreeImage(tree, transaction.repository, (digest) => transaction.pathOf(digest));
+  return verityDigestOfChunks(image.chunks, 'sha256');
 }
 
 /** libostree knows only sha256, so in a sha512 repository each file has to be read. */
-async function sha256Digests(
-  files: Map<Checksum, StoredFile>,
+function hashWithSha256(
+  tree: CommitTree,
+  rows: Int32Array,
   pathOf: (digest: VerityDigest) => string,
-): Promise<Map<Checksum, VerityDigest>> {
-  const external = [...files].flatMap(([id, file]) => (file.digest ? { id, file, object: file.digest } : []));
-  const requests = external.map(({ file, object }) => ({ path: pathOf(object), header: encodeHashedHeader(file) }));
-  const results = await hashFiles(requests, 'sha256');
-  return new Map(
-    external.map(({ id, object }, index) => {
-      const result = results[index];
+  onDigest: (row: number, digest: VerityDigest) => void,
+): Promise<void> {
+  const objectOf = (row: number): VerityDigest => tree.table.objectOf(row).digest as VerityDigest;
+  return hashEach(rows, {
+    algorithm: 'sha256',
+    requestFor: (row) => ({ path: pathOf(objectOf(row)), header: encodeHashedHeader(tree.file(row)) }),
+    onResult(row: number, result: HashResult): void {
       if (result instanceof Error) throw withContext(result, 'cannot read a file of the commit');
-      if (result?.checksum !== id) throw mismatchedObject(object);
-      return [id, result.digest];
-    }),
-  );
+      if (result.checksum !== tree.table.idOf(row)) throw mismatchedObject(objectOf(row));
+      onDigest(row, result.digest);
+    },
+  });
 }

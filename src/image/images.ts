@@ -1,5 +1,6 @@
 import { rethrowUnexpected } from '../errors.js';
 import type { Checksum, VerityDigest } from '../formats/ids.js';
+import { encodeWhole } from '../formats/output.js';
 import { verityDigest } from '../native/hashing.js';
 import type { OperationOptions } from '../operation.js';
 import { IMAGE_REF, loadCommit, openCommit, readCommitStream } from '../store/commits.js';
@@ -7,7 +8,7 @@ import { withLock } from '../store/lock.js';
 import { readObject } from '../store/objects.js';
 import { resolveRevision } from '../store/refs/revisions.js';
 import type { Repository } from '../store/repository.js';
-import { buildOstreeImage, buildStoreImage } from './from-commit.js';
+import { encodeOstreeImage, encodeStoreImage } from './from-commit.js';
 
 export type Layout = 'store' | 'ostree';
 
@@ -32,23 +33,22 @@ export function getImage(repository: Repository, revision: string, options: Imag
   return withLock(repository, 'shared', options, async () => {
     const commit = resolveRevision(repository, revision);
     if (layout === 'store') {
-      const { digest, bytes } = storeImageOf(repository, commit);
-      return { commit, layout, digest, bytes };
+      return { commit, layout, ...storeImageOf(repository, commit) };
     }
-    const bytes = await buildOstreeImage(loadCommit(repository, commit), repository);
+    const bytes = encodeWhole(await encodeOstreeImage(loadCommit(repository, commit), repository));
     return { commit, layout, digest: verityDigest(bytes, 'sha256'), bytes };
   });
 }
 
 /** The commit's stored image. One that is absent or damaged is built again in memory. */
-export function storeImageOf(repository: Repository, commit: Checksum): Image & { stored: boolean } {
+function storeImageOf(repository: Repository, commit: Checksum): Image {
   const stream = readCommitStream(repository, commit);
   const digest = stream.namedRefs.get(IMAGE_REF);
   try {
-    if (digest) return { digest, bytes: readObject(repository, digest), stored: true };
+    if (digest) return { digest, bytes: readObject(repository, digest) };
   } catch (error) {
     rethrowUnexpected(error);
   }
-  const bytes = buildStoreImage(openCommit(commit, stream), repository);
-  return { digest: verityDigest(bytes, repository.algorithm), bytes, stored: false };
+  const bytes = encodeWhole(encodeStoreImage(openCommit(commit, stream, repository.algorithm), repository));
+  return { digest: verityDigest(bytes, repository.algorithm), bytes };
 }

@@ -1,21 +1,24 @@
 import { readFileSync, realpathSync, statSync } from 'node:fs';
 import { CfstoreError, ifPresent, isSystemError, withContext } from '../errors.js';
 import { decodeUtf8 } from '../formats/bytes.js';
+import type { ImageHeader } from '../formats/erofs/reader.js';
 import { parseImageHeader } from '../formats/erofs/reader.js';
 import type { Checksum, VerityDigest } from '../formats/ids.js';
+import type { PackedSplitstream } from '../formats/repository/splitstream.js';
 import { withDescriptor } from '../native/files.js';
 import { measureVerity } from '../native/hashing.js';
+import { MappedFile } from '../native/mapping.js';
 import { unmountFilesystem } from '../native/mount.js';
 import { type OperationOptions, warn } from '../operation.js';
-import { addImage, attachToCommit, IMAGE_REF, readCommitStream } from '../store/commits.js';
+import { addImage, attachToCommit, IMAGE_REF, openCommit, readCommitStream } from '../store/commits.js';
 import { withLock } from '../store/lock.js';
-import { mismatchedObject, objectPath, objectSize, objectsPath } from '../store/objects.js';
+import { countAbsent, findObjects, mismatchedObject, objectFault, objectPath, objectsPath } from '../store/objects.js';
 import { mountSource, pinImage } from '../store/refs/pins.js';
 import { resolveRevision } from '../store/refs/revisions.js';
 import type { Repository } from '../store/repository.js';
 import { transact } from '../store/write/transaction.js';
 import { plural, quote } from '../text.js';
-import { type Image, storeImageOf } from './images.js';
+import { encodeStoreImage } from './from-commit.js';
 import { type MountMethod, mountComposefs } from './kernel-mount.js';
 
 export interface MountOptions extends OperationOptions {
@@ -53,16 +56,22 @@ export async function mount(
         upperdir && workdir
           ? { upperdir: existingDirectory(upperdir), workdir: existingDirectory(workdir) }
           : undefined;
-      const { digest, bytes } = await ensureImage(repository, commit);
+      const stream = readCommitStream(repository, commit);
+      // The kernel would mount an image without its files, and fail only when one is opened.
+      const [present, { digest, hasAcl }] = await Promise.all([
+        findObjects(repository, stream.objectRefs, null),
+        ensureImage(repository, commit, stream),
+      ]);
       await pin(repository, digest, commit);
-      warnOfMissingFiles(repository, commit, options);
+      const missing = countAbsent(present);
+      if (missing > 0)
+        warn(options, `the content of ${plural(missing, 'file')} is missing; run "cfstore fsck --repair"`);
 
       const verity = repository.sealed && options.requireVerity !== false;
       const path = objectPath(repository, digest);
       const method = withDescriptor(path, 'r', (imageFd) => {
         // The kernel checks files against the image, but the image against nothing.
         if (repository.sealed && measureVerity(imageFd, path) !== digest) throw mismatchedObject(digest);
-        const { hasAcl } = parseImageHeader(bytes);
         const source = mountSource(digest);
         return mountComposefs({
           imageFd,
@@ -121,14 +130,26 @@ function explainPrivilege(error: unknown): unknown {
 }
 
 /** Older commit streams have no image, and a damaged one can be made again. */
-async function ensureImage(repository: Repository, commit: Checksum): Promise<Image> {
-  const image = storeImageOf(repository, commit);
-  if (image.stored) return image;
-  await transact(repository, async (transaction) => {
-    const digest = await addImage(transaction, image.bytes);
-    await attachToCommit(transaction, commit, readCommitStream(repository, commit), IMAGE_REF, digest);
-  });
-  return image;
+async function ensureImage(
+  repository: Repository,
+  commit: Checksum,
+  stream: PackedSplitstream,
+): Promise<ImageHeader & { digest: VerityDigest }> {
+  let digest = stream.namedRefs.get(IMAGE_REF);
+  if (!digest || objectFault(repository, digest)) {
+    const image = encodeStoreImage(openCommit(commit, stream, repository.algorithm), repository);
+    digest = await transact(repository, async (transaction) => {
+      const added = await addImage(transaction, image);
+      await attachToCommit(transaction, commit, stream, IMAGE_REF, added);
+      return added;
+    });
+  }
+  const file = MappedFile.open(objectPath(repository, digest));
+  try {
+    return { digest, ...parseImageHeader(file.bytes) };
+  } finally {
+    file.close();
+  }
 }
 
 /** A machine must still boot from a repository that is read-only or full. Only `cfsctl gc` needs the pin. */
@@ -139,15 +160,6 @@ async function pin(repository: Repository, image: VerityDigest, commit: Checksum
   } catch (error) {
     if (!isSystemError(error, 'EROFS', 'ENOSPC', 'EDQUOT')) throw error;
   }
-}
-
-/** The kernel would mount it without a word, and fail only when such a file is opened. */
-function warnOfMissingFiles(repository: Repository, commit: Checksum, options: OperationOptions): void {
-  const missing = readCommitStream(repository, commit).objectRefs.filter(
-    (digest) => objectSize(repository, digest) === null,
-  );
-  if (missing.length > 0)
-    warn(options, `the content of ${plural(missing.length, 'file')} is missing; run "cfstore fsck --repair"`);
 }
 
 function topMountSource(target: string): string | undefined {

@@ -21,16 +21,18 @@ export interface XzSettings {
 /** What native-shims/addon.c exports. Only this folder calls it. */
 interface Addon {
   addBytes(output: Buffer, at: number, a: Buffer, aAt: number, b: Buffer, bAt: number, length: number): void;
-  countAbsent(objects: {
+  describeErrno(errno: number): string;
+  fileSize(path: string): Status;
+  findPresent(objects: {
     root: string;
     sealed: boolean;
     digestSize: number;
-    bytes: Buffer;
-    digestOffsets: Uint32Array;
-    sizes: Float64Array;
-  }): Promise<number>;
-  describeErrno(errno: number): string;
-  fileSize(path: string): Status;
+    digests: Buffer;
+    sizes: Float64Array | null;
+    present: Uint8Array;
+    firstFolder: number;
+    endFolder: number;
+  }): Promise<null>;
   hasLibdeflate(): boolean;
   hashFiles(paths: string[], headers: (Uint8Array | null)[], algorithm: number): Promise<(RawHashes | Status)[]>;
   ingestDiscard(handle: IngestHandle): void;
@@ -50,17 +52,24 @@ interface Addon {
   mapFile(fd: number, size: number): ArrayBuffer | Status;
   measureVerity(fd: number): string | Status;
   mount(source: string, target: string, type: string, readOnly: boolean, options: string): Status;
-  moveFiles(paths: string[], destinations: string[], syncFd: number): Promise<Status[] | Status>;
+  moveObjects(moves: {
+    stagingFd: number;
+    root: string;
+    digests: Buffer;
+    names: Buffer;
+    statuses: Int32Array;
+  }): Promise<Status>;
   probeLease(fd: number): Status;
   lockRecords(fd: number, exclusive: boolean): Status;
   readXattrs(path: string): [name: Buffer, value: Buffer][] | Status;
   releaseMemory(buffer: Buffer): void;
   removeMany(paths: string[]): Promise<Status[]>;
+  renameIfAbsent(from: string, to: string): Status;
   setXattr(path: string, name: Uint8Array, value: Uint8Array): Status;
   syncFilesystem(fd: number): Promise<Status>;
   unmapFile(region: ArrayBuffer): void;
   unmount(target: string, lazy: boolean): Status;
-  verityDigest(bytes: Uint8Array, algorithm: number): string;
+  verityDigest(next: () => Uint8Array | undefined, algorithm: number): string;
   xzDecode(job: {
     inputFd: number;
     offset: number;
@@ -73,6 +82,7 @@ interface Addon {
   }): Promise<Status>;
   xzEncode(job: XzSettings & { input: Buffer; cancelled: Uint8Array }): Promise<Buffer | Status>;
   zstdCompress(bytes: Uint8Array, level: number): Buffer | Status;
+  zstdCompressInto(job: { input: Buffer; output: Buffer; level: number }): Promise<Status>;
   zstdDecompress(bytes: Uint8Array, limit: number): Buffer | Status;
 }
 

@@ -14,6 +14,15 @@ export function zstdCompress(bytes: Uint8Array): Buffer {
   return result;
 }
 
+/** The same bytes, made off the main thread. It uses up `input`, whose memory goes back as soon as it can. */
+export async function zstdCompressLarge(input: Buffer): Promise<Buffer> {
+  // More than zstd's own bound. Only what gets written is ever resident.
+  const output = Buffer.allocUnsafeSlow(input.length + Math.ceil(input.length / 128) + 1024);
+  const length = await addon().zstdCompressInto({ input, output, level: ZSTD_LEVEL });
+  if (length < 0) throw codecError(length, 'zstd');
+  return output.subarray(0, length);
+}
+
 export function zstdDecompress(bytes: Uint8Array, limit: number): Buffer {
   const result = addon().zstdDecompress(bytes, limit);
   if (typeof result !== 'number') return result;

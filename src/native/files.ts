@@ -3,8 +3,6 @@ import type * as FsExt from 'fs-ext';
 import { isSystemError } from '../errors.js';
 import { addon, checkStatus, errnoName, requireCompiled, systemError } from './addon.js';
 
-type Outcome = NodeJS.ErrnoException | null;
-
 function fsExt(): typeof FsExt {
   return requireCompiled<typeof FsExt>('fs-ext');
 }
@@ -72,16 +70,6 @@ export async function syncFilesystem(path: string): Promise<void> {
 /** Brings one file, or the names in one directory, to the disk. */
 export function syncPath(path: string): void {
   withDescriptor(path, 'r', fsyncSync);
-}
-
-/**
- * Renames files, never over another. Each gets null, or its error. One thread does it, as the kernel allows no more.
- * Given a descriptor, that thread first syncs its filesystem, and needs nothing of this one in between.
- */
-export async function moveFiles(sources: string[], destinations: string[], syncFd = -1): Promise<Outcome[]> {
-  const statuses = await addon().moveFiles(sources, destinations, syncFd);
-  if (typeof statuses === 'number') throw systemError(statuses, 'syncfs');
-  return statuses.map((status, index) => (status < 0 ? systemError(status, 'rename to', destinations[index]) : null));
 }
 
 export interface DiskSpace {

@@ -1,6 +1,6 @@
-import { inGroups } from '../concurrency.js';
+import { forEachConcurrently } from '../concurrency.js';
 import { addon, errnoName, type RawHashes, systemError } from './addon.js';
-import { runBatches } from './threads.js';
+import { WORK_THREADS } from './threads.js';
 
 export type Algorithm = 'sha256' | 'sha512';
 
@@ -13,6 +13,8 @@ export type VerityDigest = string & { readonly __brand: 'VerityDigest' };
 /** The kernel's numbers, which composefs uses too. */
 export const ALGORITHM_ID: Readonly<Record<Algorithm, number>> = { sha256: 1, sha512: 2 };
 export const DIGEST_SIZE: Readonly<Record<Algorithm, number>> = { sha256: 32, sha512: 64 };
+
+const BATCH_FILES = 64;
 
 export interface FileHashes {
   digest: VerityDigest;
@@ -28,7 +30,12 @@ export function toHashes([digest, checksum, size, content]: RawHashes): FileHash
 }
 
 export function verityDigest(bytes: Uint8Array, algorithm: Algorithm): VerityDigest {
-  return addon().verityDigest(bytes, ALGORITHM_ID[algorithm]) as VerityDigest;
+  return verityDigestOfChunks([bytes], algorithm);
+}
+
+export function verityDigestOfChunks(chunks: Iterable<Uint8Array>, algorithm: Algorithm): VerityDigest {
+  const iterator = chunks[Symbol.iterator]();
+  return addon().verityDigest(() => iterator.next().value, ALGORITHM_ID[algorithm]) as VerityDigest;
 }
 
 /** The digest that the kernel enforces on an open file, or null if it has no fs-verity. */
@@ -45,19 +52,49 @@ export interface HashRequest {
   header?: Uint8Array;
 }
 
-/** Reads and hashes files on all cores. A file that cannot be read gets its error in place of a result. */
-export function hashFiles(
+export type HashResult = FileHashes | NodeJS.ErrnoException;
+
+export interface HashJob<Item> {
+  algorithm: Algorithm;
+  signal?: AbortSignal | undefined;
+  requestFor(item: Item): HashRequest;
+  /** A file that cannot be read gets its error. Throwing ends the job. */
+  onResult(item: Item, result: HashResult): void;
+}
+
+/** Reads and hashes a file for each item, on all cores. Only a few requests and results exist at a time. */
+export function hashEach<Item>(
+  items: ArrayLike<Item>,
+  { algorithm, signal, requestFor, onResult }: HashJob<Item>,
+): Promise<void> {
+  const hashBatch = async (first: number): Promise<void> => {
+    const length = Math.min(BATCH_FILES, items.length - first);
+    const requests = Array.from({ length }, (_, index) => requestFor(items[first + index] as Item));
+    const paths = requests.map(({ path }) => path);
+    const headers = requests.map(({ header }) => header ?? null);
+    (await addon().hashFiles(paths, headers, ALGORITHM_ID[algorithm])).forEach((raw, index) => {
+      const result = typeof raw === 'number' ? systemError(raw, 'read', paths[index]) : toHashes(raw);
+      onResult(items[first + index] as Item, result);
+    });
+  };
+  const firsts = Array.from({ length: Math.ceil(items.length / BATCH_FILES) }, (_, batch) => batch * BATCH_FILES);
+  return forEachConcurrently(firsts, WORK_THREADS, hashBatch, signal);
+}
+
+/** The same for requests that are at hand. The results are in their order. */
+export async function hashFiles(
   requests: readonly HashRequest[],
   algorithm: Algorithm,
   signal?: AbortSignal,
-): Promise<(FileHashes | NodeJS.ErrnoException)[]> {
-  const hashGroup = async (group: HashRequest[]): Promise<(FileHashes | NodeJS.ErrnoException)[]> => {
-    const paths = group.map(({ path }) => path);
-    const headers = group.map(({ header }) => header ?? null);
-    const results = await addon().hashFiles(paths, headers, ALGORITHM_ID[algorithm]);
-    return results.map((raw, index) =>
-      typeof raw === 'number' ? systemError(raw, 'read', paths[index]) : toHashes(raw),
-    );
-  };
-  return runBatches(inGroups(requests, 64), hashGroup, signal);
+): Promise<HashResult[]> {
+  const results: HashResult[] = new Array(requests.length);
+  await hashEach([...requests.keys()], {
+    algorithm,
+    signal,
+    requestFor: (index) => requests[index] as HashRequest,
+    onResult(index: number, result: HashResult): void {
+      results[index] = result;
+    },
+  });
+  return results;
 }

@@ -6,6 +6,7 @@ import { withDescriptor } from './files.js';
 
 /** One Buffer must hold it. */
 const MAX_SIZE = 2 ** 32 - 2 ** 20;
+const PIECE_SIZE = 2 ** 22;
 
 /** A file mapped into memory, read-only. Writing to `bytes` ends the process. */
 export class MappedFile {
@@ -39,6 +40,15 @@ export class MappedFile {
   /** Lets go of the pages read so far, so that a pass over a large file does not hold all of it. */
   trim(): void {
     releaseMemory(this.bytes);
+  }
+
+  /** The whole file, in pieces. Those of a large one are let go of as the next is asked for. */
+  *pieces(): Generator<Buffer> {
+    for (let at = 0; at < this.bytes.length; at += PIECE_SIZE) {
+      const piece = this.bytes.subarray(at, at + PIECE_SIZE);
+      yield piece;
+      if (this.bytes.length > PIECE_SIZE) releaseMemory(piece);
+    }
   }
 
   close(): void {

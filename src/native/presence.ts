@@ -2,27 +2,33 @@ import { addon } from './addon.js';
 import { type Algorithm, DIGEST_SIZE } from './hashing.js';
 import { WORK_THREADS } from './threads.js';
 
+const FOLDERS = 256;
+
 export interface ExpectedObjects {
   /** The folder that has each as `xx/rest`. */
   root: string;
   algorithm: Algorithm;
   /** Whether the kernel must enforce each one's digest. */
   sealed: boolean;
-  bytes: Buffer;
-  /** Where in `bytes` each digest is. */
-  digestOffsets: Uint32Array;
-  sizes: Float64Array;
+  /** Back to back. */
+  digests: Buffer;
+  /** Null asks only for a regular file of each name, which a listing can show without reading any inode. */
+  sizes: Float64Array | null;
 }
 
-/** Whether each object is a regular file of its size. */
-export async function allPresent({ algorithm, digestOffsets, sizes, ...common }: ExpectedObjects): Promise<boolean> {
-  const share = Math.ceil(digestOffsets.length / WORK_THREADS);
-  const checkShare = (_: unknown, index: number): Promise<number> =>
-    addon().countAbsent({
-      ...common,
-      digestSize: DIGEST_SIZE[algorithm],
-      digestOffsets: digestOffsets.subarray(index * share, (index + 1) * share),
-      sizes: sizes.subarray(index * share, (index + 1) * share),
+/** A byte for each object: 1 if it is as expected. They are checked on all cores. */
+export async function findPresent({ algorithm, ...expected }: ExpectedObjects): Promise<Uint8Array> {
+  const digestSize = DIGEST_SIZE[algorithm];
+  const present = new Uint8Array(expected.digests.length / digestSize);
+  const share = Math.ceil(FOLDERS / WORK_THREADS);
+  const checkShare = (_: unknown, index: number): Promise<null> =>
+    addon().findPresent({
+      ...expected,
+      digestSize,
+      present,
+      firstFolder: index * share,
+      endFolder: (index + 1) * share,
     });
-  return (await Promise.all(Array.from({ length: WORK_THREADS }, checkShare))).every((absent) => absent === 0);
+  if (present.length > 0) await Promise.all(Array.from({ length: WORK_THREADS }, checkShare));
+  return present;
 }

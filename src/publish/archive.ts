@@ -15,10 +15,10 @@ import { dirname, join, relative } from 'node:path';
 import { inflateRawSync } from 'node:zlib';
 import { CfstoreError, ifPresent, malformed, withContext } from '../errors.js';
 import { EMPTY } from '../formats/bytes.js';
+import { NONE } from '../formats/columns.js';
 import { type KeyGroup, parseKeyFile } from '../formats/config/keyfile.js';
 import { type Checksum, checksumOf, isChecksum } from '../formats/ids.js';
-import type { Commit } from '../formats/ostree/commit.js';
-import type { TreeEntry } from '../formats/ostree/directory.js';
+import { parseCommitObject } from '../formats/ostree/commit.js';
 import {
   archiveHeaderLength,
   type FileHeader,
@@ -27,7 +27,8 @@ import {
 } from '../formats/ostree/file.js';
 import { type MetadataType, ostreeObjectPath } from '../formats/ostree/names.js';
 import { CommitTree } from '../formats/repository/commit-tree.js';
-import { fileChecksum, type StoredObject } from '../formats/repository/stored-object.js';
+import { ABSENT, METADATA, ObjectTable } from '../formats/repository/object-table.js';
+import { fileChecksum } from '../formats/repository/stored-object.js';
 import { regularFileSize, syncFilesystem, withDescriptor } from '../native/files.js';
 import { isArchiveMode, notOstree } from '../remote/sources/source.js';
 import { checksumMismatch } from '../store/write/file-intake.js';
@@ -162,17 +163,31 @@ export class Archive implements FileReader {
   tree(id: Checksum): CommitTree {
     const known = this.#trees.get(id);
     if (known) return known;
-    const objects = new Map<Checksum, StoredObject>([[id, { data: this.metadata(id, 'commit'), digest: null }]]);
-    const tree = new CommitTree({ commit: id, objects });
-    walkDirectories(tree.commit, (dirtree, dirmeta) => {
-      if (!objects.has(dirmeta)) objects.set(dirmeta, { data: this.metadata(dirmeta, 'dirmeta'), digest: null });
-      if (objects.has(dirtree)) return [];
-      objects.set(dirtree, { data: this.metadata(dirtree, 'dirtree'), digest: null });
-      return tree.entries(dirtree);
-    });
+    const tree = this.readTree(id, new ObjectTable('sha256'));
     // Deltas and bags each go through the same few commits in turn.
     if (this.#trees.size >= 4) this.#trees.clear();
     this.#trees.set(id, tree);
+    return tree;
+  }
+
+  /** Reads the directories that `table` lacks into it. With `skipAbsent`, one that is not there is passed over. */
+  readTree(id: Checksum, table: ObjectTable, { skipAbsent = false }: { skipAbsent?: boolean } = {}): CommitTree {
+    const tree = new CommitTree(parseCommitObject(id, this.metadata(id, 'commit')), table);
+    const { entries } = table;
+    const readNew = (row: number, type: MetadataType): boolean => {
+      if (table.kindOf(row) !== ABSENT) return false;
+      const object = table.idOf(row);
+      if (skipAbsent && this.size(ostreeObjectPath(object, type)) === null) return false;
+      table.put(object, METADATA, { data: this.metadata(object, type), digest: null });
+      return true;
+    };
+    const pending = [[tree.rootTree, tree.rootMeta] as const];
+    for (const [dirtree, dirmeta] of pending) {
+      readNew(dirmeta, 'dirmeta');
+      if (!readNew(dirtree, 'dirtree')) continue;
+      for (let entry = tree.open(dirtree); entry < entries.endOf(dirtree); entry++)
+        if (entries.dirmetaOf(entry) !== NONE) pending.push([entries.objectOf(entry), entries.dirmetaOf(entry)]);
+    }
     return tree;
   }
 
@@ -216,14 +231,6 @@ export class Archive implements FileReader {
     } catch (error) {
       throw withContext(error, `cannot read ${join(this.path, path)}`, 'Remove it, and publish its commit again.');
     }
-  }
-}
-
-/** Visits the root, and then each directory among the entries that a visit returns. */
-export function walkDirectories(commit: Commit, visit: (dirtree: Checksum, dirmeta: Checksum) => TreeEntry[]): void {
-  const pending = [{ tree: commit.rootTree, meta: commit.rootMeta }];
-  for (const { tree, meta } of pending) {
-    for (const entry of visit(tree, meta)) if ('tree' in entry) pending.push(entry);
   }
 }
 

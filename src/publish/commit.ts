@@ -8,8 +8,7 @@ import { COMPOSEFS_DIGEST_KEY, type Commit, commitCodec, REF_BINDING_KEY } from 
 import { inHashTableOrder } from '../formats/ostree/dictionary-order.js';
 import { isRef } from '../formats/ostree/names.js';
 import { CommitTree } from '../formats/repository/commit-tree.js';
-import { buildOstreeImage, buildStoreImage } from '../image/from-commit.js';
-import { verityDigest } from '../native/hashing.js';
+import { encodeStoreImage, ostreeImageDigest } from '../image/from-commit.js';
 import type { OperationOptions } from '../operation.js';
 import { indexNewCommits, tryCacheChange } from '../store/cache/update.js';
 import { storeCommit } from '../store/commits.js';
@@ -63,7 +62,7 @@ export async function commitDirectory(
   return withLock(repository, 'shared', options, async () => {
     const root = sourceDirectory(repository, directory);
     const parent = parentOf(repository, options);
-    const result = await transact(repository, async (transaction) => {
+    const { result, justStored } = await transact(repository, async (transaction) => {
       const { tree: rootTree, meta: rootMeta, objects } = await scanDirectory(transaction, root, options);
       const treeWith = (entries: gv.Dictionary): CommitTree => {
         const commit: Commit = {
@@ -76,20 +75,18 @@ export async function commitDirectory(
           rootTree,
           rootMeta,
         };
-        const data = gv.encode(commitCodec, commit);
-        return new CommitTree({
-          commit: checksumOf(data),
-          objects: new Map(objects).set(checksumOf(data), { data, digest: null }),
-        });
+        const bytes = gv.encode(commitCodec, commit);
+        return new CommitTree({ id: checksumOf(bytes), bytes, commit }, objects);
       };
       const tree = treeWith(
         options.composefsDigest ? await withImageDigest(transaction, treeWith([]), metadata) : metadata,
       );
-      const image = await storeCommit(transaction, tree, buildStoreImage(tree, repository));
+      const justStored = await storeCommit(transaction, tree, () => encodeStoreImage(tree, repository));
       await moveRefs(transaction, [{ name: ref, commit: tree.id, origin: null }], options);
-      return { ref, commit: tree.id, parent, image, files: tree.files().size };
+      const { image } = justStored;
+      return { justStored, result: { ref, commit: tree.id, parent, image, files: tree.contents().files.length } };
     });
-    await tryCacheChange(options, () => indexNewCommits(repository, { ...options, signal: undefined }));
+    await tryCacheChange(options, () => indexNewCommits(repository, { ...options, signal: undefined }, { justStored }));
     return result;
   });
 }
@@ -149,9 +146,6 @@ async function withImageDigest(
   tree: CommitTree,
   metadata: gv.Dictionary,
 ): Promise<gv.Dictionary> {
-  const image = await buildOstreeImage(tree, transaction.repository, (digest) => transaction.pathOf(digest));
-  return inHashTableOrder([
-    ...metadata,
-    gv.entryOf(COMPOSEFS_DIGEST_KEY, gv.bytes, idBytes(verityDigest(image, 'sha256'))),
-  ]);
+  const digest = await ostreeImageDigest(tree, transaction);
+  return inHashTableOrder([...metadata, gv.entryOf(COMPOSEFS_DIGEST_KEY, gv.bytes, idBytes(digest))]);
 }

@@ -16,7 +16,8 @@ import { type OperationOptions, progressReporter } from '../operation.js';
 import { objectPath } from '../store/objects.js';
 import type { Repository } from '../store/repository.js';
 import type { Archive } from './archive.js';
-import { objectsInPathOrder, rottenFile, storeReader } from './readers.js';
+import type { Placed } from './readers.js';
+import { metadataBytes, objectsInPathOrder, rottenFile, storeReader } from './readers.js';
 
 const STREAM_ABOVE = 32 * MiB;
 
@@ -28,10 +29,11 @@ export async function exportCommit(
   label: string,
   options: OperationOptions,
 ): Promise<number> {
-  const pathOf = ({ id, type }: { id: Checksum; type: 'file' | 'dirtree' | 'dirmeta' | 'commit' }): string =>
+  const pathOf = (id: Checksum, type: Placed['type'] | 'commit'): string =>
     ostreeObjectPath(id, type === 'file' ? 'filez' : type);
-  const all = [...objectsInPathOrder(tree), { id: tree.id, type: 'commit' as const, path: '' }];
-  const missing = all.filter((object) => archive.size(pathOf(object)) === null);
+  const isMissing = (id: Checksum, type: Placed['type'] | 'commit'): boolean => archive.size(pathOf(id, type)) === null;
+  const commit = isMissing(tree.id, 'commit') ? [{ id: tree.id, type: 'commit' as const, path: '' }] : [];
+  const missing = [...objectsInPathOrder(tree, isMissing), ...commit];
   const reader = storeReader(repository, [tree]);
   const progress = progressReporter(options, label, 'objects');
 
@@ -39,16 +41,16 @@ export async function exportCommit(
     const { id, type, path } = object;
     const write = (fd: number): void => {
       if (type !== 'file') {
-        writeFileSync(fd, tree.object(id).data);
+        writeFileSync(fd, metadataBytes(tree, id));
         return;
       }
-      const file = tree.file(id);
+      const file = tree.file(tree.table.rowOf(id));
       writeFileSync(fd, encodeArchiveHeader(file));
       if (file.size > STREAM_ABOVE && file.digest) deflateLarge(objectPath(repository, file.digest), id, file, fd);
       else if (!file.target) writeFileSync(fd, deflateSync(reader.content(id)));
     };
     try {
-      archive.stageWith(pathOf(object), write);
+      archive.stageWith(pathOf(id, type), write);
     } catch (error) {
       throw withContext(error, `cannot publish ${decodeUtf8(path) || '/'}`);
     }

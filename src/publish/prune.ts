@@ -3,16 +3,16 @@
 import { statSync } from 'node:fs';
 import { basename, join } from 'node:path';
 import { bagListPath, bagPath } from '../formats/bags.js';
+import type { IdSet } from '../formats/byte-sets.js';
 import { deltaDirectory, parseDeltaName } from '../formats/delta/names.js';
 import { routeIndexPath } from '../formats/delta/routes.js';
 import type { Checksum } from '../formats/ids.js';
-import { parseCommit } from '../formats/ostree/commit.js';
-import { parseDirtree } from '../formats/ostree/directory.js';
-import { type MetadataType, ostreeObjectPath } from '../formats/ostree/names.js';
+import { ostreeObjectPath } from '../formats/ostree/names.js';
 import { summarySignaturePath } from '../formats/ostree/summary.js';
+import { ObjectTable } from '../formats/repository/object-table.js';
 import { listLocalDeltas } from '../remote/sources/local.js';
 import { sum } from '../text.js';
-import { type Archive, walkDirectories } from './archive.js';
+import type { Archive } from './archive.js';
 import { NOTES } from './versions.js';
 
 /** A cache may go on serving the previous summary for a while, and these files belong to it. */
@@ -23,31 +23,21 @@ export interface Pruned {
   bytes: number;
 }
 
-export function liveObjects(archive: Archive, commits: Iterable<Checksum>): Set<string> {
-  const live = new Set<string>();
-  const walked = new Set<Checksum>();
+/** The ids of these commits and of all that they reach. */
+export function liveObjects(archive: Archive, commits: Iterable<Checksum>): IdSet {
+  const table = new ObjectTable('sha256');
   for (const commit of commits) {
-    live.add(commit);
+    table.rowOf(commit);
     // A commit that is marked partial keeps what it has. In any other, a missing directory stops the prune.
-    const isPartial = !archive.hasCommit(commit);
-    const isAbsent = (id: Checksum, type: MetadataType): boolean =>
-      isPartial && archive.size(ostreeObjectPath(id, type)) === null;
-    if (isAbsent(commit, 'commit')) continue;
-    walkDirectories(parseCommit(archive.metadata(commit, 'commit')), (dirtree, dirmeta) => {
-      live.add(dirtree).add(dirmeta);
-      if (walked.has(dirtree) || isAbsent(dirtree, 'dirtree')) return [];
-      walked.add(dirtree);
-      const entries = parseDirtree(archive.metadata(dirtree, 'dirtree'));
-      for (const entry of entries) if ('file' in entry) live.add(entry.file);
-      return entries;
-    });
+    if (archive.size(ostreeObjectPath(commit, 'commit')) !== null)
+      archive.readTree(commit, table, { skipAbsent: !archive.hasCommit(commit) });
   }
-  return live;
+  return table.ids;
 }
 
 export interface Kept {
   commits: ReadonlySet<Checksum>;
-  objects: ReadonlySet<string>;
+  objects: IdSet;
   /** Null if bags are not being managed. */
   bags: ReadonlySet<Checksum> | null;
   routeIndexes: Iterable<Checksum>;
@@ -66,7 +56,7 @@ export function prune(archive: Archive, { commits, objects, bags, routeIndexes }
   const deadObjects = archive.list('objects').filter((path) => {
     const [, prefix, rest] =
       /^objects\/(\w\w)\/(\w{62})\.(?:filez|dirtree|dirmeta|commit|commitmeta)$/.exec(path) ?? [];
-    return prefix && !objects.has(prefix + rest);
+    return prefix && !objects.hasHex(prefix + rest);
   });
   const isCommit = (path: string): boolean => path.endsWith('.commit');
 

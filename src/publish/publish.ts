@@ -2,6 +2,7 @@
 import { mkdirSync } from 'node:fs';
 import { join, resolve } from 'node:path';
 import { CfstoreError, withContext } from '../errors.js';
+import type { IdSet } from '../formats/byte-sets.js';
 import type { DeltaName } from '../formats/delta/names.js';
 import * as gv from '../formats/gvariant/codecs.js';
 import { type Checksum, isChecksum } from '../formats/ids.js';
@@ -151,7 +152,7 @@ async function update(
     : null;
   const bags = options.bags === false ? null : await makeBags(archive, kept, objects, options);
 
-  const served = surveyDeltas(archive, options).filter(({ to }) => !objects || objects.has(to));
+  const served = surveyDeltas(archive, options).filter(({ to }) => !objects || objects.hasHex(to));
   const tables = indexDeltas(archive, served, heads.values());
   await archive.flush();
   options.signal?.throwIfAborted();
@@ -256,12 +257,12 @@ function keptCommits(archive: Archive, heads: Map<string, Checksum>, earlier: nu
 async function makeBags(
   archive: Archive,
   commits: Checksum[],
-  live: Set<string> | null,
+  live: IdSet | null,
   options: OperationOptions,
 ): Promise<{ made: number; inUse: Set<Checksum> }> {
   const packer = new BagPacker(archive, options);
   packer.load(commits);
-  if (live) packer.dropMostlyDead((id) => live.has(id));
+  if (live) packer.dropMostlyDead((id) => live.hasHex(id));
   const inUse = new Set<Checksum>();
   for (const commit of commits.filter((id) => archive.hasCommit(id))) {
     options.signal?.throwIfAborted();

@@ -1,10 +1,13 @@
 /* Commits and their files, from wherever a publisher has them. Everything read is checked against its checksum. */
 import { readFileSync } from 'node:fs';
 import { damaged, withContext } from '../errors.js';
+import { NONE } from '../formats/columns.js';
 import type { Checksum } from '../formats/ids.js';
 import type { FileHeader } from '../formats/ostree/file.js';
 import type { MetadataType } from '../formats/ostree/names.js';
 import type { CommitTree } from '../formats/repository/commit-tree.js';
+import { ABSENT } from '../formats/repository/object-table.js';
+import type { StoredFile } from '../formats/repository/stored-object.js';
 import { fileChecksum } from '../formats/repository/stored-object.js';
 import { objectPath } from '../store/objects.js';
 import type { Repository } from '../store/repository.js';
@@ -24,22 +27,39 @@ export interface Placed {
   path: string;
 }
 
-/** Each object of a commit once, in path order. The commit object itself is left out. */
-export function objectsInPathOrder(tree: CommitTree): Placed[] {
-  const placed = new Map<Checksum, Placed>();
-  const visit = (dirtree: Checksum, dirmeta: Checksum, path: string): void => {
-    if (!placed.has(dirmeta)) placed.set(dirmeta, { id: dirmeta, type: 'dirmeta', path });
-    if (placed.has(dirtree)) return;
-    placed.set(dirtree, { id: dirtree, type: 'dirtree', path });
-    for (const entry of tree.entries(dirtree)) {
-      if ('tree' in entry) visit(entry.tree, entry.meta, `${path}/${entry.name}`);
-      else if (!placed.has(entry.file))
-        placed.set(entry.file, { id: entry.file, type: 'file', path: `${path}/${entry.name}` });
+/** Those objects of a commit that `isWanted`, each once and in path order. The commit object itself is left out. */
+export function objectsInPathOrder(
+  tree: CommitTree,
+  isWanted: (id: Checksum, type: Placed['type']) => boolean = () => true,
+): Placed[] {
+  tree.checkSize(tree.rootTree);
+  const { table, rootTree, rootMeta } = tree;
+  const { entries } = table;
+  const placed: Placed[] = [];
+  const seen = new Uint8Array(table.size);
+  const place = (row: number, type: Placed['type'], pathOf: () => string): boolean => {
+    if (seen[row]) return false;
+    seen[row] = 1;
+    const id = table.idOf(row);
+    if (isWanted(id, type)) placed.push({ id, type, path: pathOf() });
+    return true;
+  };
+  const visit = (dirtree: number, dirmeta: number, path: string): void => {
+    place(dirmeta, 'dirmeta', () => path);
+    if (!place(dirtree, 'dirtree', () => path)) return;
+    for (let entry = tree.open(dirtree); entry < entries.endOf(dirtree); entry++) {
+      const pathOf = (): string => `${path}/${entries.nameOf(dirtree, entry)}`;
+      if (entries.dirmetaOf(entry) === NONE) place(entries.objectOf(entry), 'file', pathOf);
+      else visit(entries.objectOf(entry), entries.dirmetaOf(entry), pathOf());
     }
   };
-  tree.dirtrees();
-  visit(tree.commit.rootTree, tree.commit.rootMeta, '');
-  return [...placed.values()];
+  visit(rootTree, rootMeta, '');
+  return placed;
+}
+
+/** The bytes of a commit, or of one of its directory objects. */
+export function metadataBytes(tree: CommitTree, id: Checksum): Buffer {
+  return id === tree.id ? tree.bytes : tree.table.dataOf(tree.require(tree.table.rowOf(id)));
 }
 
 export function rottenFile(id: Checksum): Error {
@@ -48,8 +68,10 @@ export function rottenFile(id: Checksum): Error {
 
 /** The files of these stored commits. */
 export function storeReader(repository: Repository, trees: CommitTree[]): FileReader {
-  const find = (id: Checksum): ReturnType<CommitTree['file']> =>
-    (trees.find(({ objects }) => objects.has(id)) ?? (trees[0] as CommitTree)).file(id);
+  const find = (id: Checksum): StoredFile => {
+    const tree = trees.find(({ table }) => table.kindOf(table.ids.findHex(id)) !== ABSENT) ?? (trees[0] as CommitTree);
+    return tree.file(tree.table.rowOf(id));
+  };
   return {
     header: find,
     servedSize: (id: Checksum): number => find(id).size,

@@ -10,7 +10,7 @@ import { type Attributes, checkXattrs } from '../formats/inode.js';
 import { attributesCodec, dirtreeCodec } from '../formats/ostree/directory.js';
 import { checkFileHeader, type FileHeader } from '../formats/ostree/file.js';
 import { checkTreeSize } from '../formats/repository/commit-tree.js';
-import type { StoredObject } from '../formats/repository/stored-object.js';
+import { FILE, METADATA, ObjectTable } from '../formats/repository/object-table.js';
 import { readXattrs } from '../native/files.js';
 import { type OperationOptions, progressReporter } from '../operation.js';
 import { directoryTransport } from '../remote/transport/directory.js';
@@ -45,7 +45,7 @@ interface ScannedDirectory {
 export interface ScannedTree {
   tree: Checksum;
   meta: Checksum;
-  objects: Map<Checksum, StoredObject>;
+  objects: ObjectTable;
 }
 
 /** The whole tree is listed first, so that what cannot be committed is refused before any file is read. */
@@ -56,7 +56,7 @@ export async function scanDirectory(
 ): Promise<ScannedTree> {
   const files: ScannedFile[] = [];
   const listing = list(root, '' as ByteString, 0, files, options);
-  const objects = new Map<Checksum, StoredObject>();
+  const objects = new ObjectTable(transaction.repository.algorithm);
   const transport = directoryTransport('/', { requests: 0, bytes: 0 });
   const progress = progressReporter(options, root, 'files');
   let done = 0;
@@ -68,7 +68,7 @@ export async function scanDirectory(
       if (file.header.size > 0) await transport.get({ path: file.path, signal, open: () => incoming });
       const { id, data, digest } = await incoming.end();
       file.id = id;
-      objects.set(id, { data, digest });
+      objects.put(id, FILE, { data, digest });
     } catch (error) {
       incoming.abort();
       const cause = hasCode(error, 'MALFORMED') ? malformed('it changed while it was read') : error;
@@ -154,11 +154,11 @@ function list(
 
 function addDirectory(
   { attributes, files, directories }: ScannedDirectory,
-  objects: Map<Checksum, StoredObject>,
+  objects: ObjectTable,
 ): { tree: Checksum; meta: Checksum } {
   const add = (data: Buffer): Checksum => {
     const id = checksumOf(data);
-    objects.set(id, { data, digest: null });
+    objects.put(id, METADATA, { data, digest: null });
     return id;
   };
   const dirtree = {

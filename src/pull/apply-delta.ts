@@ -120,12 +120,17 @@ async function checkOfflineSignatures(
 }
 
 /** Names what only a pull could provide, before any work is done. */
-function chainOf({ repository, inventory }: Session, superblock: Superblock): DeltaChain {
+function chainOf(session: Session, superblock: Superblock): DeltaChain {
   const { from } = superblock;
-  const base = from && DeltaBase.open(repository, from);
+  const base = from && DeltaBase.open(session, from);
   if (from && !base)
     throw new CfstoreError('NOT_FOUND', `its source commit ${from} is not stored`, 'Pull or apply that commit first.');
-  const chain = priceChain([superblock], { isKnown: isKnownTo(inventory), allowSingles: false, missingSourceShare: 0 });
+  if (from) session.inventory.inherit(from);
+  const chain = priceChain([superblock], {
+    isKnown: isKnownTo(session.inventory),
+    allowSingles: false,
+    missingSourceShare: 0,
+  });
   const absent = chain.steps.flatMap(({ fallbacks }) => fallbacks.map(({ id }) => id));
   if (absent.length === 0) return { ...chain, base, isVouchedFor: true };
   const names = absent.slice(0, 5).join(', ') + (absent.length > 5 ? ', …' : '');

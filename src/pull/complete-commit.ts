@@ -1,16 +1,15 @@
 /* The last step for each commit: it is completed, and stored with its image and its map. */
 
 import { CfstoreError } from '../errors.js';
-import type { Checksum, VerityDigest } from '../formats/ids.js';
+import type { VerityDigest } from '../formats/ids.js';
 import { COMPOSEFS_DIGEST_KEY, promisedImageDigest } from '../formats/ostree/commit.js';
 import type { CommitTree } from '../formats/repository/commit-tree.js';
-import { storedFileSize } from '../formats/repository/stored-object.js';
-import { buildOstreeImage, buildStoreImage } from '../image/from-commit.js';
-import { verityDigest } from '../native/hashing.js';
+import { encodeStoreImage, ostreeImageDigest } from '../image/from-commit.js';
 import type { Source } from '../remote/sources/source.js';
 import { loadCommit, storeCommit } from '../store/commits.js';
 import { abbreviate } from '../text.js';
-import type { FileCount, FoundCommit } from './find-commit.js';
+import type { FoundCommit } from './find-commit.js';
+import type { FileCount } from './inventory.js';
 import type { NoFetch } from './routes/objects.js';
 import { gatherObjects } from './routes/objects.js';
 import type { Session } from './session.js';
@@ -37,46 +36,25 @@ export async function completeCommit(
 ): Promise<CommitOutcome> {
   const { repository, transaction, inventory } = session;
   const { stored } = found;
-  const tree = inventory.treeOf(found);
   if (stored) {
-    if (!isCurrent && promisedImageDigest(tree.commit) !== undefined)
-      await checkPromisedImage(session, loadCommit(repository, tree.id));
+    if (!isCurrent && promisedImageDigest(found.commit) !== undefined)
+      await checkPromisedImage(session, loadCommit(repository, found.id));
     transaction.setEntry('images', stored.image, stored.image);
     return { image: stored.image, fetched: { files: 0, bytes: 0 }, reused: stored.files };
   }
+  const tree = inventory.treeOf(found);
   await gatherObjects(session, tree, label, noFetch);
   transaction.ingest.trim();
   await checkPromisedImage(session, tree);
-
-  // The files go to the disk while the image is built.
-  for (const { digest } of tree.objects.values()) if (digest) transaction.keep(digest);
-  transaction.flush();
-  const image = await storeCommit(transaction, tree, buildStoreImage(tree, repository));
-  return { image, ...countFiles(tree, inventory.takeFetched()) };
+  const justStored = await storeCommit(transaction, tree, () => encodeStoreImage(tree, repository));
+  inventory.justStored = justStored;
+  return { image: justStored.image, ...inventory.takeFetched(tree) };
 }
 
-function countFiles(tree: CommitTree, fetchedIds: ReadonlySet<Checksum>): Pick<CommitOutcome, 'fetched' | 'reused'> {
-  const fetched = { files: 0, bytes: 0 };
-  const reused = { files: 0, bytes: 0 };
-  for (const id of tree.files().keys()) {
-    const count = fetchedIds.has(id) ? fetched : reused;
-    count.files++;
-    count.bytes += storedFileSize(tree.object(id));
-  }
-  return { fetched, reused };
-}
-
-async function checkPromisedImage(
-  { repository, transaction }: Session<Source | null>,
-  tree: CommitTree,
-): Promise<void> {
+async function checkPromisedImage({ transaction }: Session<Source | null>, tree: CommitTree): Promise<void> {
   const promised = promisedImageDigest(tree.commit);
   if (promised === undefined) return;
-  await transaction.settled();
-  const actual = verityDigest(
-    await buildOstreeImage(tree, repository, (digest) => transaction.pathOf(digest)),
-    'sha256',
-  );
+  const actual = await ostreeImageDigest(tree, transaction);
   if (actual === promised) return;
   throw new CfstoreError(
     'MALFORMED',

@@ -2,20 +2,22 @@
 import { hasCode, rethrowUnexpected, withContext } from '../errors.js';
 import type { Checksum, VerityDigest } from '../formats/ids.js';
 import { type CommitObject, parseCommitObject } from '../formats/ostree/commit.js';
-import { parseTableHead } from '../formats/repository/commit-table.js';
-import { ObjectMap } from '../formats/repository/object-map.js';
-import type { Splitstream } from '../formats/repository/splitstream.js';
+import type { CommitTree } from '../formats/repository/commit-tree.js';
+import { FILE } from '../formats/repository/object-table.js';
+import type { PackedSplitstream } from '../formats/repository/splitstream.js';
 import { fetchMetadata } from '../remote/sources/source.js';
-import { commitStreamDigest, IMAGE_REF, OBJECT_MAP_REF, openCommit, readCommitStream } from '../store/commits.js';
-import { hasAllObjects, objectFault, readObject } from '../store/objects.js';
+import {
+  commitStreamDigest,
+  IMAGE_REF,
+  missingFiles,
+  OBJECT_MAP_REF,
+  openCommit,
+  readCommitStream,
+} from '../store/commits.js';
+import { objectFault } from '../store/objects.js';
 import type { Repository } from '../store/repository.js';
+import type { FileCount } from './inventory.js';
 import type { ReadOnlySession } from './session.js';
-
-export interface FileCount {
-  files: number;
-  /** Of their content, uncompressed. */
-  bytes: number;
-}
 
 export interface FoundCommit extends CommitObject {
   /** Set if the commit is stored with all its files, its image and its map. */
@@ -48,29 +50,26 @@ export async function findStoredCommit(repository: Repository, id: Checksum): Pr
   try {
     if (!commitStreamDigest(repository, id)) return null;
     const stream = readCommitStream(repository, id);
-    const found = unstoredCommit(id, openCommit(id, stream, parseTableHead).object(id).data);
-    return { ...found, stored: await checkWhole(repository, stream) };
+    const tree = openCommit(id, stream, repository.algorithm);
+    return { id, bytes: tree.bytes, commit: tree.commit, stored: await checkWhole(repository, tree, stream) };
   } catch (error) {
     rethrowUnexpected(error);
     return null;
   }
 }
 
-/** The map lists the files, which spares parsing the tree. */
-async function checkWhole(repository: Repository, { namedRefs }: Splitstream): Promise<FoundCommit['stored']> {
+/** The table lists the files, which spares reading the tree. */
+async function checkWhole(
+  repository: Repository,
+  tree: CommitTree,
+  { namedRefs }: PackedSplitstream,
+): Promise<FoundCommit['stored']> {
   const [image, map] = [namedRefs.get(IMAGE_REF), namedRefs.get(OBJECT_MAP_REF)];
   if (!image || !map) return null;
-  try {
-    const files = new ObjectMap(readObject(repository, map), repository.algorithm);
-    let bytes = 0;
-    files.forEachEntry((entry) => {
-      bytes += files.fileSizeOf(entry);
-    });
-    const hasFiles = hasAllObjects(repository, files);
-    const hasImage = !objectFault(repository, image);
-    return (await hasFiles) && hasImage ? { image, files: { files: files.size, bytes } } : null;
-  } catch (error) {
-    rethrowUnexpected(error);
-    return null;
-  }
+  const { table } = tree;
+  const missing = missingFiles(repository, tree);
+  const isDamaged = objectFault(repository, map) ?? objectFault(repository, image);
+  const rows = table.rows(FILE);
+  const files = { files: rows.length, bytes: rows.reduce((bytes, row) => bytes + table.fileSizeOf(row), 0) };
+  return (await missing) === 0 && !isDamaged ? { image, files } : null;
 }

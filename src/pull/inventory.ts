@@ -1,120 +1,236 @@
 import { rethrowUnexpected } from '../errors.js';
-import { type Checksum, checksumOf } from '../formats/ids.js';
+import { IntList, NONE, withRoom } from '../formats/columns.js';
+import type { Checksum } from '../formats/ids.js';
+import { checksumOf } from '../formats/ids.js';
 import type { CommitObject } from '../formats/ostree/commit.js';
 import { checkTableSize, tableCost } from '../formats/repository/commit-table.js';
 import { CommitTree } from '../formats/repository/commit-tree.js';
+import type { ObjectKind } from '../formats/repository/object-table.js';
+import { ABSENT, FILE, followsInlineRule, METADATA, ObjectTable } from '../formats/repository/object-table.js';
 import type { StoredObject } from '../formats/repository/stored-object.js';
 import type { Cache } from '../store/cache/lookup.js';
+import type { StoredCommit } from '../store/commits.js';
 import { loadCommit } from '../store/commits.js';
-import { isReusable } from '../store/objects.js';
+import { findContents, hasObject, MAX_SIZE_CHECKS } from '../store/objects.js';
 import type { Repository } from '../store/repository.js';
-import type { Journal, RecoveredObjects } from './journal.js';
+import type { Journal } from './journal.js';
 
-/** The objects that a pull need not fetch: what the cache has, and what this run or an interrupted one got. */
+/** How far a row can be relied on. An absent row is USABLE or DISTRUSTED. */
+const USABLE = 0;
+/** From a stored commit. Metadata is yet to be hashed, and a file's content may have gone. */
+const INHERITED = 1;
+/** A file from the cache, whose content may have gone. */
+const CACHED = 2;
+/** Usable, and fetched since `takeFetched`. */
+const FETCHED = 3;
+/** What is stored under this id is known to be wrong. */
+const DISTRUSTED = 4;
+
+export interface FileCount {
+  files: number;
+  /** Of their content, uncompressed. */
+  bytes: number;
+}
+
+/**
+ * The objects that a pull need not fetch: those of the commit that it updates, what the cache has, and what this run
+ * or an interrupted one got. They gather in one table, which the trees of the pull's commits share.
+ */
 export class Inventory {
+  readonly table: ObjectTable;
+  /** How many files have come in since `takeFetched`. */
+  fetchedCount = 0;
+  /** The commit that the pull stored last, for the cache to index without reading it again. */
+  justStored: StoredCommit | undefined;
   readonly #repository: Repository;
   readonly #cache: Cache;
   readonly #journal: Journal | null;
-  readonly #metadata: Map<Checksum, Buffer>;
-  readonly #files: Map<Checksum, StoredObject>;
-  readonly #distrusted = new Set<Checksum>();
-  /** Stored commits to look in when the cache misses, each loaded when first needed. */
-  readonly #fallbacks = new Map<Checksum, Map<Checksum, StoredObject> | null>();
-  /** Files that came in since `takeFetched`. */
-  #fetched = new Set<Checksum>();
+  #states = new Uint8Array(0);
   #fetchedCost = 0;
+  readonly #inherited = new Set<Checksum>();
+  /** Stored commits to inherit from if the cache misses. */
+  readonly #fallbacks: Checksum[] = [];
+  #lastStored: CommitTree | undefined;
+  #lastTree: CommitTree | undefined;
 
-  constructor(repository: Repository, cache: Cache, journal: Journal | null, { metadata, files }: RecoveredObjects) {
+  constructor(repository: Repository, cache: Cache, journal: Journal | null) {
+    this.table = new ObjectTable(repository.algorithm);
     this.#repository = repository;
     this.#cache = cache;
     this.#journal = journal;
-    this.#metadata = metadata;
-    this.#files = files;
   }
 
-  treeOf({ id, bytes }: CommitObject): CommitTree {
-    return new CommitTree({ commit: id, objects: new Map([[id, { data: bytes, digest: null }]]) });
+  /** A commit seen through the objects that are here, however few those are so far. */
+  treeOf(object: CommitObject): CommitTree {
+    if (this.#lastTree?.id !== object.id) this.#lastTree = new CommitTree(object, this.table);
+    return this.#lastTree;
   }
 
-  findMetadata(id: Checksum): Buffer | null {
-    const bytes =
-      this.#metadata.get(id) ??
-      this.#cache.findDirectory(id) ??
-      this.#inFallbacks(id, ({ data }) => checksumOf(data) === id)?.data;
-    if (bytes) this.#metadata.set(id, bytes);
-    return bytes ?? null;
+  /** A stored commit, in a table of its own. The steps of an update all ask for the same one, and it is read once. */
+  storedCommit(id: Checksum): CommitTree {
+    if (this.#lastStored?.id !== id) this.#lastStored = loadCommit(this.#repository, id);
+    return this.#lastStored;
   }
 
-  findFile(id: Checksum): StoredObject | null {
-    const known = this.#files.get(id);
-    if (known || this.#distrusted.has(id)) return known ?? null;
-    // A stream records no types, but only metadata hashes to its id.
-    const isUsable = (found: StoredObject): boolean =>
-      checksumOf(found.data) !== id && isReusable(this.#repository, found);
-    const object = this.#cache.findFile(id) ?? this.#inFallbacks(id, isUsable);
-    if (object) this.#files.set(id, object);
-    return object;
-  }
-
-  /** What is added must have been checked against its id. */
-  addMetadata(id: Checksum, data: Buffer): void {
-    this.#count({ data, digest: null });
-    this.#metadata.set(id, data);
-    this.#journal?.recordMetadata(id, data);
-  }
-
-  addFile(id: Checksum, object: StoredObject): void {
-    this.#count(object);
-    this.#files.set(id, object);
-    this.#fetched.add(id);
-    this.#journal?.recordFile(id, object);
-  }
-
-  /** The stored copy of this file is known to be wrong. */
-  distrust(id: Checksum): void {
-    this.#distrusted.add(id);
-    this.#files.delete(id);
+  /** Takes over the objects of a stored commit, so that only what differs from it is looked up. */
+  inherit(commit: Checksum): void {
+    if (this.#inherited.has(commit)) return;
+    this.#inherited.add(commit);
+    let theirs: ObjectTable;
+    try {
+      theirs = this.storedCommit(commit).table;
+    } catch (error) {
+      rethrowUnexpected(error);
+      return;
+    }
+    this.table.merge(theirs, (row) => {
+      const isWanted = this.table.kindOf(row) === ABSENT && this.#stateOf(row) !== DISTRUSTED;
+      if (isWanted) this.#setState(row, INHERITED);
+      return isWanted;
+    });
   }
 
   /** For a commit whose objects must be found even if the cache has lost them. */
   fallBackOn(commit: Checksum): void {
-    if (!this.#fallbacks.has(commit)) this.#fallbacks.set(commit, null);
+    this.#fallbacks.push(commit);
   }
 
-  get fetchedCount(): number {
-    return this.#fetched.size;
+  /** Whether the table has a row's directory object or commit, checked, once this has looked for it. */
+  hasMetadata(row: number): boolean {
+    const { table } = this;
+    if (table.kindOf(row) === METADATA && this.#stateOf(row) === INHERITED)
+      this.#settle(row, checksumOf(table.dataOf(row)) === table.idOf(row));
+    if (table.kindOf(row) !== ABSENT) return table.kindOf(row) === METADATA;
+    if (!this.#cache.copyDirectory(table, row)) return this.#inheritFallbacks() && this.hasMetadata(row);
+    this.#setState(row, USABLE);
+    return true;
   }
 
-  /** Ends one commit's account. */
-  takeFetched(): Set<Checksum> {
-    const fetched = this.#fetched;
-    this.#fetched = new Set();
-    this.#fetchedCost = 0;
-    return fetched;
+  findMetadata(id: Checksum): Buffer | null {
+    const row = this.table.rowOf(id);
+    return this.hasMetadata(row) ? this.table.dataOf(row) : null;
   }
 
-  #inFallbacks(id: Checksum, accept: (object: StoredObject) => boolean): StoredObject | null {
-    for (const [commit, loaded] of this.#fallbacks) {
-      const object = (loaded ?? this.#load(commit)).get(id);
-      if (object && accept(object)) return object;
+  findFile(id: Checksum): StoredObject | null {
+    const { table } = this;
+    const row = table.rowOf(id);
+    if (!this.#lookUpFile(row)) return null;
+    const object = table.objectOf(row);
+    if (this.#isUnchecked(row))
+      this.#settle(row, !object.digest || hasObject(this.#repository, object.digest, table.fileSizeOf(row)));
+    return table.kindOf(row) === FILE ? object : null;
+  }
+
+  /** The rows of a commit's files that are nowhere to be found. Its directories must all be here. */
+  async absentFiles(tree: CommitTree): Promise<Int32Array> {
+    const { table } = this;
+    const { files } = tree.contents();
+    const [inherited, cached] = [new IntList(), new IntList()];
+    for (let index = 0; index < files.length; index++) {
+      const row = files[index] as number;
+      if (!this.#lookUpFile(row) || !this.#isUnchecked(row)) continue;
+      if (table.digestOf(row) === NONE) this.#settle(row, true);
+      else (this.#stateOf(row) === INHERITED ? inherited : cached).push(row);
     }
-    return null;
+    this.#cache.trim();
+    await Promise.all([
+      this.#checkContents(inherited.toArray(), inherited.length > MAX_SIZE_CHECKS),
+      this.#checkContents(cached.toArray(), false),
+    ]);
+    return files.filter((row) => table.kindOf(row) !== FILE);
   }
 
-  #load(commit: Checksum): Map<Checksum, StoredObject> {
-    let objects = new Map<Checksum, StoredObject>();
-    try {
-      objects = loadCommit(this.#repository, commit).objects;
-    } catch (error) {
-      rethrowUnexpected(error);
-    }
-    this.#fallbacks.set(commit, objects);
-    return objects;
+  /** What is added must have been checked against its id. */
+  addMetadata(id: Checksum, data: Buffer): void {
+    this.#count(data);
+    this.addRecovered(id, METADATA, { data, digest: null });
+    this.#journal?.recordMetadata(id, data);
+  }
+
+  addFile(id: Checksum, object: StoredObject): void {
+    this.#count(object.data);
+    const row = this.table.put(id, FILE, object);
+    if (this.#stateOf(row) !== FETCHED) this.fetchedCount++;
+    this.#setState(row, FETCHED);
+    this.#journal?.recordFile(id, object);
+  }
+
+  /** An object that is neither journaled nor counted as fetched. */
+  addRecovered(id: Checksum, kind: ObjectKind, object: StoredObject): number {
+    const row = this.table.put(id, kind, object);
+    this.#setState(row, USABLE);
+    return row;
+  }
+
+  /** The stored copy of this object is known to be wrong. */
+  distrust(id: Checksum): void {
+    const row = this.table.rowOf(id);
+    this.table.setKind(row, ABSENT);
+    this.#setState(row, DISTRUSTED);
+  }
+
+  /** Divides a complete commit's files by how they came, and starts the count again for the next commit. */
+  takeFetched(tree: CommitTree): { fetched: FileCount; reused: FileCount } {
+    const fetched = { files: 0, bytes: 0 };
+    const reused = { files: 0, bytes: 0 };
+    tree.contents().files.forEach((row) => {
+      const count = this.#stateOf(row) === FETCHED ? fetched : reused;
+      count.files++;
+      count.bytes += this.table.fileSizeOf(row);
+    });
+    const states = this.#states;
+    for (let row = states.indexOf(FETCHED); row >= 0; row = states.indexOf(FETCHED, row)) states[row] = USABLE;
+    this.fetchedCount = this.#fetchedCost = 0;
+    return { fetched, reused };
+  }
+
+  /** Whether the table has a row's file, once this has looked for it. Its content is not looked for. */
+  #lookUpFile(row: number): boolean {
+    const { table } = this;
+    const state = this.#stateOf(row);
+    if (table.kindOf(row) === FILE && state === INHERITED && !followsInlineRule(table, row)) this.#settle(row, false);
+    if (table.kindOf(row) !== ABSENT || state === DISTRUSTED) return table.kindOf(row) === FILE;
+    if (!this.#cache.copyFile(table, row)) return this.#inheritFallbacks() && this.#lookUpFile(row);
+    this.#setState(row, CACHED);
+    return true;
+  }
+
+  async #checkContents(rows: Int32Array, byNameOnly: boolean): Promise<void> {
+    const present = await findContents(this.#repository, this.table, rows, { byNameOnly });
+    // A delta may have added or distrusted some meanwhile.
+    rows.forEach((row, index) => {
+      if (this.#isUnchecked(row)) this.#settle(row, present[index] === 1);
+    });
+  }
+
+  /** False if there were none left. */
+  #inheritFallbacks(): boolean {
+    if (this.#fallbacks.length === 0) return false;
+    for (const commit of this.#fallbacks.splice(0)) this.inherit(commit);
+    return true;
+  }
+
+  #isUnchecked(row: number): boolean {
+    return this.#stateOf(row) === INHERITED || this.#stateOf(row) === CACHED;
+  }
+
+  #settle(row: number, isUsable: boolean): void {
+    this.#setState(row, USABLE);
+    if (!isUsable) this.table.setKind(row, ABSENT);
+  }
+
+  #stateOf(row: number): number {
+    return row < this.#states.length ? (this.#states[row] as number) : USABLE;
+  }
+
+  #setState(row: number, state: number): void {
+    if (row >= this.#states.length) this.#states = withRoom(this.#states, this.table.size);
+    this.#states[row] = state;
   }
 
   /** Stops a commit whose metadata could never be stored before it fills the memory. */
-  #count(object: StoredObject): void {
-    this.#fetchedCost += tableCost(object);
+  #count(data: Buffer): void {
+    this.#fetchedCost += tableCost(data.length);
     checkTableSize(this.#fetchedCost);
   }
 }

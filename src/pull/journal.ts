@@ -13,29 +13,24 @@ import { ifPresent, rethrowUnexpected } from '../errors.js';
 import { EMPTY } from '../formats/bytes.js';
 import { type Checksum, checksumOf, isChecksum, isDigest, type VerityDigest } from '../formats/ids.js';
 import { encodeHashedHeader } from '../formats/ostree/file.js';
+import type { ObjectKind } from '../formats/repository/object-table.js';
+import { FILE, METADATA } from '../formats/repository/object-table.js';
 import { fileChecksum, parseStoredFile, type StoredObject } from '../formats/repository/stored-object.js';
 import { regularFileSize } from '../native/files.js';
-import { type HashRequest, hashFiles } from '../native/hashing.js';
+import type { HashResult } from '../native/hashing.js';
+import { type HashRequest, hashEach } from '../native/hashing.js';
+import { releaseMemory } from '../native/mapping.js';
 import { isSealedAs, objectPath } from '../store/objects.js';
 import type { Repository } from '../store/repository.js';
+import { StagedObjects } from '../store/write/staged-objects.js';
 import type { Transaction } from '../store/write/transaction.js';
 
 /** A kill loses the lines of at most this many milliseconds. */
 const FLUSH_INTERVAL = 200;
 const JOURNAL = 'journal';
 
-export interface RecoveredObjects {
-  metadata: Map<Checksum, Buffer>;
-  files: Map<Checksum, StoredObject>;
-  /** Those of the files that are still in the folder. */
-  staged: { digest: VerityDigest; path: string; size: number }[];
-}
-
-interface JournaledFile extends HashRequest {
-  id: Checksum;
-  object: StoredObject & { digest: VerityDigest };
-  size: number;
-}
+/** Recovered files are hashed this many at a time, which bounds the memory for their requests. */
+const RECOVERY_BATCH = 4096;
 
 export class Journal {
   readonly #transaction: Transaction;
@@ -81,32 +76,56 @@ export class Journal {
   }
 }
 
-/** The objects that earlier runs left in a staging folder, and that still match their checksums. */
-export async function recoverStaged(
-  repository: Repository,
-  folder: string,
-  signal: AbortSignal | undefined,
-): Promise<RecoveredObjects> {
-  const found: RecoveredObjects = { metadata: new Map(), files: new Map(), staged: [] };
-  const candidates = new Map<string, JournaledFile>();
+export interface Recovery {
+  repository: Repository;
+  /** Gets each object, and returns its row. */
+  inventory: { addRecovered(id: Checksum, kind: ObjectKind, object: StoredObject): number };
+  folder: string;
+  signal: AbortSignal | undefined;
+  /** Told of each file that is still in the folder. */
+  onStaged?(digest: VerityDigest, path: string, size: number): void;
+}
+
+interface JournaledFile extends HashRequest {
+  id: Checksum;
+  object: StoredObject & { digest: VerityDigest };
+  size: number;
+}
+
+/** Finds the objects that earlier runs left in a staging folder, and that still match. Returns how many are files. */
+export async function recoverStaged({ repository, inventory, folder, signal, onStaged }: Recovery): Promise<number> {
+  const files = new Set<number>();
+  const unchecked: JournaledFile[] = [];
+  const addFile = (id: Checksum, object: StoredObject): void =>
+    void files.add(inventory.addRecovered(id, FILE, object));
 
   const readLine = (line: string): void => {
     const [kind, id = '', encoded = '', digest, name = ''] = line.split(' ');
     if (!isChecksum(id)) return;
     const data = Buffer.from(encoded, 'base64');
     if (kind === 'm') {
-      if (checksumOf(data) === id) found.metadata.set(id, data);
+      if (checksumOf(data) === id) inventory.addRecovered(id, METADATA, { data, digest: null });
     } else if (digest === undefined) {
       const file = parseStoredFile({ data, digest: null });
-      if (fileChecksum(file, file.inline as Buffer) === id) found.files.set(id, { data, digest: null });
+      if (fileChecksum(file, file.inline as Buffer) === id) addFile(id, { data, digest: null });
     } else if (isDigest(digest, repository.algorithm)) {
       const file = parseStoredFile({ data, digest });
-      const staged = join(folder, basename(name));
       // A run that was killed near its end has already moved its files.
-      const path = regularFileSize(staged) === null ? objectPath(repository, digest) : staged;
-      candidates.set(id, { id, object: { data, digest }, size: file.size, path, header: encodeHashedHeader(file) });
+      const isStaged = StagedObjects.isValidName(name) && regularFileSize(`${folder}/${name}`) !== null;
+      const path = isStaged ? `${folder}/${name}` : objectPath(repository, digest);
+      unchecked.push({ id, object: { data, digest }, size: file.size, path, header: encodeHashedHeader(file) });
     }
   };
+  const onResult = ({ id, object, path, size }: JournaledFile, result: HashResult): void => {
+    if (result instanceof Error || result.checksum !== id || result.digest !== object.digest || result.size !== size)
+      return;
+    if (repository.sealed && !isSealedAs(path, object.digest)) return;
+    if (path !== objectPath(repository, object.digest)) onStaged?.(object.digest, path, size);
+    addFile(id, object);
+  };
+  const checkFiles = (): Promise<void> =>
+    hashEach(unchecked.splice(0), { algorithm: repository.algorithm, signal, requestFor: (file) => file, onResult });
+
   const bytes = ifPresent(() => readFileSync(join(folder, JOURNAL))) ?? EMPTY;
   for (let start = 0, end = bytes.indexOf(0x0a); end >= 0; start = end + 1, end = bytes.indexOf(0x0a, start)) {
     try {
@@ -114,16 +133,9 @@ export async function recoverStaged(
     } catch (error) {
       rethrowUnexpected(error);
     }
+    if (unchecked.length === RECOVERY_BATCH) await checkFiles();
   }
-
-  const results = await hashFiles([...candidates.values()], repository.algorithm, signal);
-  [...candidates.values()].forEach(({ id, object, path, size }, index) => {
-    const result = results[index];
-    if (!result || result instanceof Error) return;
-    if (result.checksum !== id || result.digest !== object.digest || result.size !== size) return;
-    if (repository.sealed && !isSealedAs(path, object.digest)) return;
-    if (path !== objectPath(repository, object.digest)) found.staged.push({ digest: object.digest, path, size });
-    found.files.set(id, object);
-  });
-  return found;
+  releaseMemory(bytes);
+  await checkFiles();
+  return files.size;
 }

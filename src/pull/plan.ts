@@ -12,7 +12,7 @@ import { BagSet } from './routes/bags/bag-set.js';
 import { ALLOW_OBJECTS, DeltaOffers, type DeltaOptions, fetchCatalog } from './routes/delta/offers.js';
 import { costOf, type Estimate, NOTHING, REQUEST_COST, ROUND_TRIP_COST } from './routes/delta/pricing.js';
 import { type DeltaChain, SUPERBLOCK_BYTES_PER_OBJECT, searchDeltas } from './routes/delta/search.js';
-import { absentFiles, gatherDirectories } from './routes/objects.js';
+import { gatherDirectories } from './routes/objects.js';
 import type { ReadOnlySession } from './session.js';
 import type { VerifiedCommit } from './verify/verified-commit.js';
 
@@ -73,6 +73,7 @@ export async function chooseRoute(
   if (found.stored) return STORED_ROUTE;
   const { repository, source, inventory } = session;
   const tree = inventory.treeOf(found);
+  if (previous) inventory.inherit(previous);
   await source.confirm();
   const { measure } = request;
   const allowSingles = !request.requireDeltas;
@@ -156,8 +157,8 @@ async function isMostlyStored(session: ReadOnlySession, tree: CommitTree, label:
     if (hasCode(error, 'NOT_FOUND')) return false;
     throw error;
   }
-  const missing = absentFiles(session, tree).length;
-  const { size } = tree.files();
+  const missing = (await session.inventory.absentFiles(tree)).length;
+  const size = tree.contents().files.length;
   return missing < size / 2 && missing * REQUEST_COST < ROUND_TRIP_COST + SUPERBLOCK_BYTES_PER_OBJECT * size;
 }
 
@@ -170,7 +171,7 @@ async function planWithoutDeltas(
 ): Promise<Route> {
   await bags?.gatherDirectories(tree, label);
   await gatherDirectories(session, tree, label);
-  const missing = absentFiles(session, tree);
+  const missing = await session.inventory.absentFiles(tree);
   const bagPlan = (await bags?.plan(missing)) ?? { singles: missing, estimate: NOTHING, exact: true };
   const { singles, estimate } = bagPlan;
 
@@ -191,10 +192,10 @@ async function planWithoutDeltas(
   return { plan, chain: null, bags: bags ?? undefined };
 }
 
-function sizesFromCommit({ commit }: CommitTree, files: Checksum[]): ObjectSize[] | null {
+function sizesFromCommit({ commit, table }: CommitTree, files: Int32Array): ObjectSize[] | null {
   try {
     const listed = files.length > 0 ? listedSizes(commit) : undefined;
-    const sizes = files.flatMap((id) => listed?.get(id) ?? []);
+    const sizes = listed ? [...files].flatMap((row) => listed.get(table.idOf(row)) ?? []) : [];
     return sizes.length === files.length ? sizes : null;
   } catch (error) {
     rethrowUnexpected(error);
@@ -202,11 +203,14 @@ function sizesFromCommit({ commit }: CommitTree, files: Checksum[]): ObjectSize[
   }
 }
 
-async function measureFiles({ source, options }: ReadOnlySession, files: Checksum[]): Promise<ObjectSize[]> {
+async function measureFiles(
+  { source, inventory: { table }, options }: ReadOnlySession,
+  files: Int32Array,
+): Promise<ObjectSize[]> {
   const sizes: ObjectSize[] = [];
-  const measure = async (id: Checksum, signal: AbortSignal): Promise<void> =>
-    void sizes.push(await source.files.measure(id, signal));
+  const measure = async (row: number, signal: AbortSignal): Promise<void> =>
+    void sizes.push(await source.files.measure(table.idOf(row), signal));
   // Ids are hashes, so the lowest are a fair sample.
-  await forEachConcurrently(files.toSorted().slice(0, MAX_MEASURED), source.concurrency, measure, options.signal);
+  await forEachConcurrently(table.sort(files).subarray(0, MAX_MEASURED), source.concurrency, measure, options.signal);
   return sizes;
 }

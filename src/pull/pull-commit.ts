@@ -36,7 +36,7 @@ export async function pullCommit(
   const tree = inventory.treeOf(found);
   const byDelta =
     fitsOnDisk(session, route, request) && chain
-      ? await applyChain(session, chain, { ...request, label, afterPart: lookAhead(session, tree, label) })
+      ? await applyChain(session, chain, { ...request, label, afterPart: lookAhead(session, tree) })
       : 0;
   if (bags) await fetchFromBags(session, bags, tree, label);
   const isCurrent = previous === found.id;

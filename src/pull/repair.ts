@@ -1,14 +1,15 @@
 /* `fsck --repair`: rebuilds what is derived, and fetches again only what is damaged. */
 import { CfstoreError, hasCode, problemOf } from '../errors.js';
 import type { Checksum } from '../formats/ids.js';
+import { ABSENT } from '../formats/repository/object-table.js';
 import { warn } from '../operation.js';
 import { listRemoteNames } from '../remote/config/files.js';
 import { locateRemote } from '../remote/config/locate.js';
 import { withSource } from '../remote/sources/open.js';
 import type { Source } from '../remote/sources/source.js';
-import { loadCommit } from '../store/commits.js';
 import { discardDamage } from '../store/fsck/discard.js';
 import type { Problem } from '../store/fsck/findings.js';
+import type { FsckOptions } from '../store/fsck/fsck.js';
 import { type FsckResult, fsck } from '../store/fsck/fsck.js';
 import { readCommitRecord } from '../store/refs/records.js';
 import type { Repository } from '../store/repository.js';
@@ -16,10 +17,9 @@ import { abbreviate } from '../text.js';
 import { completeCommit } from './complete-commit.js';
 import { findCommit, findStoredCommit } from './find-commit.js';
 import type { InspectOptions } from './routes/delta/inspect.js';
-import type { NoFetch } from './routes/objects.js';
 import { type SessionOptions, withSession } from './session.js';
 
-export interface RepairOptions extends SessionOptions, InspectOptions {
+export interface RepairOptions extends SessionOptions, InspectOptions, FsckOptions {
   /** Where to fetch from, in place of where each commit came from. */
   from?: string | undefined;
 }
@@ -29,8 +29,6 @@ export interface RepairResult extends FsckResult {
   repaired: Problem[];
   fetchedFiles: number;
 }
-
-const NOT_STORED: NoFetch = { problem: 'it is not stored', remedy: '' };
 
 /** No signature is needed: a stored commit's id already fixes every byte of it. No ref moves. */
 export async function repair(repository: Repository, options: RepairOptions = {}): Promise<RepairResult> {
@@ -67,14 +65,13 @@ async function repairCommit(
       const found = source
         ? await findCommit({ ...session, source }, commit)
         : await findStoredCommit(repository, commit);
-      if (!found) throw new CfstoreError('NOT_FOUND', NOT_STORED.problem);
+      if (!found) throw new CfstoreError('NOT_FOUND', 'it is not stored');
       for (const id of wrong) inventory.distrust(id);
       inventory.fallBackOn(commit);
-      const request = { label: abbreviate(commit), noFetch: source ? undefined : NOT_STORED };
-      const { fetched } = await completeCommit(session, { ...found, stored: null }, request);
+      const { fetched } = await completeCommit(session, { ...found, stored: null }, { label: abbreviate(commit) });
       await session.transaction.commit();
       // Other commits that share these files can now take them from here.
-      for (const id of loadCommit(repository, commit).objects.keys()) wrong.delete(id);
+      for (const id of wrong) if (inventory.table.kindOf(inventory.table.rowOf(id)) !== ABSENT) wrong.delete(id);
       return fetched.files;
     });
 

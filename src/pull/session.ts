@@ -54,8 +54,9 @@ export function withReadOnlySession<T>(
     const cache = new Cache(repository);
     const cleanUps = [(): void => cache.close()];
     try {
-      const earlier = await recoverStaged(repository, stagingPath(repository, resumeKey(labels)), options.signal);
-      const inventory = new Inventory(repository, cache, null, earlier);
+      const inventory = new Inventory(repository, cache, null);
+      const folder = stagingPath(repository, resumeKey(labels));
+      await recoverStaged({ repository, inventory, folder, signal: options.signal });
       for (const commit of unindexedCommits(repository)) inventory.fallBackOn(commit);
       return await work({ repository, source, inventory, options, defer: (cleanUp) => cleanUps.push(cleanUp) });
     } catch (error) {
@@ -86,15 +87,15 @@ export function withSession<From extends Source | null, T>(
     const journal = new Journal(transaction);
     const spool = new Spool(transaction.staging.path, source?.traffic ?? { requests: 0, bytes: 0 });
     const cache = new Cache(repository);
+    const inventory = new Inventory(repository, cache, journal);
     const cleanUps = [(): void => cache.close()];
     let result: T;
     let committed = false;
     try {
-      const earlier = await recoverStaged(repository, transaction.staging.path, options.signal);
-      for (const { digest, path, size } of earlier.staged) transaction.register(digest, path, size);
-      if (earlier.files.size > 0)
-        notify(options, `resuming with ${plural(earlier.files.size, 'file')} from an interrupted pull`);
-      const inventory = new Inventory(repository, cache, journal, earlier);
+      const onStaged = transaction.register.bind(transaction);
+      const folder = transaction.staging.path;
+      const recovered = await recoverStaged({ repository, inventory, folder, signal: options.signal, onStaged });
+      if (recovered > 0) notify(options, `resuming with ${plural(recovered, 'file')} from an interrupted pull`);
       result = await work({
         repository,
         source,
@@ -115,7 +116,9 @@ export function withSession<From extends Source | null, T>(
 
     // The refs have moved, so an abort from here on must not make the pull look failed.
     const unstoppable = { ...options, signal: undefined };
-    await tryCacheChange(options, () => indexNewCommits(repository, unstoppable, cache.damage));
+    await tryCacheChange(options, () =>
+      indexNewCommits(repository, unstoppable, { damage: cache.damage, justStored: inventory.justStored }),
+    );
     return result;
   });
 }

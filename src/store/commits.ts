@@ -1,16 +1,21 @@
 /* Commit streams: `streams/ostree-commit-<id>`. */
 
-import { CfstoreError, damaged, hasCode, rethrowUnexpected, withContext } from '../errors.js';
+import { CfstoreError, damaged, hasCode, malformed, rethrowUnexpected, withContext } from '../errors.js';
+import { concatColumns, NONE } from '../formats/columns.js';
 import { type Algorithm, type Checksum, checksumOf, isChecksum, type VerityDigest } from '../formats/ids.js';
-import type { Commit } from '../formats/ostree/commit.js';
-import { encodeCommitTable, parseCommitTable, parseTableHead } from '../formats/repository/commit-table.js';
+import { parseCommitObject } from '../formats/ostree/commit.js';
+import type { Encoding } from '../formats/output.js';
+import { COMMIT_CONTENT_TYPE, encodeCommitTable, parseCommitTable } from '../formats/repository/commit-table.js';
 import { CommitTree } from '../formats/repository/commit-tree.js';
-import { encodeObjectMap } from '../formats/repository/object-map.js';
-import { encodeSplitstream, type Splitstream } from '../formats/repository/splitstream.js';
-import { type StoredObject, storedFileSize } from '../formats/repository/stored-object.js';
+import { encodeRowMap } from '../formats/repository/object-map-writer.js';
+import { FILE, METADATA, type ObjectTable } from '../formats/repository/object-table.js';
+import type { PackedSplitstream } from '../formats/repository/splitstream.js';
+import { encodePackedSplitstream, inlineContent } from '../formats/repository/splitstream.js';
+import { zstdCompressLarge } from '../native/compression.js';
+import { releaseMemory } from '../native/mapping.js';
 import { abbreviate } from '../text.js';
 import { listEntryNames, readEntry, readStream } from './links.js';
-import { hasObject } from './objects.js';
+import { countAbsent, findContents, MAX_SIZE_CHECKS } from './objects.js';
 import type { Repository } from './repository.js';
 import type { Transaction } from './write/transaction.js';
 
@@ -44,7 +49,7 @@ function unreadable(error: unknown, id: Checksum): unknown {
   );
 }
 
-export function readCommitStream(repository: Repository, id: Checksum): Splitstream {
+export function readCommitStream(repository: Repository, id: Checksum): PackedSplitstream {
   try {
     const digest = commitStreamDigest(repository, id);
     if (!digest) throw new CfstoreError('NOT_FOUND', 'it is not stored', 'Pull it first.');
@@ -54,47 +59,71 @@ export function readCommitStream(repository: Repository, id: Checksum): Splitstr
   }
 }
 
-/** With `parseTableHead`, the tree has only the commit itself. */
-export function openCommit(
-  id: Checksum,
-  stream: Splitstream,
-  parse: typeof parseCommitTable = parseCommitTable,
-): CommitTree {
+/** The tree has a table of its own, whose rows are in the order of their ids. No directory is read yet. */
+export function openCommit(id: Checksum, stream: PackedSplitstream, algorithm: Algorithm): CommitTree {
   try {
-    const tree = new CommitTree(parse(stream));
-    if (checksumOf(tree.object(tree.id).data) !== id) throw damaged('its stream holds another commit');
-    return tree;
+    if (stream.contentType !== COMMIT_CONTENT_TYPE) throw malformed('the stream does not hold an OSTree commit');
+    const { table, commit } = parseCommitTable(inlineContent(stream), stream.objectRefs, algorithm);
+    // A copy, so that keeping the commit does not keep the table.
+    const object = parseCommitObject(id, Buffer.from(table.dataOf(commit)));
+    if (checksumOf(object.bytes) !== id) throw damaged('its stream holds another commit');
+    return new CommitTree(object, table);
   } catch (error) {
     throw unreadable(error, id);
   }
 }
 
 export function loadCommit(repository: Repository, id: Checksum): CommitTree {
-  return openCommit(id, readCommitStream(repository, id));
+  const stream = readCommitStream(repository, id);
+  const tree = openCommit(id, stream, repository.algorithm);
+  releaseMemory(stream.body);
+  return tree;
 }
 
-/** For its date, parent or metadata, at a tenth of the cost of its tree. */
-export function loadCommitHead(repository: Repository, id: Checksum): Commit {
-  return openCommit(id, readCommitStream(repository, id), parseTableHead).commit;
+export function encodeFileMap(tree: CommitTree): Encoding {
+  const { files } = tree.contents();
+  for (const row of files) tree.require(row);
+  return encodeRowMap(tree.table, tree.table.sort(files));
 }
 
-export function encodeFileMap(tree: CommitTree, algorithm: Algorithm): Buffer {
-  const files = new Map<Checksum, StoredObject>();
-  for (const id of tree.files().keys()) files.set(id, tree.object(id));
-  return encodeObjectMap(files, algorithm);
+/** What indexing a commit needs. One that has just been stored need not be read again. */
+export interface StoredCommit {
+  table: ObjectTable;
+  /** All of its objects but the commit itself, in the order of their ids. */
+  rows: Int32Array;
+  stream: VerityDigest;
+  map: VerityDigest;
 }
 
-/** Stores a commit whose files are all staged or stored, with its image and its object id map. */
-export async function storeCommit(transaction: Transaction, tree: CommitTree, image: Buffer): Promise<VerityDigest> {
-  const stream = encodeCommitTable({ commit: tree.id, objects: tree.objects });
-  for (const digest of stream.objectRefs) transaction.keep(digest);
-  const map = await transaction.addObject(encodeFileMap(tree, transaction.repository.algorithm));
-  const imageDigest = await addImage(transaction, image);
-  await writeCommitStream(transaction, tree.id, {
-    ...stream,
-    namedRefs: attachedTo(transaction.repository, tree.id).set(IMAGE_REF, imageDigest).set(OBJECT_MAP_REF, map),
-  });
-  return imageDigest;
+/**
+ * Stores a commit whose files are all staged or stored, with its map and its image.
+ * While this thread makes those two, others move the files into place, compress the stream, and hash and write.
+ */
+export async function storeCommit(
+  transaction: Transaction,
+  tree: CommitTree,
+  encodeImage: () => Encoding,
+): Promise<StoredCommit & { image: VerityDigest }> {
+  const { table, id, bytes } = tree;
+  const { files, dirtrees, dirmetas } = tree.contents();
+  const commit = table.put(id, METADATA, { data: bytes, digest: null });
+  const rows = table.sort(concatColumns([files, dirtrees, dirmetas, Int32Array.of(commit)]));
+  const { chunk, content, objectRefs } = encodeCommitTable(table, rows, commit);
+  const compressing = zstdCompressLarge(chunk);
+  // It is waited for below, unless something else fails first.
+  compressing.catch(() => {});
+  transaction.keep(objectRefs);
+  transaction.flush();
+
+  const fileRows = rows.filter((row) => table.kindOf(row) === FILE);
+  const map = await transaction.addObject(encodeRowMap(table, fileRows));
+  const image = await addImage(transaction, encodeImage());
+  const namedRefs = attachedTo(transaction.repository, id).set(IMAGE_REF, image).set(OBJECT_MAP_REF, map);
+  const body = await compressing;
+  const stream = { contentType: COMMIT_CONTENT_TYPE, objectRefs, namedRefs, body, contentSize: content.length };
+  const digest = await writeCommitStream(transaction, id, stream);
+  releaseMemory(body);
+  return { table, rows: rows.filter((row) => row !== commit), stream: digest, map, image };
 }
 
 /** The named refs of a commit that is being stored again. Another program may have added some. */
@@ -107,7 +136,7 @@ function attachedTo(repository: Repository, id: Checksum): Map<string, VerityDig
   }
 }
 
-export async function addImage(transaction: Transaction, image: Buffer): Promise<VerityDigest> {
+export async function addImage(transaction: Transaction, image: Buffer | Encoding): Promise<VerityDigest> {
   const digest = await transaction.addObject(image);
   transaction.setEntry('images', digest, digest);
   return digest;
@@ -117,24 +146,25 @@ export async function addImage(transaction: Transaction, image: Buffer): Promise
 export function attachToCommit(
   transaction: Transaction,
   id: Checksum,
-  stream: Splitstream,
+  stream: PackedSplitstream,
   name: string,
   digest: VerityDigest,
 ): Promise<VerityDigest> {
   return writeCommitStream(transaction, id, { ...stream, namedRefs: new Map(stream.namedRefs).set(name, digest) });
 }
 
-async function writeCommitStream(transaction: Transaction, id: Checksum, stream: Splitstream): Promise<VerityDigest> {
-  const digest = await transaction.addObject(encodeSplitstream(stream, transaction.repository.algorithm));
+async function writeCommitStream(
+  transaction: Transaction,
+  id: Checksum,
+  stream: PackedSplitstream,
+): Promise<VerityDigest> {
+  const digest = await transaction.addObject(encodePackedSplitstream(stream, transaction.repository.algorithm));
   transaction.setEntry('streams', commitEntry(id), digest);
   return digest;
 }
 
-/** How many of a commit's files are absent or of the wrong size. It reads none of them. */
-export function missingFiles(repository: Repository, tree: CommitTree): number {
-  let missing = 0;
-  for (const object of tree.objects.values()) {
-    if (object.digest && !hasObject(repository, object.digest, storedFileSize(object))) missing++;
-  }
-  return missing;
+/** How many of a stored commit's files are absent or, unless there are very many, of the wrong size. It reads none. */
+export async function missingFiles(repository: Repository, { table }: CommitTree): Promise<number> {
+  const rows = table.rows(FILE).filter((row) => table.digestOf(row) !== NONE);
+  return countAbsent(await findContents(repository, table, rows, { byNameOnly: rows.length > MAX_SIZE_CHECKS }));
 }

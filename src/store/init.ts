@@ -4,7 +4,8 @@ import { dirname, join, resolve } from 'node:path';
 import { CfstoreError, isSystemError, withContext } from '../errors.js';
 import type { Algorithm } from '../formats/ids.js';
 import { encodeRepositoryMeta } from '../formats/repository/repository-meta.js';
-import { moveFiles, syncPath } from '../native/files.js';
+import { syncPath } from '../native/files.js';
+import { renameIfAbsent } from '../native/mover.js';
 import { defaultRepositoryPath, findRepository, META_FILE, openRepository, type Repository } from './repository.js';
 import { Ingest } from './write/ingest.js';
 
@@ -59,10 +60,9 @@ async function create(path: string, { algorithm = 'sha256', verity = 'auto' }: I
   try {
     await writeMeta(temporary, algorithm, verity);
     syncPath(temporary);
-    const [error] = await moveFiles([temporary], [join(path, META_FILE)]);
-    if (error && error.code !== 'EEXIST') throw error;
+    const created = renameIfAbsent(temporary, join(path, META_FILE));
     syncPath(path);
-    return !error;
+    return created;
   } finally {
     rmSync(temporary, { force: true });
   }

@@ -8,7 +8,8 @@ import { readdirSync, readlinkSync, unlinkSync } from 'node:fs';
 import { basename, dirname, join } from 'node:path';
 import { damaged, ifPresent, isSystemError, withContext } from '../errors.js';
 import { digestOfPath, fanOut, type VerityDigest } from '../formats/ids.js';
-import { parseSplitstream, type Splitstream } from '../formats/repository/splitstream.js';
+import type { PackedSplitstream } from '../formats/repository/splitstream.js';
+import { parsePackedSplitstream } from '../formats/repository/splitstream.js';
 import { syncPath } from '../native/files.js';
 import { readObject } from './objects.js';
 import type { Repository } from './repository.js';
@@ -90,10 +91,10 @@ export function removeLinks(repository: Repository, paths: readonly string[]): v
   for (const directory of directories) ifPresent(() => syncPath(directory));
 }
 
-export function readStream(repository: Repository, digest: VerityDigest): Splitstream {
+export function readStream(repository: Repository, digest: VerityDigest): PackedSplitstream {
   const bytes = readObject(repository, digest);
   try {
-    return parseSplitstream(bytes, repository.algorithm);
+    return parsePackedSplitstream(bytes, repository.algorithm);
   } catch (error) {
     throw withContext(error, `object ${digest}`);
   }

@@ -1,18 +1,19 @@
 /* Reading `objects/`. A Transaction is the only writer. */
 
-import { constants, readdirSync, readFileSync } from 'node:fs';
+import { constants, readdirSync, readFileSync, readSync } from 'node:fs';
 import { damaged, ifPresent, problemOf, rethrowUnexpected } from '../errors.js';
-import { CHECKSUM_SIZE, fanOut, isDigest, type VerityDigest } from '../formats/ids.js';
-import type { ObjectMap } from '../formats/repository/object-map.js';
-import { isInlineSize, type StoredObject, storedFileSize } from '../formats/repository/stored-object.js';
+import { fanOut, isDigest, type VerityDigest } from '../formats/ids.js';
+import type { ObjectTable } from '../formats/repository/object-table.js';
 import { regularFileSize, withDescriptor } from '../native/files.js';
-import { measureVerity, verityDigest } from '../native/hashing.js';
+import { measureVerity, verityDigest, verityDigestOfChunks } from '../native/hashing.js';
 import { MappedFile } from '../native/mapping.js';
-import { allPresent } from '../native/presence.js';
+import { findPresent } from '../native/presence.js';
 import { abbreviate } from '../text.js';
 import type { Repository } from './repository.js';
 
 const READ_FLAGS = constants.O_RDONLY | constants.O_NOFOLLOW | constants.O_NONBLOCK;
+
+const READ_SIZE = 128 * 1024;
 
 export function objectsPath(repository: Repository): string {
   return `${repository.path}/objects`;
@@ -42,33 +43,32 @@ export function hasObject(repository: Repository, digest: VerityDigest, size: nu
   return regularFileSize(path) === size && (!repository.sealed || isSealedAs(path, digest));
 }
 
-/** Whether `hasObject` holds for every file in a map. It is checked on all cores. */
-export function hasAllObjects(repository: Repository, files: ObjectMap): Promise<boolean> {
-  const digestOffsets = new Uint32Array(files.size);
-  const sizes = new Float64Array(files.size);
-  let count = 0;
-  files.forEachEntry((entry) => {
-    if (!files.hasDigest(entry)) return;
-    digestOffsets[count] = entry + CHECKSUM_SIZE;
-    sizes[count++] = files.fileSizeOf(entry);
-  });
+/**
+ * A stored commit with more objects than this has them checked by name alone. Reading every inode of a whole system,
+ * from a cold cache, would take longer than all the rest of a small update.
+ */
+export const MAX_SIZE_CHECKS = 32_000;
+
+/** For each of these digests, 1 if `hasObject` holds. With no sizes, a regular file of its name is enough. */
+export function findObjects(repository: Repository, digests: Buffer, sizes: Float64Array | null): Promise<Uint8Array> {
   const { algorithm, sealed } = repository;
-  return allPresent({
-    root: objectsPath(repository),
-    algorithm,
-    sealed,
-    bytes: files.bytes,
-    digestOffsets: digestOffsets.subarray(0, count),
-    sizes,
-  });
+  return findPresent({ root: objectsPath(repository), algorithm, sealed, digests, sizes });
 }
 
-/** Whether a new commit can take a file as another has stored it. */
-export function isReusable(repository: Repository, file: StoredObject): boolean {
-  const size = storedFileSize(file);
-  // Another writer may inline by another rule, and an image must not depend on who stored a file first.
-  if (isInlineSize(size, repository.algorithm) !== (file.digest === null)) return false;
-  return !file.digest || hasObject(repository, file.digest, size);
+/** The same for the content of these rows, which must all have a digest. */
+export function findContents(
+  repository: Repository,
+  table: ObjectTable,
+  rows: Int32Array,
+  { byNameOnly }: { byNameOnly: boolean },
+): Promise<Uint8Array> {
+  const digests = table.digests.pack(rows.map((row) => table.digestOf(row)));
+  const sizes = byNameOnly ? null : new Float64Array(rows).map((row) => table.fileSizeOf(row));
+  return findObjects(repository, digests, sizes);
+}
+
+export function countAbsent(present: Uint8Array): number {
+  return present.reduce((absent, isPresent) => absent - isPresent, present.length);
 }
 
 function openObject<T>(repository: Repository, digest: VerityDigest, use: (fd: number, sealed: boolean) => T): T {
@@ -125,8 +125,13 @@ export class MappedObject {
 
   /** Throws unless everything read from `bytes` so far was right. */
   verify(): void {
-    this.#matchesName ??= verityDigest(this.bytes, this.#repository.algorithm) === this.digest;
+    this.#matchesName ??= verityDigestOfChunks(this.#file.pieces(), this.#repository.algorithm) === this.digest;
     if (!this.#matchesName || this.#file.faulted) throw mismatchedObject(this.digest);
+  }
+
+  /** Lets go of the pages that have been read. */
+  trim(): void {
+    this.#file.trim();
   }
 
   close(): void {
@@ -134,13 +139,40 @@ export class MappedObject {
   }
 }
 
+/** Lends `use` the bytes of an object that matches its name. Nothing of them may be kept. */
+export function withObject<T>(repository: Repository, digest: VerityDigest, use: (bytes: Buffer) => T): T {
+  const object = new MappedObject(repository, digest);
+  try {
+    object.verify();
+    try {
+      return use(object.bytes);
+    } finally {
+      // A page that could not be read is the real cause of any other failure.
+      object.verify();
+    }
+  } finally {
+    object.close();
+  }
+}
+
 /** Why an object cannot be used, or null if it is whole. Reads all of it. */
 export function objectFault(repository: Repository, digest: VerityDigest): string | null {
   try {
-    readObject(repository, digest);
+    openObject(repository, digest, (fd) => {
+      if (verityDigestOfChunks(chunksOf(fd), repository.algorithm) !== digest) throw mismatchedObject(digest);
+      return true;
+    });
     return null;
   } catch (error) {
     return problemOf(error);
+  }
+}
+
+function* chunksOf(fd: number): Generator<Buffer> {
+  const chunk = Buffer.allocUnsafeSlow(READ_SIZE);
+  for (let at = 0, length = 1; length > 0; at += length) {
+    length = readSync(fd, chunk, 0, READ_SIZE, at);
+    yield chunk.subarray(0, length);
   }
 }
 

@@ -6,12 +6,11 @@ import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { formatDumpLine, parseDump } from '../../src/formats/erofs/dump.js';
 import { imageObjects, readImage } from '../../src/formats/erofs/reader.js';
-import { createNode } from '../../src/formats/erofs/tree.js';
 import { writeImage } from '../../src/formats/erofs/writer.js';
 import { CfstoreError, dumpImage, imageFromDump } from '../../src/index.js';
 import { expectTypedErrors } from '../support/damage.js';
 import { composefsDumps, needs } from '../support/needs.js';
-import { noise } from '../support/random.js';
+import { randomTrees } from '../support/random-images.js';
 import { run } from '../support/run.js';
 import { scratch } from '../support/scratch.js';
 
@@ -60,59 +59,6 @@ describe('the same bytes as mkcomposefs', () => {
 });
 
 describe('random trees', () => {
-  const bytes = (maxLength, minLength = 0) =>
-    fc
-      .tuple(fc.nat(), fc.integer({ min: minLength, max: maxLength }))
-      .map(([seed, length]) => noise(seed, length).toString('latin1').replaceAll('\0', ' '));
-  const name = fc.oneof(bytes(6, 1), bytes(255, 1)).filter((text) => !text.includes('/') && !/^\.\.?$/.test(text));
-  const xattr = fc.record({
-    name: fc.constantFrom(
-      'user.a',
-      'user.a-name-of-over-16-bytes',
-      'trusted.overlay.x',
-      'security.selinux',
-      'lustre.x',
-      'other',
-    ),
-    value: fc.oneof(fc.constantFrom('', '-', 'a=b'), bytes(3000)),
-  });
-  const common = fc.record({
-    uid: fc.constantFrom(0, 65_535, 65_536),
-    gid: fc.constantFrom(0, 5),
-    seconds: fc.constantFrom(0n, -5n, 2n ** 40n),
-    nanoseconds: fc.constantFrom(0, 7),
-    xattrs: fc.uniqueArray(xattr, { selector: (item) => item.name, maxLength: 3 }),
-  });
-  const node = (specific) => fc.tuple(common, specific).map(([a, b]) => ({ ...createNode(a), ...a, ...b }));
-  const { directory } = fc.letrec((tie) => ({
-    any: fc.oneof(
-      { maxDepth: 3 },
-      node(bytes(5000, 1).map((text) => ({ mode: 0o100644, size: text.length, content: Buffer.from(text, 'latin1') }))),
-      node(
-        fc.integer({ min: 1, max: 2 ** 20 }).map((size) => ({ mode: 0o100600, size, payload: 'ab/c', digest: DIGEST })),
-      ),
-      node(bytes(4095, 1).map((payload) => ({ mode: 0o120777, size: payload.length, payload }))),
-      node(
-        fc.constantFrom(
-          { mode: 0o20600, rdev: 259 },
-          { mode: 0o60600, rdev: 1 },
-          { mode: 0o10644 },
-          { mode: 0o100644 },
-        ),
-      ),
-      tie('directory'),
-    ),
-    directory: node(
-      fc
-        .uniqueArray(fc.record({ name, node: tie('any'), hardlink: fc.constant(false) }), {
-          selector: (entry) => entry.name,
-          maxLength: 30,
-          size: 'max',
-        })
-        .map((entries) => ({ mode: 0o40755, entries })),
-    ),
-  }));
-
   // A directory's size and link count are the image's own, and xattrs come in the order it stores them.
   const line = (path, item) => {
     const isDirectory = item.mode === 0o40755;
@@ -125,7 +71,7 @@ describe('random trees', () => {
   ];
 
   test('read back as they were written, and their dumps give the same image', () => {
-    const property = fc.property(directory, (root) => {
+    const property = fc.property(randomTrees, (root) => {
       const image = writeImage(root, 1);
       expect(Array.from(readImage(image), (item) => line(item.path, item.node)).sort()).toEqual(
         flatten(root, '').sort(),
@@ -138,7 +84,7 @@ describe('random trees', () => {
   test('pass fsck.erofs', (context) => {
     needs(context, 'fsck.erofs');
     const path = join(scratch(), 'image');
-    for (const root of fc.sample(directory, 8)) {
+    for (const root of fc.sample(randomTrees, 8)) {
       writeFileSync(path, writeImage(root, 1));
       expect(run('sh', '-c', 'fsck.erofs "$0" 2>&1', path)).toBe('');
     }
@@ -164,6 +110,7 @@ test('a damaged image gives a typed error', () => {
   const used = [...image.keys()].filter((at) => image.subarray(Math.max(0, at - 3), at + 1).some(Boolean));
   const positions = fc.nat(used.length - 1).map((index) => used[index]);
   expectTypedErrors(image, dumpOf, { positions, numRuns: 600 });
+  expectTypedErrors(image, (bytes) => imageObjects(bytes, 'sha256'), { positions, numRuns: 600 });
 });
 
 test('a damaged dump gives a typed error, plain or gzipped', () => {

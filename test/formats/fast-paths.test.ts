@@ -3,23 +3,24 @@ import { gzipSync } from 'node:zlib';
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { CfstoreError } from '../../src/errors.js';
+import { IdSet, ValueSet } from '../../src/formats/byte-sets.js';
+import { byName } from '../../src/formats/bytes.js';
 import { parseDump } from '../../src/formats/erofs/dump.js';
-import { Output } from '../../src/formats/erofs/output.js';
 import { readImage } from '../../src/formats/erofs/reader.js';
 import { createNode } from '../../src/formats/erofs/tree.js';
 import { writeImage } from '../../src/formats/erofs/writer.js';
+import { decode, encode } from '../../src/formats/gvariant/codecs.js';
 import { gunzip } from '../../src/formats/gzip.js';
+import { checkNames } from '../../src/formats/inode.js';
+import { dirtreeCodec } from '../../src/formats/ostree/directory.js';
+import { encodeWhole, Output } from '../../src/formats/output.js';
 import { BloomFilter } from '../../src/formats/repository/bloom-filter.js';
-import {
-  encodeCommitTable,
-  parseCommitTable,
-  parseTableWithoutFiles,
-} from '../../src/formats/repository/commit-table.js';
-import { encodeObjectMap, mergeObjectMaps, ObjectMap } from '../../src/formats/repository/object-map.js';
+import { ObjectMap } from '../../src/formats/repository/object-map.js';
+import { encodeObjectMap, mergeObjectMaps } from '../../src/formats/repository/object-map-writer.js';
 import { RANKS, sortByRank, sortKey } from '../../src/formats/repository/rank-sort.js';
-import { inlineBody, inlineContent } from '../../src/formats/repository/splitstream.js';
 import { damagedCopies } from '../support/damage.js';
-import { noise } from '../support/random.js';
+import { readDirtree } from '../support/inspect.js';
+import { dice, noise } from '../support/random.js';
 
 const ROOT = '/ 0 40755 2 0 0 0 0.0 - - -\n';
 const hex = (seed, size = 32) => noise(seed, size).toString('hex');
@@ -99,15 +100,6 @@ describe('the image writer', () => {
   const rootOf = (...files) =>
     node(0o40755, { entries: files.map((file, index) => ({ name: `f${index}`, node: file, hardlink: false })) });
 
-  test('writes text and hex as Buffer does', () => {
-    const bytes = Buffer.from(Array.from({ length: 256 }, (_, byte) => byte));
-    const output = new Output(768);
-    output.text(0, bytes.toString('latin1'));
-    output.hex(256, bytes.toString('hex'));
-    output.hex(512, bytes.toString('hex').toUpperCase());
-    expect(output.bytes).toEqual(Buffer.concat([bytes, bytes, bytes]));
-  });
-
   test('keeps every xattr when more are shared than an inode can list', () => {
     const xattrs = Array.from({ length: 150 }, (_, index) => ({ name: `user.${index + 100}`, value: 'v' }));
     const file = () => node(0o100644, { xattrs, size: 9, payload: 'ab/c', digest: hex(2, 64) });
@@ -163,31 +155,103 @@ test("a filter's bits are each word of an id modulo their number", () => {
   expect(filter.count).toBe(500);
 });
 
-test('a table without its files is the whole table less those, and is refused alike', () => {
-  const objects = new Map(
-    Array.from({ length: 12 }, (_, index) => [
-      hex(index),
-      { data: noise(index, index), digest: index > 8 ? hex(-index) : null },
-    ]),
-  );
-  const files = new Map([...objects].slice(5));
-  const stream = { ...encodeCommitTable({ commit: hex(0), objects }), namedRefs: new Map() };
-  const table = inlineContent(stream);
-  const check = (bytes) => {
-    const changed = { ...stream, ...inlineBody(bytes) };
-    const expected = outcome(() => {
-      const { commit, objects: all } = parseCommitTable(changed);
-      const kept = [...all].filter(([id, { digest }]) => id === commit || !(digest || files.has(id)));
-      return [commit, kept.map(([id, { data }]) => [id, data])];
-    });
-    const actual = outcome(() => {
-      const { commit, objects: kept } = parseTableWithoutFiles(changed, mapOf(files));
-      return [commit, [...kept].map(([id, { data }]) => [id, data])];
-    });
-    expect(actual).toEqual(expected);
+test('an output gives the same bytes in chunks of any size, with zeros where nothing was written', () => {
+  const stretch = fc.record({ gap: fc.constantFrom(0, 3, 200_000), size: fc.constantFrom(0, 1, 70_000, 1_300_000) });
+  const property = fc.property(fc.array(stretch, { maxLength: 12 }), (stretches) => {
+    const parts = stretches.flatMap(({ gap, size }, index) => [Buffer.alloc(gap), Buffer.alloc(size, index + 1)]);
+    const expected = Buffer.concat(parts);
+    const output = new Output(expected.length);
+    let offset = 0;
+    function* chunks() {
+      yield* output.each(stretches.length, (index) => {
+        const { gap, size } = stretches[index];
+        const at = output.reserve(offset + gap, size);
+        output.bytes.fill(index + 1, at, at + size);
+        offset += gap + size;
+      });
+      yield* output.flush();
+    }
+    expect(encodeWhole({ size: expected.length, chunks: chunks() }).equals(expected)).toBe(true);
+  });
+  fc.assert(property, { numRuns: 30 });
+});
+
+test.each([32, 64])('an IdSet numbers ids of %i bytes as a Map would, while it grows', (size) => {
+  const roll = dice(size);
+  // Half are made up, and differ only at the very end.
+  const idOf = (seed) => (seed % 2 ? hex(seed, size) : seed.toString(16).padStart(2 * size, '0'));
+  const first = [9001, 9002, 9003].map(idOf);
+  const unaligned = Buffer.from(`00${first.join('')}`, 'hex').subarray(1);
+  const [ours, plain] = [new IdSet(size, unaligned), new Map(first.map((id, index) => [id, index]))];
+  for (let step = 0; step < 6000; step++) {
+    const [added, asked] = [idOf(roll(9004)), idOf(roll(9004))];
+    if (!plain.has(added)) plain.set(added, plain.size);
+    expect(step % 2 ? ours.addHex(added) : ours.add(Buffer.from(`00${added}`, 'hex'), 1)).toBe(plain.get(added));
+    expect(ours.findHex(asked)).toBe(plain.get(asked) ?? -1);
+  }
+  expect(ours.pack([...plain.values()]).toString('hex')).toBe([...plain.keys()].join(''));
+  expect([`${first[0]}00`, first[0].slice(2), `${first[0].slice(2)}zz`].some((text) => ours.hasHex(text))).toBe(false);
+});
+
+test('a ValueSet tells apart values that differ only in length', () => {
+  const value = fc.array(fc.constantFrom('\0', 'a'), { maxLength: 9 }).map((characters) => characters.join(''));
+  const property = fc.property(fc.array(value, { maxLength: 200, size: 'max' }), (values) => {
+    const [ours, distinct] = [new ValueSet(), [...new Set(values)]];
+    expect(values.map((text) => ours.addText(text, 'latin1'))).toEqual(values.map((text) => distinct.indexOf(text)));
+    expect(distinct.map((_, member) => ours.textOf(member, 'latin1'))).toEqual(distinct);
+  });
+  fc.assert(property);
+});
+
+describe('the dirtree cursor reads and refuses what the general GVariant codec does', () => {
+  const plainly = (bytes) => {
+    const { files, directories } = decode(dirtreeCodec, bytes);
+    const entries = [...files, ...directories].sort(byName);
+    checkNames(entries);
+    return entries;
   };
-  check(table);
-  fc.assert(fc.property(damagedCopies(table, fc.integer({ min: 1020, max: table.length - 1 })), check), {
-    numRuns: 300,
+  const verdict = (read, bytes) => {
+    const result = outcome(() => read(bytes));
+    return typeof result === 'string' ? 'refused' : result;
+  };
+  const check = (bytes) => {
+    expect(verdict(readDirtree, bytes)).toEqual(verdict(plainly, bytes));
+  };
+  const name = fc.oneof(
+    {
+      weight: 30,
+      arbitrary: fc
+        .tuple(fc.constantFrom('', '.', '\xc3\xa9', 'n'.repeat(220)), fc.nat(999))
+        .map((parts) => parts.join('')),
+    },
+    { weight: 1, arbitrary: fc.constantFrom('', '.', '..', 'a/b', '\xff', 'n'.repeat(256), '1') },
+  );
+  const dirtree = (files, directories) =>
+    encode(dirtreeCodec, {
+      files: files.map((text) => ({ name: text, file: hex(text) })),
+      directories: directories.map((text) => ({ name: text, tree: hex(text), meta: hex(1) })),
+    });
+
+  test('in any order', () => {
+    fc.assert(
+      fc.property(fc.array(name), fc.array(name), (...lists) => check(dirtree(...lists))),
+      { numRuns: 300 },
+    );
+  });
+
+  test('with offsets of each width', () => {
+    const names = (count) => Array.from({ length: count }, (_, index) => `f${index}`);
+    for (const count of [0, 1, 6, 7, 8, 1600, 1700])
+      expect(readDirtree(dirtree(names(count), ['d'])).length).toBe(count + 1);
+  });
+
+  test.each([
+    [['a', 'b'], ['c']],
+    [
+      ['a', 'n'.repeat(230)],
+      ['b', 'c'],
+    ],
+  ])('when damaged (%#)', (files, directories) => {
+    fc.assert(fc.property(damagedCopies(dirtree(files, directories)), check), { numRuns: 1500 });
   });
 });

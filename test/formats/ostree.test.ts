@@ -6,7 +6,7 @@ import { CfstoreError } from '../../src/errors.js';
 import * as gv from '../../src/formats/gvariant/codecs.js';
 import { checksumOf } from '../../src/formats/ids.js';
 import { commitCodec, parseCommit, promisedImageDigest } from '../../src/formats/ostree/commit.js';
-import { attributesCodec, dirtreeCodec, parseDirmeta, parseDirtree } from '../../src/formats/ostree/directory.js';
+import { attributesCodec, dirtreeCodec, parseDirmeta } from '../../src/formats/ostree/directory.js';
 import { sizeField, xattrsField } from '../../src/formats/ostree/fields.js';
 import {
   archiveHeaderLength,
@@ -19,6 +19,7 @@ import { isRef, isRefspec, ostreeObjectPath } from '../../src/formats/ostree/nam
 import { parseSummary, summaryCodec } from '../../src/formats/ostree/summary.js';
 import { fileChecksum } from '../../src/formats/repository/stored-object.js';
 import { damagedCopies, expectTypedErrors } from '../support/damage.js';
+import { readDirtree } from '../support/inspect.js';
 import { SIGNED_REF, SIGNED_VERSIONS, unpackSigned } from '../support/signed.js';
 
 const plain = { size: 0, uid: 0, gid: 0, mode: 0o100644, target: '', xattrs: [] };
@@ -61,7 +62,7 @@ test('objects that libostree wrote parse and round-trip, and damage to them give
   expect(gv.encode(commitCodec, commit)).toEqual(commitBytes);
 
   const dirtree = read(ostreeObjectPath(commit.rootTree, 'dirtree'));
-  expect(parseDirtree(dirtree).map(({ name }) => name)).toEqual(['bin', 'etc', 'usr', 'var']);
+  expect(readDirtree(dirtree).map(({ name }) => name)).toEqual(['bin', 'etc', 'usr', 'var']);
   const dirmeta = read(ostreeObjectPath(commit.rootMeta, 'dirmeta'));
   expect(parseDirmeta(dirmeta).xattrs).toEqual([{ name: 'security.selinux', value: 'system_u:object_r:root_t:s0\0' }]);
   const summary = read('summary');
@@ -72,7 +73,7 @@ test('objects that libostree wrote parse and round-trip, and damage to them give
   expect(gv.encode(summaryCodec, parseSummary(summary))).toEqual(summary);
 
   expectTypedErrors(commitBytes, (bytes) => promisedImageDigest(parseCommit(bytes)));
-  expectTypedErrors(dirtree, parseDirtree);
+  expectTypedErrors(dirtree, readDirtree);
   expectTypedErrors(dirmeta, parseDirmeta);
   expectTypedErrors(summary, parseSummary);
 });

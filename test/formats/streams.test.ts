@@ -2,7 +2,8 @@ import { execFileSync } from 'node:child_process';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { parseKeyFile } from '../../src/formats/config/keyfile.js';
-import { encodeCommitTable, parseCommitTable } from '../../src/formats/repository/commit-table.js';
+import { COMMIT_CONTENT_TYPE, encodeCommitTable, parseCommitTable } from '../../src/formats/repository/commit-table.js';
+import { METADATA, ObjectTable } from '../../src/formats/repository/object-table.js';
 import { encodeRepositoryMeta, parseRepositoryMeta } from '../../src/formats/repository/repository-meta.js';
 import {
   encodeSplitstream,
@@ -13,6 +14,7 @@ import {
 import { zstdCompress, zstdDecompress } from '../../src/native/compression.js';
 import { expectTypedErrors } from '../support/damage.js';
 import { needs } from '../support/needs.js';
+import { objectsOf, plainCommitStream } from '../support/plain-commit.js';
 
 const [A, B, C] = ['aa', 'bb', 'cc'].map((byte) => byte.repeat(32));
 const namedRefs = new Map([
@@ -64,12 +66,21 @@ test('a stream for another algorithm, a damaged one and a zstd bomb give typed e
   expect(zstdDecompress(zstdCompress(Buffer.alloc(1000)), 1000).length).toBe(1000);
 });
 
-test('commit tables round-trip through a splitstream', () => {
+function encodeTable(commit, objects, algorithm) {
+  const table = new ObjectTable(algorithm);
+  for (const [id, object] of objects) table.put(id, METADATA, object);
+  return encodeCommitTable(table, table.sort(table.rows()), table.rowOf(commit));
+}
+
+test('commit tables round-trip, and are those of a plain encoder', () => {
   const object = fc.record({ data: fc.uint8Array().map((bytes) => Buffer.from(bytes)), digest: fc.option(hexId(64)) });
   const property = fc.property(fc.array(fc.tuple(hexId(32), object), { minLength: 1 }), (items) => {
-    const table = { commit: items[0][0], objects: new Map(items) };
-    const bytes = encodeSplitstream({ ...encodeCommitTable(table), namedRefs: new Map() }, 'sha512');
-    expect(parseCommitTable(parseSplitstream(bytes, 'sha512'))).toEqual(table);
+    const [[commit], objects] = [items[0], new Map(items)];
+    const { content, objectRefs } = encodeTable(commit, objects, 'sha512');
+    const plain = plainCommitStream(commit, objects);
+    expect([content, objectRefs.toString('hex')]).toEqual([inlineContent(plain), plain.objectRefs.join('')]);
+    const parsed = parseCommitTable(content, objectRefs, 'sha512');
+    expect([parsed.table.idOf(parsed.commit), objectsOf(parsed)]).toEqual([commit, objects]);
   });
   fc.assert(property);
 });
@@ -79,17 +90,16 @@ test('a commit table has the layout of composefs-rs, and damage to it gives type
     [B, { data: Buffer.from('commit...'), digest: null }],
     [A, { data: Buffer.from('file'), digest: C }],
   ]);
-  const stream = encodeCommitTable({ commit: B, objects });
-  const table = inlineContent(stream);
+  const { content: table, objectRefs } = encodeTable(B, objects, 'sha256');
   const words = (at, count) => Array.from({ length: count }, (_, index) => table.readUInt32LE(at + 4 * index));
-  expect(stream).toMatchObject({ contentType: 0xafe138c18c463ef1n, objectRefs: [C] });
+  expect([COMMIT_CONTENT_TYPE, objectRefs.toString('hex')]).toEqual([0xafe138c18c463ef1n, C]);
   expect(words(0, 2)).toEqual([1, 0]);
   expect([0xa9, 0xaa, 0xba, 0xbb, 0xff].flatMap((byte) => words(8 + 4 * byte, 1))).toEqual([0, 1, 1, 2, 2]);
   expect(table.toString('hex', 1032, 1096)).toBe(A + B);
   expect(words(1096, 6)).toEqual([0, 4, 0, 1, 9, 0xffffffff]);
   expect(table.toString('latin1', 1120)).toBe('file\0\0\0\0commit...\0\0\0\0\0\0\0');
   const positions = fc.oneof(fc.nat(7), fc.integer({ min: 1028, max: table.length - 1 }));
-  expectTypedErrors(table, (bytes) => parseCommitTable({ ...stream, ...inlineBody(bytes) }), { positions });
+  expectTypedErrors(table, (bytes) => parseCommitTable(bytes, objectRefs, 'sha256'), { positions });
 });
 
 test('meta.json round-trips, and damage to it gives typed errors', () => {

@@ -1,28 +1,46 @@
 /* The parts of gc and the cache that are there for large stores. */
-import { mkdirSync, readdirSync, writeFileSync } from 'node:fs';
+import { mkdirSync, readdirSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
+import { findPresent } from '../../src/native/presence.js';
 import { removeMany } from '../../src/native/remover.js';
 import { countHit } from '../../src/store/cache/search-order.js';
-import { DigestSet } from '../../src/store/gc/digest-set.js';
 import { dice, noise } from '../support/random.js';
 import { scratch } from '../support/scratch.js';
 
 test.each([
-  ['sha256', 32],
-  ['sha512', 64],
-])('a DigestSet answers as a Set does, while it grows (%s)', (algorithm, size) => {
-  const [ours, plain, roll] = [new DigestSet(algorithm), new Set(), dice(algorithm)];
-  // Half are made up, and differ only at the very end.
-  const digest = (seed) => (seed % 2 ? noise(seed, size).toString('hex') : seed.toString(16).padStart(2 * size, '0'));
-  for (let step = 0; step < 6000; step++) {
-    const [added, asked] = [digest(roll(8000)), digest(roll(8000))];
-    ours.add(added);
-    plain.add(added);
-    expect(ours.has(asked)).toBe(plain.has(asked));
-  }
-  expect([...plain].every((member) => ours.has(member))).toBe(true);
-});
+  ['sha256', 32, 5],
+  ['sha256', 32, 300],
+  ['sha512', 64, 300],
+])(
+  'objects are found alike by listing and one by one (%s, %i bytes, %i in a folder)',
+  async (algorithm, size, count) => {
+    const [root, roll] = [scratch(), dice(count)];
+    mkdirSync(join(root, 'ab'));
+    // Some differ only at the very end, one is asked for twice, and the last has no folder.
+    const digests = Array.from({ length: count }, (_, index) =>
+      index % 2 ? `ab${noise(index, size - 1).toString('hex')}` : `ab${index.toString(16).padStart(2 * size - 2, '0')}`,
+    );
+    const states = digests.map((digest, index) => {
+      const path = join(root, 'ab', digest.slice(2));
+      const state =
+        index === 0 ? 'whole' : ['whole', 'whole', 'short', 'absent', 'folder', 'symlink', 'upper'][roll(7)];
+      if (state === 'folder') mkdirSync(path);
+      else if (state === 'symlink') symlinkSync(digests[0].slice(2), path);
+      else if (state === 'upper') writeFileSync(join(root, 'ab', `${digest.slice(2, -1)}G`), 'data');
+      else if (state !== 'absent') writeFileSync(path, state === 'whole' ? 'data' : 'd');
+      return state;
+    });
+    digests.push(digests[0], 'cd'.repeat(size));
+    states.push('whole', 'absent');
+    const expected = { root, algorithm, sealed: false, digests: Buffer.from(digests.join(''), 'hex') };
+    const find = async (sizes) => [...(await findPresent({ ...expected, sizes }))];
+    expect(await find(new Float64Array(states.length).fill(4))).toEqual(
+      states.map((state) => Number(state === 'whole')),
+    );
+    expect(await find(null)).toEqual(states.map((state) => Number(state === 'whole' || state === 'short')));
+  },
+);
 
 test.each([0, 1, 1000])('removing %i files at once reports just the failures', async (count) => {
   const folder = scratch();

@@ -2,6 +2,7 @@ import { readFileSync, renameSync, rmSync, statSync, truncateSync, writeFileSync
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { ObjectMap } from '../../src/formats/repository/object-map.js';
+import { ObjectTable } from '../../src/formats/repository/object-table.js';
 import {
   cacheLookup,
   cacheStats,
@@ -22,6 +23,11 @@ import { requested, serve } from '../support/serve.js';
 
 const shared = someFiles('shared', 20);
 const fileMaps = (stats) => stats.maps.filter(({ kind }) => kind === 'files');
+
+function findFile(cache, id) {
+  const table = new ObjectTable('sha256');
+  return cache.copyFile(table, table.rowOf(id)) ? table.objectOf(0) : null;
+}
 
 /** `base` is pulled. `devel` has all its files and two more, and an unrelated history. */
 async function overlapping(common = shared, options = {}) {
@@ -54,7 +60,7 @@ test('its stream lists commits as data and maps as named refs, and a pull leaves
   const { repository, base, fetch } = await overlapping();
   const first = readManifest(repository);
   const stream = readStream(repository, first.digest);
-  expect(stream.objectRefs).toEqual([]);
+  expect(stream.objectRefs.length).toBe(0);
   expect([...stream.namedRefs.keys()]).toEqual(['directories.0', 'files.0', 'filter']);
   expect(first.maps.files).toEqual([readCommitStream(repository, base).namedRefs.get('ostree.object-map')]);
   await fetch('devel');
@@ -137,15 +143,15 @@ describe('a hit in a large map is checked by its own checksum', () => {
 
   test('so a few good hits do not read the map, and a wrong one is never returned', async () => {
     const { cache, a, c } = await withSwappedDigests();
-    expect(cache.findFile(c)).not.toBeNull();
+    expect(findFile(cache, c)).not.toBeNull();
     expect(cache.damage).toBeNull();
-    expect(cache.findFile(a)).toBeNull();
+    expect(findFile(cache, a)).toBeNull();
     expect(cache.damage).toMatch(/does not match its name/);
   });
 
   test('until checking the whole map is cheaper', async () => {
     const { cache, c } = await withSwappedDigests();
-    for (let hit = 0; hit < 20; hit++) cache.findFile(c);
+    for (let hit = 0; hit < 20; hit++) findFile(cache, c);
     expect(cache.damage).toMatch(/does not match its name/);
   });
 });
@@ -154,9 +160,9 @@ test('a map truncated while it is mapped gives misses, not SIGBUS', async () => 
   const { forge, repository } = await overlapping();
   const ids = Object.values(shared).map((content) => forge.file(content));
   const cache = new Cache(repository);
-  expect(cache.findFile(ids[0])).not.toBeNull();
+  expect(findFile(cache, ids[0])).not.toBeNull();
   truncateSync(objectFile(repository, readManifest(repository).maps.files[0]), 0);
-  expect(ids.map((id) => cache.findFile(id)).filter(Boolean)).toEqual([]);
+  expect(ids.map((id) => findFile(cache, id)).filter(Boolean)).toEqual([]);
   expect(cache.damage).not.toBeNull();
   cache.close();
 });

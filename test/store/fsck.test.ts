@@ -1,13 +1,13 @@
 import { rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { encodeCommitTable } from '../../src/formats/repository/commit-table.js';
 import { encodeSplitstream } from '../../src/formats/repository/splitstream.js';
 import { computeVerityDigest, fsck, pull } from '../../src/index.js';
 import { loadCommit, readCommitStream } from '../../src/store/commits.js';
 import { putEntry, putLink, putObject } from '../support/foreign.js';
 import { Forge, someFiles } from '../support/forge.js';
 import { objectFile, rot } from '../support/inspect.js';
+import { objectsOf, plainCommitStream } from '../support/plain-commit.js';
 import { newRepository } from '../support/scratch.js';
 
 const files = someFiles('f', 3);
@@ -38,6 +38,7 @@ test.each([
   const path = objectFile(repository, computeVerityDigest(files.f0));
   harm(path);
   const [problem, ...others] = await problems();
+  expect((await fsck(repository, { quick: true })).problems).toEqual([problem]);
   expect(others).toEqual([]);
   expect(problem).toMatchObject({ subject: path.slice(repository.path.length + 1), message });
   expect(problem.affected.map(({ refs, paths }) => `${refs} ${paths}`).sort()).toEqual([
@@ -54,6 +55,7 @@ test('a damaged image, a rotten orphan, a stray name and bad links are all found
   writeFileSync(join(repository.path, 'objects', image.slice(0, 2), 'stray'), '');
   putLink(repository, 'streams/refs/ostree/dangling', '../../nothing');
   writeFileSync(join(repository.path, 'streams/plain-file'), '');
+  expect(await fsck(repository, { quick: true })).toEqual(await fsck(repository));
   const subject = (digest) => `objects/${digest.slice(0, 2)}/${digest.slice(2)}`;
   expect((await problems()).map((problem) => problem.subject).sort()).toEqual(
     [
@@ -68,13 +70,14 @@ test('a damaged image, a rotten orphan, a stray name and bad links are all found
 
 test('a well-named stream that gives a file the wrong content is found, and so is its map', async () => {
   const { forge, repository, commit, problems } = await stored();
-  const { objects } = loadCommit(repository, commit);
+  const objects = objectsOf(loadCommit(repository, commit));
   objects.get(forge.file(files.f1)).digest = computeVerityDigest(files.f2);
   const stream = {
-    ...encodeCommitTable({ commit, objects }),
+    ...plainCommitStream(commit, objects),
     namedRefs: readCommitStream(repository, commit).namedRefs,
   };
   putEntry(repository, `streams/ostree-commit-${commit}`, putObject(repository, encodeSplitstream(stream, 'sha256')));
+  expect((await fsck(repository, { quick: true })).problems).toEqual([]);
   expect(await problems()).toMatchObject([
     {
       message: expect.stringMatching(/does not match that checksum/),

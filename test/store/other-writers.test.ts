@@ -2,7 +2,6 @@
 import { readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { encodeCommitTable } from '../../src/formats/repository/commit-table.js';
 import { encodeSplitstream } from '../../src/formats/repository/splitstream.js';
 import * as cfstore from '../../src/index.js';
 import { loadCommit, readCommitStream } from '../../src/store/commits.js';
@@ -12,6 +11,7 @@ import { formatTwoImage } from '../support/format-2.js';
 import { listing, objectFile, objectNames } from '../support/inspect.js';
 import { mounted } from '../support/mounts.js';
 import { needs } from '../support/needs.js';
+import { objectsOf, plainCommitStream } from '../support/plain-commit.js';
 import { ROOT, run } from '../support/run.js';
 import { newRepository, scratch } from '../support/scratch.js';
 import { listening } from '../support/serve.js';
@@ -29,7 +29,7 @@ async function fromCfsctl({ image, olderHeader = false, change = () => {} }) {
   forge.commit('new', { ...files, more: 'more' });
   await pull(ours, forge.path, ['old']);
   const digest = putObject(repository, files.file);
-  const { objects } = loadCommit(ours, commit);
+  const objects = objectsOf(loadCommit(ours, commit));
   change(objects.get(forge.file(files.file)));
 
   const namedRefs = new Map([['other.extra', putObject(repository, 'extra')]]);
@@ -40,7 +40,7 @@ async function fromCfsctl({ image, olderHeader = false, change = () => {} }) {
     const imageDigest = putObject(repository, imageBytes);
     namedRefs.set('composefs.image', putEntry(repository, `images/${imageDigest}`, imageDigest));
   }
-  const stream = encodeSplitstream({ ...encodeCommitTable({ commit, objects }), namedRefs }, 'sha256');
+  const stream = encodeSplitstream({ ...plainCommitStream(commit, objects), namedRefs }, 'sha256');
   putEntry(
     repository,
     `streams/ostree-commit-${commit}`,
@@ -166,7 +166,7 @@ test('a repository in format 1 opens whole', async () => {
   // The stored remote still trusts its keys, and knows what to pull, at a new address.
   const conf = join(repository.path, 'cfstore/remotes/fixture.conf');
   writeFileSync(conf, readFileSync(conf, 'utf8').replace(/^url=.*/m, `url=${join(unpackSigned(), 'repo')}`));
-  rmSync(objectFile(repository, readCommitStream(repository, v2.commit).objectRefs[0]));
+  rmSync(objectFile(repository, readCommitStream(repository, v2.commit).objectRefs.toString('hex', 0, 32)));
   expect((await pull(repository, 'fixture')).targets).toMatchObject([
     { ref: name, changed: false, signers: { length: 2 } },
   ]);

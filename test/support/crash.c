@@ -61,7 +61,7 @@ int renameat2(int, const char *, int, const char *, unsigned);
 
 COUNTED(rename, (const char *from, const char *to), (from, to))
 COUNTED(renameat2, (int a, const char *from, int b, const char *to, unsigned flags), (a, from, b, to, flags))
-COUNTED(link, (const char *from, const char *to), (from, to))
+COUNTED(linkat, (int a, const char *from, int b, const char *to, int flags), (a, from, b, to, flags))
 COUNTED(symlink, (const char *target, const char *path), (target, path))
 COUNTED(unlink, (const char *path), (path))
 COUNTED(rmdir, (const char *path), (path))

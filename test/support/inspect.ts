@@ -1,7 +1,10 @@
 /* What is on disk, read without the code under test. */
+
 import { hash } from 'node:crypto';
 import { lstatSync, readdirSync, readFileSync, readlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { checksumAt } from '../../src/formats/ids.js';
+import { DirtreeCursor } from '../../src/formats/ostree/dirtree-cursor.js';
 import { run } from './run.js';
 
 /** Every name under a directory with its type, mode, owner and content, and then all xattrs. */
@@ -45,4 +48,15 @@ export function rot(path, at = -1) {
 /** Every path in a directory, with the target of each link. */
 export function listing(root) {
   return run('find', root, '-printf', '%P %l\n').split('\n').sort();
+}
+
+/** A dirtree's entries as the cursor gives them. */
+export function readDirtree(bytes) {
+  const entries = [];
+  for (const cursor = new DirtreeCursor(bytes, 0, bytes.length); cursor.next(); ) {
+    const end = cursor.nameStart + cursor.nameLength;
+    const [name, first] = [bytes.toString('latin1', cursor.nameStart, end), checksumAt(bytes, end + 1)];
+    entries.push(cursor.isDirectory ? { name, tree: first, meta: checksumAt(bytes, end + 33) } : { name, file: first });
+  }
+  return entries;
 }

@@ -12,10 +12,11 @@ export function fsckCommand(program: Command, context: Context): void {
   const command = program
     .command('fsck')
     .description('check every object, commit, image and ref')
+    .option('--quick', 'check only links, and that each object matches its name')
     .option('--repair', 'rebuild what is derived, and fetch what is damaged again')
     .option('--from <source>', 'with --repair, fetch from here in place of where each commit came from');
   addNetworkOptions(addReserveOption(command))
-    .addHelpText('after', examples('fsck', 'fsck --repair'))
+    .addHelpText('after', examples('fsck', 'fsck --quick', 'fsck --repair'))
     .action(async ({ repair, ...options }: RepairOptions & { repair?: boolean }) => {
       if (options.from !== undefined && !repair) throw new CfstoreError('USAGE', '--from goes with --repair');
       const run = repair

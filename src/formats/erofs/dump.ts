@@ -7,19 +7,24 @@
  * Escapes are \\, \n, \r, \t and \xHH.
  */
 import { CfstoreError, malformed, withContext } from '../../errors.js';
-import { formatCount, quote } from '../../text.js';
-import { type ByteString, byteString, decodeUtf8, toBuffer } from '../bytes.js';
+import { quote } from '../../text.js';
+import { type ByteString, byteString, toBuffer } from '../bytes.js';
 import { withoutByteOrderMark } from '../config/text-file.js';
 import { DIGEST_SIZE, isDigest, type VerityDigest } from '../ids.js';
-import { checkName, fileType, MAX_TARGET, S_IFDIR, S_IFREG, type Xattr } from '../inode.js';
-import { MAX_ENTRIES, MiB, tooLarge } from '../limits.js';
+import { fileType, MAX_TARGET, S_IFDIR, S_IFLNK, S_IFREG, type Xattr } from '../inode.js';
+import { MiB, tooLarge } from '../limits.js';
 import { DIRENT_TYPES } from './layout.js';
+import type { Template } from './node-table.js';
+import { NodeTable } from './node-table.js';
+import { PathTree } from './path-tree.js';
 import type { ImageItem } from './reader.js';
-import { checkNode, createNode, type ImageEntry, type ImageNode, MAX_FILE_SIZE } from './tree.js';
+import { addNode, checkNode, createNode, type ImageNode, MAX_FILE_SIZE, treeOfTable } from './tree.js';
 
 type Fields = [string, string, string, string, string, string, string, string, string, string, string, ...string[]];
 
 const FIELD_COUNT = 11;
+/** Few dumps average fewer bytes a line. */
+const USUAL_LINE = 128;
 const MAX_LINE = 4 * MiB;
 /** How much is decoded at once. Node keeps a longer string outside the heap, where its slices are slower to read. */
 const WINDOW = MiB / 2;
@@ -140,142 +145,43 @@ const MAX_TEMPLATES = 1024;
 
 type SimpleLine = [line: string, path: ByteString, size: string, common: string, payload: ByteString, digest: string];
 
-/** Makes the nodes of simple lines. Most have the same few modes, owners and times, which are parsed once. */
-class SimpleNodes {
-  readonly #templates = new Map<string, ImageNode>();
+/** Adds the nodes of lines. Most have the same few modes, owners, times and xattrs, and so share a template. */
+class NodeParser {
+  readonly #table: NodeTable;
+  readonly #templates = new Map<string, { template: number; nlink: number }>();
 
-  parse(match: SimpleLine): ImageNode {
-    const template = this.#templates.get(match[3]);
-    const payload = match[4];
-    const digest = match[5];
-    if (template === undefined || (digest !== '-' && digest.length !== 2 * DIGEST_SIZE.sha256)) {
-      const node = parseNode(splitFields(match[0].slice(0, -1)));
+  constructor(table: NodeTable) {
+    this.#table = table;
+  }
+
+  parse(fields: Fields): number {
+    const node = parseNode(fields);
+    const key = [...fields.slice(2, 8), ...fields.slice(FIELD_COUNT)].join(' ');
+    let known = this.#templates.get(key);
+    if (!known) {
+      const { uid, gid, mode, xattrs, rdev, seconds, nanoseconds, nlink } = node;
+      known = { template: this.#table.addTemplate({ uid, gid, mode, xattrs, rdev, seconds, nanoseconds }), nlink };
       if (this.#templates.size === MAX_TEMPLATES) this.#templates.clear();
-      this.#templates.set(match[3], node);
-      return node;
+      this.#templates.set(key, known);
     }
-    const node = createNode(template);
-    node.nlink = template.nlink;
-    node.rdev = template.rdev;
-    node.seconds = template.seconds;
-    node.nanoseconds = template.nanoseconds;
-    node.size = Number(match[2]);
-    if (payload !== '-') node.payload = payload;
-    if (digest !== '-') node.digest = digest as VerityDigest;
-    // The pattern and the template have passed all else that is checked.
-    if (payload === '-' || payload.length > MAX_TARGET) checkNode(node);
+    return addNode(this.#table, node, known.template);
+  }
+
+  /** The pattern and a known template have passed nearly all that `parse` checks. It gets the lines with any doubt. */
+  parseSimple([line, , size, common, payload, digest]: SimpleLine): number {
+    const table = this.#table;
+    const known = this.#templates.get(common);
+    const isUsual =
+      known !== undefined &&
+      (digest === '-' || digest.length === 2 * DIGEST_SIZE.sha256) &&
+      (payload === '-'
+        ? fileType(table.templates[known.template] as Template) !== S_IFLNK
+        : payload.length <= MAX_TARGET);
+    if (!isUsual) return this.parse(splitFields(line.slice(0, -1)));
+    const node = table.addNode(known.template, Number(size), known.nlink);
+    if (digest !== '-') table.setDigest(node, table.values.addText(digest, 'hex'));
+    if (payload !== '-') table.setPayloadText(node, payload);
     return node;
-  }
-}
-
-function listedTwice(path: ByteString): Error {
-  return malformed(`${quote(decodeUtf8(path))} is listed twice`);
-}
-
-/** A directory being filled. Dumps are usually sorted, and a name that sorts last is new without a search. */
-class Directory {
-  readonly #entries: ImageEntry[];
-  #byName: Map<string, ImageEntry> | null = null;
-
-  constructor({ entries }: ImageNode) {
-    this.#entries = entries;
-  }
-
-  find(name: string): ImageEntry | undefined {
-    this.#byName ??= new Map(this.#entries.map((entry) => [entry.name, entry]));
-    return this.#byName.get(name);
-  }
-
-  /** False if the name is taken. */
-  add(entry: ImageEntry): boolean {
-    const count = this.#entries.length;
-    const sortsLast =
-      this.#byName === null && (count === 0 || (this.#entries[count - 1] as ImageEntry).name < entry.name);
-    if (!sortsLast && this.find(entry.name)) return false;
-    this.#byName?.set(entry.name, entry);
-    this.#entries.push(entry);
-    return true;
-  }
-}
-
-/** Puts entries in place line by line, and resolves hardlinks, which may point forwards, at the end. */
-class TreeBuilder {
-  /** By path, with '' for the root. */
-  readonly #directories = new Map<string, Directory>();
-  readonly #links = new Map<ImageEntry, { owner: string; line: number }>();
-  #root: ImageNode | null = null;
-  #count = 0;
-  #parentPath = '';
-  #parent: Directory | undefined;
-
-  addFields(fields: Fields, line: number): void {
-    const path = unescapeBytes(fields[0]);
-    if (!fields[2].startsWith('@')) {
-      this.add(path, parseNode(fields), false);
-      return;
-    }
-    const node = createNode({ uid: 0, gid: 0, mode: parseMode(fields[2].slice(1)), xattrs: [] });
-    if (fileType(node) === S_IFDIR) throw malformed('a directory cannot be a hardlink');
-    this.#links.set(this.add(path, node, true), { owner: unescapeBytes(fields[8]), line });
-  }
-
-  add(path: ByteString, node: ImageNode, hardlink: boolean): ImageEntry {
-    const slash = path.lastIndexOf('/');
-    const entry = { name: path.slice(slash + 1) as ByteString, node, hardlink };
-    if (this.#root === null) {
-      if (path !== '/' || fileType(node) !== S_IFDIR) throw malformed('the first line must be the directory "/"');
-      this.#root = node;
-      this.#directories.set('', new Directory(node));
-      return entry;
-    }
-    if (path[0] !== '/') throw malformed(`the path ${quote(decodeUtf8(path))} is not absolute`);
-    if (path === '/') throw listedTwice(path);
-    checkName(entry.name);
-    const parent = this.#directoryAt(path.slice(0, slash));
-    if (!parent) throw malformed(`no earlier line makes the directory that holds ${quote(decodeUtf8(path))}`);
-    if (!parent.add(entry)) throw listedTwice(path);
-    if (++this.#count > MAX_ENTRIES)
-      throw new CfstoreError('LIMIT', `there are over ${formatCount(MAX_ENTRIES)} entries`);
-    if (fileType(node) === S_IFDIR) this.#directories.set(path, new Directory(node));
-    return entry;
-  }
-
-  finish(): ImageNode {
-    for (const entry of this.#links.keys()) this.#resolve(entry);
-    if (!this.#root) throw malformed('it is empty');
-    return this.#root;
-  }
-
-  /** It is mostly that of the line before. */
-  #directoryAt(path: string): Directory | undefined {
-    if (this.#parent === undefined || path !== this.#parentPath) {
-      this.#parent = this.#directories.get(path);
-      this.#parentPath = path;
-    }
-    return this.#parent;
-  }
-
-  #entryAt(path: string): ImageEntry | undefined {
-    const slash = path.lastIndexOf('/');
-    return slash < 0 ? undefined : this.#directoryAt(path.slice(0, slash))?.find(path.slice(slash + 1));
-  }
-
-  /** Follows a chain of hardlinks once, and settles all of it. */
-  #resolve(first: ImageEntry): void {
-    const chain = new Set<ImageEntry>();
-    let entry = first;
-    for (let link = this.#links.get(entry); link; link = this.#links.get(entry)) {
-      chain.add(entry);
-      const owner = this.#entryAt(link.owner);
-      if (!owner || chain.has(owner) || fileType(owner.node) === S_IFDIR) {
-        throw malformed(`line ${link.line}: the hardlink to ${quote(decodeUtf8(link.owner))} does not lead to a file`);
-      }
-      entry = owner;
-    }
-    for (const link of chain) {
-      link.node = entry.node;
-      this.#links.delete(link);
-    }
   }
 }
 
@@ -300,25 +206,38 @@ function* windows(bytes: Buffer, newline: string): Generator<string> {
 }
 
 export function parseDump(dump: Buffer): ImageNode {
+  return treeOfTable(tableOfDump(dump));
+}
+
+export function tableOfDump(dump: Buffer): NodeTable {
   const bytes = withoutByteOrderMark(dump);
   const newline = bytes.includes(0x0a) ? '\n' : '\r';
-  const tree = new TreeBuilder();
-  const simpleNodes = new SimpleNodes();
+  const table = new NodeTable(Math.floor(bytes.length / USUAL_LINE));
+  const tree = new PathTree(table);
+  const nodes = new NodeParser(table);
   let line = 1;
+
+  const addFields = (fields: Fields): void => {
+    const path = unescapeBytes(fields[0]);
+    if (!fields[2].startsWith('@')) tree.add(path, nodes.parse(fields));
+    else if (fileType({ mode: parseMode(fields[2].slice(1)) }) === S_IFDIR)
+      throw malformed('a directory cannot be a hardlink');
+    else tree.addHardlink(path, unescapeBytes(fields[8]), line);
+  };
 
   /** Returns where the next line starts. */
   const readLine = (text: string, at: number): number => {
     SIMPLE_LINE.lastIndex = at;
     const simple = SIMPLE_LINE.exec(text) as SimpleLine | null;
     if (simple !== null && simple[0].length <= MAX_LINE) {
-      tree.add(simple[1], simpleNodes.parse(simple), false);
+      tree.add(simple[1], nodes.parseSimple(simple));
       return at + simple[0].length;
     }
     const found = text.indexOf(newline, at);
     const end = found < 0 ? text.length : found;
     if (end - at > MAX_LINE) throw tooLarge('it', MAX_LINE);
     const trimmed = trimLine(text.slice(at, end));
-    if (trimmed !== '') tree.addFields(splitFields(trimmed), line);
+    if (trimmed !== '') addFields(splitFields(trimmed));
     return end + 1;
   };
   try {
@@ -326,5 +245,6 @@ export function parseDump(dump: Buffer): ImageNode {
   } catch (error) {
     throw withContext(error, `line ${line}`);
   }
-  return tree.finish();
+  tree.finish();
+  return table;
 }

@@ -1,62 +1,66 @@
 /* A directory's entries as an image lists them: in byte order, with `.` and `..`, divided into blocks. */
-import { type ByteString, byName } from '../bytes.js';
-import { checkNames, fileType, S_IFDIR } from '../inode.js';
 import { BLOCK, DIRENT_SIZE } from './layout.js';
-import { createNode, type ImageEntry } from './tree.js';
+import type { NodeTable } from './node-table.js';
 
-export interface Listing {
-  entries: ImageEntry[];
-  /** For each block, the index after its last entry. */
-  blockEnds: number[];
-  /** The bytes used of the last block. */
-  lastSize: number;
-  /** How many entries are directories, which is also the link count. */
-  directories: number;
-}
+/** In place of an entry's number. Each is also its name's length, negated. */
+export const SELF = -1;
+export const PARENT = -2;
 
-const ANY_DIRECTORY = createNode({ uid: 0, gid: 0, mode: S_IFDIR, xattrs: [] });
+const [DOT, DOT_DOT] = [Buffer.from('.'), Buffer.from('..')];
 
-/** Every listing has these two, and the writer knows which inodes they name. */
-export const SELF: ImageEntry = { name: '.' as ByteString, node: ANY_DIRECTORY, hardlink: false };
-export const PARENT: ImageEntry = { name: '..' as ByteString, node: ANY_DIRECTORY, hardlink: false };
+/** A cursor: it shows one directory at a time, and gives its entries by their positions. */
+export class Listing {
+  /** With `.` and `..`. */
+  length = 0;
+  /** The bytes of the block that `blockEnd` last measured. */
+  blockSize = 0;
+  readonly #table: NodeTable;
+  #first = 0;
+  #selfAt = 0;
+  #parentAt = 0;
 
-function isSorted(entries: readonly ImageEntry[]): boolean {
-  for (let index = 1; index < entries.length; index++) {
-    if ((entries[index - 1] as ImageEntry).name > (entries[index] as ImageEntry).name) return false;
+  constructor(table: NodeTable) {
+    this.#table = table;
   }
-  return true;
-}
 
-/** Few names come before a dot, so the search starts at the front. */
-function placeOf(sorted: readonly ImageEntry[], { name }: ImageEntry): number {
-  let index = 0;
-  while (index < sorted.length && (sorted[index] as ImageEntry).name < name) index++;
-  return index;
-}
+  open(directory: number): void {
+    const count = this.#table.childCountOf(directory);
+    this.#first = this.#table.firstChildOf(directory);
+    this.length = count + 2;
+    this.#selfAt = this.#countBefore(DOT, count);
+    this.#parentAt = this.#countBefore(DOT_DOT, count) + 1;
+  }
 
-export function listDirectory(given: readonly ImageEntry[]): Listing {
-  const sorted = isSorted(given) ? given : given.toSorted(byName);
-  checkNames(sorted);
-  const self = placeOf(sorted, SELF);
-  const parent = placeOf(sorted, PARENT);
-  const entries =
-    self === parent
-      ? sorted.toSpliced(self, 0, SELF, PARENT)
-      : sorted.toSpliced(parent, 0, PARENT).toSpliced(self, 0, SELF);
+  entryAt(position: number): number {
+    const { items } = this.#table.children;
+    if (position > this.#parentAt) return items[this.#first + position - 2] as number;
+    if (position === this.#parentAt) return PARENT;
+    if (position === this.#selfAt) return SELF;
+    return items[this.#first + position - (position > this.#selfAt ? 1 : 0)] as number;
+  }
 
-  const blockEnds = [0];
-  let lastSize = 0;
-  let directories = 0;
-  for (let index = 0; index < entries.length; index++) {
-    const { name, node } = entries[index] as ImageEntry;
-    const cost = DIRENT_SIZE + name.length;
-    if (lastSize + cost > BLOCK) {
-      blockEnds.push(0);
-      lastSize = 0;
+  nameLengthOf(entry: number): number {
+    return entry < 0 ? -entry : this.#table.nameLengthOf(entry);
+  }
+
+  /** The position after the last entry of the block that starts with this one. */
+  blockEnd(start: number): number {
+    let size = 0;
+    let position = start;
+    for (; position < this.length; position++) {
+      const cost = DIRENT_SIZE + this.nameLengthOf(this.entryAt(position));
+      if (size + cost > BLOCK) break;
+      size += cost;
     }
-    blockEnds[blockEnds.length - 1] = index + 1;
-    lastSize += cost;
-    if (fileType(node) === S_IFDIR) directories++;
+    this.blockSize = size;
+    return position;
   }
-  return { entries, blockEnds, lastSize, directories };
+
+  /** Few names come before a dot, so the search starts at the front. */
+  #countBefore(name: Buffer, count: number): number {
+    const { items } = this.#table.children;
+    let before = 0;
+    while (before < count && this.#table.sortsBefore(items[this.#first + before] as number, name)) before++;
+    return before;
+  }
 }

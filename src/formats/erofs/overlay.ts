@@ -1,13 +1,15 @@
 /* How a tree is rewritten so that overlayfs shows it as it was given, and how to undo that. */
 import { CfstoreError } from '../../errors.js';
 import type { ByteString } from '../bytes.js';
+import { toBuffer } from '../bytes.js';
+import { copyBytes } from '../columns.js';
 import { ALGORITHM_ID, type Algorithm, DIGEST_SIZE, type VerityDigest } from '../ids.js';
 import { fileType, MAX_NAME, PERMISSION_BITS, S_IFCHR, S_IFDIR, S_IFREG, type Xattr } from '../inode.js';
 import { OVERLAY } from './layout.js';
-import type { Output } from './output.js';
-import { createNode, type ImageEntry, type ImageNode, isExternal } from './tree.js';
+import type { NodeTable, Template } from './node-table.js';
+import { type ImageNode, isExternal } from './tree.js';
 
-const STUB_NAMES = Array.from({ length: 256 }, (_, byte) => byte.toString(16).padStart(2, '0') as ByteString);
+const STUB_NAMES = Array.from({ length: 256 }, (_, byte) => byte.toString(16).padStart(2, '0'));
 const SELINUX = 'security.selinux';
 
 export function isWhiteout(node: Pick<ImageNode, 'mode' | 'rdev'>): boolean {
@@ -15,62 +17,73 @@ export function isWhiteout(node: Pick<ImageNode, 'mode' | 'rdev'>): boolean {
 }
 
 /**
- * The whiteouts `00` to `ff` that the root gets. They hide the object directory's own names on kernels
- * where it has to be an ordinary lower layer.
+ * Gives the root the whiteouts `00` to `ff`, and returns their node. They hide the object directory's own names
+ * on kernels where it has to be an ordinary lower layer.
  */
-export function stubEntries(root: ImageNode): { stub: ImageNode; entries: ImageEntry[] } {
+export function addStubs(table: NodeTable): number {
+  const root = table.templates[table.templateOf(table.root)] as Template;
   const xattrs = root.xattrs.filter(({ name }) => name === SELINUX);
-  const { uid, gid, seconds, nanoseconds } = root;
-  const stub = Object.assign(createNode({ uid, gid, mode: S_IFCHR | 0o644, xattrs }), { seconds, nanoseconds });
-  const taken = new Set(root.entries.map(({ name }) => name));
+  const stub = table.addNode(table.addTemplate({ ...root, mode: S_IFCHR | 0o644, rdev: 0, xattrs }), 0, 1);
+  table.addMissingEntries(table.root, STUB_NAMES, stub);
+  return stub;
+}
+
+export function isStubName(name: string): boolean {
+  return /^[0-9a-f]{2}$/.test(name);
+}
+
+/** An xattr that leads overlayfs to an external file's bytes. Its values are made from keys below `keys`. */
+export interface PointerFormat {
+  name: string;
+  keys: number;
+  size(key: number): number;
+  write(key: number, target: Buffer, at: number): void;
+}
+
+/** A metacopy value is a zero, its length, a zero, the algorithm and the digest. */
+export const METACOPY_HEADER_SIZE = 4;
+
+/** The key is a node's digest plus one. A file with no digest has an empty value. */
+export function metacopyFormat({ values }: NodeTable): PointerFormat {
   return {
-    stub,
-    entries: STUB_NAMES.filter((name) => !taken.has(name)).map((name) => ({ name, node: stub, hardlink: false })),
+    name: OVERLAY.metacopy,
+    keys: values.size + 1,
+    size: (key) => (key === 0 ? 0 : METACOPY_HEADER_SIZE + values.lengthOf(key - 1)),
+    write(key: number, target: Buffer, at: number): void {
+      if (key === 0) return;
+      const start = values.startOf(key - 1);
+      const length = values.lengthOf(key - 1);
+      target[at + 1] = METACOPY_HEADER_SIZE + length;
+      target[at + 3] = length === DIGEST_SIZE.sha256 ? ALGORITHM_ID.sha256 : ALGORITHM_ID.sha512;
+      copyBytes(values.bytes, start, start + length, target, at + METACOPY_HEADER_SIZE);
+    },
   };
 }
 
-export function isStub(name: string, node: Pick<ImageNode, 'mode' | 'rdev'>): boolean {
-  return isWhiteout(node) && /^[0-9a-f]{2}$/.test(name);
+/** The key is a node's payload. */
+export function redirectFormat(table: NodeTable): PointerFormat {
+  return {
+    name: OVERLAY.redirect,
+    keys: 2 * table.values.size,
+    size: (key) => 1 + table.payloadLength(key),
+    write(key: number, target: Buffer, at: number): void {
+      target[at] = 0x2f;
+      table.copyPayload(key, target, at + 1);
+    },
+  };
 }
 
-function metacopyPrefix(algorithm: Algorithm): string {
-  return String.fromCharCode(0, 4 + DIGEST_SIZE[algorithm], 0, ALGORITHM_ID[algorithm]);
+/** Whether a metacopy value holds a digest by this algorithm. */
+export function isMetacopyOf(algorithm: Algorithm, bytes: Buffer, start: number, end: number): boolean {
+  const length = METACOPY_HEADER_SIZE + DIGEST_SIZE[algorithm];
+  if (end - start !== length || bytes[start] !== 0 || bytes[start + 2] !== 0) return false;
+  return bytes[start + 1] === length && bytes[start + 3] === ALGORITHM_ID[algorithm];
 }
 
-/**
- * Writes an xattr's value from a string that the node has already, so that no file needs a new one.
- * Keys sort as their values do, both by length and by bytes.
- */
-export interface ValueFormat {
-  size(key: string): number;
-  write(output: Output, at: number, key: string): void;
-}
-
-const SHA256_PREFIX = metacopyPrefix('sha256');
-const SHA512_PREFIX = metacopyPrefix('sha512');
-
-/** From an external file's digest, or from '' if it has none. */
-export const METACOPY_VALUE: ValueFormat = {
-  size: (digest: string): number => (digest === '' ? 0 : 4 + (digest.length >> 1)),
-  write(output: Output, at: number, digest: string): void {
-    if (digest === '') return;
-    output.text(at, digest.length === 2 * DIGEST_SIZE.sha256 ? SHA256_PREFIX : SHA512_PREFIX);
-    output.hex(at + 4, digest);
-  },
-};
-
-/** From an external file's payload. */
-export const REDIRECT_VALUE: ValueFormat = {
-  size: (payload: string): number => 1 + payload.length,
-  write(output: Output, at: number, payload: string): void {
-    output.text(at, '/');
-    output.text(at + 1, payload);
-  },
-};
-
-export function parseMetacopy(value: string, algorithm: Algorithm): VerityDigest | null {
-  if (value.length !== 4 + DIGEST_SIZE[algorithm] || !value.startsWith(metacopyPrefix(algorithm))) return null;
-  return Buffer.from(value.slice(4), 'latin1').toString('hex') as VerityDigest;
+function parseMetacopy(value: ByteString): VerityDigest | null {
+  const bytes = toBuffer(value);
+  const hasDigest = isMetacopyOf('sha256', bytes, 0, bytes.length) || isMetacopyOf('sha512', bytes, 0, bytes.length);
+  return hasDigest ? (bytes.toString('hex', METACOPY_HEADER_SIZE) as VerityDigest) : null;
 }
 
 function isOverlayXattr({ name }: Xattr): boolean {
@@ -88,11 +101,7 @@ function withMarks(xattrs: readonly Xattr[], names: readonly string[], value: st
   return xattrs.concat(names.map((name) => ({ name, value }) as Xattr));
 }
 
-function ownsWhiteout({ node, hardlink }: ImageEntry): boolean {
-  return !hardlink && isWhiteout(node);
-}
-
-export function storedMode(node: ImageNode): number {
+export function storedMode(node: Template): number {
   return isWhiteout(node) ? S_IFREG | (node.mode & PERMISSION_BITS) : node.mode;
 }
 
@@ -100,11 +109,13 @@ export function storedMode(node: ImageNode): number {
  * The xattrs that the image stores for a node, but for an external file's metacopy and redirect.
  * A later one replaces an earlier one of the same name.
  */
-export function storedXattrs(node: ImageNode, isRoot: boolean, version: 0 | 1): readonly Xattr[] {
-  let { xattrs } = node;
-  if (xattrs.length > 0 && xattrs.some(isOverlayXattr)) xattrs = xattrs.map(escapeXattr);
+export function storedXattrs(
+  node: Template,
+  { isRoot, ownsWhiteouts, version }: { isRoot: boolean; ownsWhiteouts: boolean; version: 0 | 1 },
+): readonly Xattr[] {
+  let xattrs = node.xattrs.map(escapeXattr);
   if (isWhiteout(node)) xattrs = withMarks(xattrs, OVERLAY.whiteout, '');
-  if (node.entries.length > 0 && node.entries.some(ownsWhiteout)) {
+  if (ownsWhiteouts) {
     xattrs = withMarks(xattrs, OVERLAY.hasWhiteouts, '');
     if (version === 1) xattrs = withMarks(xattrs, OVERLAY.hasWhiteoutsV1, 'x');
   }
@@ -131,7 +142,7 @@ export function fromStored(stored: ImageNode): ImageNode {
     } else if (!name.startsWith(OVERLAY.prefix)) {
       xattrs.push({ name, value });
     } else if (name === OVERLAY.metacopy && isExternal(stored)) {
-      node.digest = parseMetacopy(value, 'sha256') ?? parseMetacopy(value, 'sha512');
+      node.digest = parseMetacopy(value);
     } else if (name === OVERLAY.redirect && isExternal(stored)) {
       node.payload = value.replace(/^\//, '') as ByteString;
     }

@@ -2,7 +2,10 @@
 import { malformed } from '../../errors.js';
 import { quote } from '../../text.js';
 import { decodeUtf8, writeUint64 } from '../bytes.js';
+import { copyBytes, NONE } from '../columns.js';
 import { fileType, S_IFBLK, S_IFCHR, S_IFDIR, S_IFLNK } from '../inode.js';
+import { type Encoding, encodeWhole, Output } from '../output.js';
+import type { InodeCursor } from './inode-cursor.js';
 import {
   BLOCK,
   BLOCK_BITS,
@@ -10,19 +13,20 @@ import {
   COMPOSEFS_MAGIC,
   DATA_LAYOUT,
   DIRENT_SIZE,
-  DIRENT_TYPES,
   EROFS_MAGIC,
   EXTENDED,
+  FIRST_INODE,
   FLAG_HAS_ACL,
   HEADER,
   INODE,
   SLOT,
   XATTR_HEADER_SIZE,
 } from './layout.js';
-import { type Listing, PARENT, SELF } from './listing.js';
-import { Output } from './output.js';
-import { type FormatVersion, type ImagePlan, planImage, type Shape } from './plan.js';
-import type { ImageEntry, ImageNode } from './tree.js';
+import { PARENT, SELF } from './listing.js';
+import type { NodeTable } from './node-table.js';
+import { EVICTED, type FormatVersion, HAS_BLOCKS, type ImagePlan, planImage } from './plan.js';
+import type { ImageNode } from './tree.js';
+import { tableOfTree } from './tree.js';
 import { writeArea } from './xattr-table.js';
 
 const FEATURE_MTIME = 2;
@@ -30,12 +34,25 @@ const FEATURE_XATTR_FILTER = 4;
 
 /** The image that `mkcomposefs` writes for the same tree, byte for byte. */
 export function writeImage(root: ImageNode, version: FormatVersion): Buffer {
-  const plan = planImage(root, version);
+  return encodeWhole(encodeImage(tableOfTree(root), version));
+}
+
+/** The same from a table, which this uses up. */
+export function encodeImage(table: NodeTable, version: FormatVersion): Encoding {
+  const plan = planImage(table, version);
+  return { size: plan.size, chunks: writeChunks(plan) };
+}
+
+function* writeChunks(plan: ImagePlan): Generator<Buffer> {
   const output = new Output(plan.size);
+  const writer = new InodeWriter(output, plan);
+  output.reserve(0, FIRST_INODE);
   writeHeader(output.bytes, plan);
-  new InodeWriter(output, plan).writeAll();
-  plan.xattrTable.writeShared(output, plan.tableStart);
-  return output.bytes;
+  yield* output.each(plan.nodes.length, (ino) => writer.writeInode(ino));
+  yield* plan.cursor.xattrTable.writeShared(output, plan.tableStart);
+  output.reserve(plan.dataStart, 0);
+  yield* output.each(plan.nodes.length, (ino) => writer.writeBlocks(ino));
+  yield* output.flush();
 }
 
 function writeHeader(image: Buffer, plan: ImagePlan): void {
@@ -47,116 +64,140 @@ function writeHeader(image: Buffer, plan: ImagePlan): void {
   image.writeUInt32LE(FEATURE_MTIME | FEATURE_XATTR_FILTER, HEADER.compatibleFeatures);
   image.writeUInt8(BLOCK_BITS, HEADER.blockBits);
   image.writeUInt16LE(plan.nids[0] as number, HEADER.rootNid);
-  writeUint64(image, HEADER.inodeCount, plan.inodes.length);
-  image.writeBigInt64LE(plan.oldest.seconds, HEADER.buildSeconds);
-  image.writeUInt32LE(plan.oldest.nanoseconds, HEADER.buildNanoseconds);
+  writeUint64(image, HEADER.inodeCount, plan.nodes.length);
+  image.writeBigInt64LE(plan.cursor.oldest.seconds, HEADER.buildSeconds);
+  image.writeUInt32LE(plan.cursor.oldest.nanoseconds, HEADER.buildNanoseconds);
   image.writeUInt32LE(plan.size / BLOCK, HEADER.blockCount);
   image.writeUInt32LE(Math.floor(plan.tableStart / BLOCK), HEADER.xattrBlock);
 }
 
-/** Goes through the inodes in order, and so hands out data blocks and children as the plan counted them. */
+/** Goes through the inodes in order twice, for themselves and for their blocks, and so hands out blocks as planned. */
 class InodeWriter {
   readonly #output: Output;
   readonly #plan: ImagePlan;
-  readonly #parents: Uint32Array;
-  #nextChild = 1;
+  readonly #cursor: InodeCursor;
+  readonly #table: NodeTable;
   #nextBlock: number;
 
   constructor(output: Output, plan: ImagePlan) {
     this.#output = output;
     this.#plan = plan;
-    this.#parents = new Uint32Array(plan.inodes.length);
-    this.#nextBlock = plan.dataStart;
+    this.#cursor = plan.cursor;
+    this.#table = plan.cursor.table;
+    this.#nextBlock = plan.dataStart / BLOCK;
   }
 
-  writeAll(): void {
-    this.#plan.inodes.forEach(this.#writeInode, this);
-  }
-
-  #writeInode(shape: Shape, ino: number): void {
+  writeInode(ino: number): void {
     const output = this.#output;
-    const start = (this.#plan.nids[ino] as number) * SLOT;
-    const evicted = this.#plan.evicted[ino] === 1;
-    const blocks = this.#nextBlock;
-    const blocksEnd = blocks + (shape.blocks + (evicted ? 1 : 0)) * BLOCK;
-    this.#nextBlock = blocksEnd;
-    const tail = evicted ? blocksEnd - BLOCK : start + shape.headSize + shape.areaSize;
+    const cursor = this.#cursor;
+    const { nodes, nids, flags, tableStart } = this.#plan;
+    cursor.open(nodes[ino] as number);
+    const evicted = (flags[ino] as number) & EVICTED;
+    const tail = evicted ? 0 : cursor.tail;
+    const head = cursor.headSize + cursor.areaSize;
+    const at = output.reserve((nids[ino] as number) * SLOT, head + tail);
+    writeHead(output.view, at, cursor, ino, cursor.blocks + evicted > 0 ? this.#nextBlock : 0, tail > 0);
+    this.#nextBlock += cursor.blocks + evicted;
+    writeArea(output, at + cursor.headSize, cursor.shape.xattrs, tableStart);
+    if (tail > 0) this.#writeData(ino, cursor.blocks, at + head, tail);
+  }
 
-    writeHead(output.view, start, shape, ino, blocksEnd > blocks ? blocks / BLOCK : 0, shape.tail > 0 && !evicted);
-    writeArea(output, start + shape.headSize, shape.xattrs, this.#plan.tableStart);
+  writeBlocks(ino: number): void {
+    const flags = this.#plan.flags[ino] as number;
+    if ((flags & HAS_BLOCKS) === 0) return;
+    this.#cursor.open(this.#plan.nodes[ino] as number);
+    const size = (this.#cursor.blocks + (flags & EVICTED)) * BLOCK;
+    this.#writeData(ino, 0, this.#output.append(size), size);
+  }
 
-    const { content, payload } = shape.node;
-    if (shape.chunkFormat !== null) {
+  /** Writes as much of the open inode's data as `room` takes, from this block on. */
+  #writeData(ino: number, firstBlock: number, at: number, room: number): void {
+    const table = this.#table;
+    const { bytes, view } = this.#output;
+    const { shape, size, chunkFormat } = this.#cursor;
+    const node = this.#plan.nodes[ino] as number;
+    if (chunkFormat !== NONE) {
       // Every chunk is a hole: overlayfs takes the bytes from the object.
-      const end = tail + (evicted ? BLOCK : shape.tail);
-      for (let at = tail; at < end; at += 4) output.view.setInt32(at, -1);
-    } else if (shape.listing !== null) {
-      this.#writeListing(shape.listing, ino, blocks, shape.blocks, tail);
+      for (let chunk = at; chunk < at + room; chunk += 4) view.setInt32(chunk, -1);
+    } else if (fileType(shape) === S_IFDIR) {
+      this.#writeListing(ino, firstBlock, at, room);
     } else if (fileType(shape) === S_IFLNK) {
-      output.text(tail, payload ?? '');
-    } else if (content && shape.size > 0) {
-      content.copy(output.bytes, blocks, 0, shape.size - shape.tail);
-      content.copy(output.bytes, tail, shape.size - shape.tail);
+      table.copyPayload(table.payloadOf(node), bytes, at);
+    } else {
+      const start = table.values.startOf(table.contentOf(node));
+      const from = firstBlock * BLOCK;
+      copyBytes(table.values.bytes, start + from, start + Math.min(size, from + room), bytes, at);
     }
   }
 
-  #writeListing({ entries, blockEnds }: Listing, directory: number, blocks: number, count: number, tail: number): void {
-    const { view, bytes } = this.#output;
-    const { nids, inodes } = this.#plan;
-    for (let block = 0, index = 0; block < blockEnds.length; block++) {
-      const start = block < count ? blocks + block * BLOCK : tail;
-      const end = blockEnds[block] as number;
-      let name = (end - index) * DIRENT_SIZE;
-      for (let record = start; index < end; index++, record += DIRENT_SIZE) {
-        const entry = entries[index] as ImageEntry;
-        const ino = this.#inodeOf(entry, directory);
-        view.setUint32(record, nids[ino] as number, true);
-        view.setUint16(record + 8, name, true);
-        bytes[record + 10] = DIRENT_TYPES.get(fileType(inodes[ino] as Shape)) as number;
-        this.#output.text(start + name, entry.name);
-        name += entry.name.length;
+  #writeListing(directory: number, firstBlock: number, at: number, room: number): void {
+    const table = this.#table;
+    const { listing } = this.#cursor;
+    let child = this.#plan.firstChildren[directory] as number;
+    for (let position = 0, offset = -firstBlock * BLOCK; position < listing.length && offset < room; offset += BLOCK) {
+      const end = listing.blockEnd(position);
+      let name = (end - position) * DIRENT_SIZE;
+      for (let record = at + offset; position < end; position++, record += DIRENT_SIZE) {
+        const entry = listing.entryAt(position);
+        const ino = entry >= 0 && !table.isHardlink(entry) ? child++ : this.#linkedInode(entry, directory);
+        if (offset >= 0) this.#writeDirent(record, entry, ino, at + offset, name);
+        name += listing.nameLengthOf(entry);
       }
     }
   }
 
-  #inodeOf(entry: ImageEntry, directory: number): number {
+  /** `name` counts from `block`. */
+  #writeDirent(at: number, entry: number, ino: number, block: number, name: number): void {
+    const { bytes, view } = this.#output;
+    const { nids, nodes } = this.#plan;
+    view.setUint32(at, nids[ino] as number, true);
+    view.setUint16(at + 8, name, true);
+    bytes[at + 10] = this.#cursor.shapeOf(nodes[ino] as number).direntType;
+    if (entry >= 0) this.#table.copyName(entry, bytes, block + name);
+    else this.#output.text(block + name, entry === SELF ? '.' : '..');
+  }
+
+  #linkedInode(entry: number, directory: number): number {
     if (entry === SELF) return directory;
-    if (entry === PARENT) return this.#parents[directory] as number;
-    if (!entry.hardlink) {
-      this.#parents[this.#nextChild] = directory;
-      return this.#nextChild++;
-    }
-    const owner = this.#plan.shapes.get(entry.node);
-    if (!owner || fileType(owner) === S_IFDIR) {
-      throw malformed(`the hardlink ${quote(decodeUtf8(entry.name))} points at a directory or outside the tree`);
-    }
-    return owner.ino;
+    if (entry === PARENT) return this.#plan.parents[directory] as number;
+    const table = this.#table;
+    const owner = this.#plan.owners[table.nodeOf(entry)] as number;
+    if (owner !== NONE && !table.isDirectory(table.nodeOf(entry))) return owner;
+    throw malformed(`the hardlink ${quote(decodeUtf8(table.nameOf(entry)))} points at a directory or outside the tree`);
   }
 }
 
-function writeHead(view: DataView, at: number, shape: Shape, ino: number, firstBlock: number, hasTail: boolean): void {
-  const { node, areaSize, chunkFormat, size } = shape;
-  const extended = shape.headSize === EXTENDED.length;
-  const layout = chunkFormat !== null ? DATA_LAYOUT.chunks : hasTail ? DATA_LAYOUT.blocksAndTail : DATA_LAYOUT.blocks;
+function writeHead(
+  view: DataView,
+  at: number,
+  inode: InodeCursor,
+  ino: number,
+  firstBlock: number,
+  hasTail: boolean,
+): void {
+  const { shape, areaSize, chunkFormat, size, nlink } = inode;
+  const { template } = shape;
+  const extended = inode.headSize === EXTENDED.length;
+  const layout = chunkFormat !== NONE ? DATA_LAYOUT.chunks : hasTail ? DATA_LAYOUT.blocksAndTail : DATA_LAYOUT.blocks;
   const type = fileType(shape);
 
   view.setUint16(at + INODE.format, (extended ? 1 : 0) + 2 * layout, true);
   view.setUint16(at + INODE.xattrCount, areaSize === 0 ? 0 : (areaSize - XATTR_HEADER_SIZE) / 4 + 1, true);
   view.setUint16(at + INODE.mode, shape.mode, true);
   view.setUint32(at + INODE.size, size, true);
-  view.setUint32(at + INODE.data, type === S_IFCHR || type === S_IFBLK ? node.rdev : firstBlock, true);
-  if (chunkFormat !== null) view.setUint16(at + INODE.data, chunkFormat, true);
+  view.setUint32(at + INODE.data, type === S_IFCHR || type === S_IFBLK ? template.rdev : firstBlock, true);
+  if (chunkFormat !== NONE) view.setUint16(at + INODE.data, chunkFormat, true);
   view.setUint32(at + INODE.ino, ino, true);
   if (extended) {
     view.setUint32(at + INODE.size + 4, Math.floor(size / 2 ** 32), true);
-    view.setUint32(at + EXTENDED.uid, node.uid, true);
-    view.setUint32(at + EXTENDED.gid, node.gid, true);
-    view.setBigInt64(at + EXTENDED.seconds, node.seconds, true);
-    view.setUint32(at + EXTENDED.nanoseconds, node.nanoseconds, true);
-    view.setUint32(at + EXTENDED.nlink, shape.nlink, true);
+    view.setUint32(at + EXTENDED.uid, template.uid, true);
+    view.setUint32(at + EXTENDED.gid, template.gid, true);
+    view.setBigInt64(at + EXTENDED.seconds, template.seconds, true);
+    view.setUint32(at + EXTENDED.nanoseconds, template.nanoseconds, true);
+    view.setUint32(at + EXTENDED.nlink, nlink, true);
   } else {
-    view.setUint16(at + COMPACT.nlink, shape.nlink, true);
-    view.setUint16(at + COMPACT.uid, node.uid, true);
-    view.setUint16(at + COMPACT.gid, node.gid, true);
+    view.setUint16(at + COMPACT.nlink, nlink, true);
+    view.setUint16(at + COMPACT.uid, template.uid, true);
+    view.setUint16(at + COMPACT.gid, template.gid, true);
   }
 }

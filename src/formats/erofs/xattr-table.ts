@@ -5,140 +5,165 @@
  *   shared table  the entries that several inodes have
  *   inode's area  u32 name filter, u8 number of ids, 7 zeros; u32 ids of shared entries; its other entries
  */
-import { compareStrings } from '../bytes.js';
+import { byteString, compareStrings } from '../bytes.js';
+import { copyBytes, NONE } from '../columns.js';
 import type { Xattr } from '../inode.js';
-import { BLOCK, OVERLAY, XATTR_HEADER_SIZE, XATTR_PREFIXES } from './layout.js';
-import type { Output } from './output.js';
-import { METACOPY_VALUE, REDIRECT_VALUE, type ValueFormat } from './overlay.js';
-import type { ImageNode } from './tree.js';
+import type { Output } from '../output.js';
+import { BLOCK, XATTR_HEADER_SIZE, XATTR_PREFIXES } from './layout.js';
+import type { PointerFormat } from './overlay.js';
 import { xxh32 } from './xxh32.js';
 
 const FILTER_SEED = 0x25bbe08f;
 const MAX_SHARED_PER_INODE = 128;
-
-const PLAIN_VALUE: ValueFormat = {
-  size: (key: string): number => key.length,
-  write: (output: Output, at: number, key: string): void => output.text(at, key),
-};
 
 interface Name {
   full: string;
   index: number;
   suffix: Buffer;
   filterBit: number;
-  format: ValueFormat;
   entries: Map<string, XattrEntry>;
 }
 
 /** One distinct name and value. */
 export interface XattrEntry {
   readonly name: Name;
-  /** The value, as the name's format takes it. */
-  readonly key: string;
-  readonly size: number;
+  readonly value: string;
+  /** Set for an entry that stands for whatever value its pointer is bound to. */
+  readonly pointer: Pointer | null;
+  valueSize: number;
   /** How many inodes have it. */
   uses: number;
-  /** Its place in the shared table, or -1. */
+  /** Its place in the shared table, or NONE. */
   offset: number;
 }
 
-export const NO_XATTRS: readonly XattrEntry[] = [];
-
-function parseName(full: string, format: ValueFormat): Name {
+function parseName(full: string): Name {
   // mkcomposefs never uses the prefix for Lustre.
   const index = XATTR_PREFIXES.findLastIndex((prefix) => prefix !== 'lustre.' && full.startsWith(prefix));
   const suffix = Buffer.from(full.slice(XATTR_PREFIXES[index]?.length), 'latin1');
-  const filterBit = xxh32(suffix, FILTER_SEED + index) & 31;
-  return { full, index, suffix, filterBit, format, entries: new Map() };
+  return { full, index, suffix, filterBit: xxh32(suffix, FILTER_SEED + index) & 31, entries: new Map() };
 }
 
-function entryOf(name: Name, key: string): XattrEntry {
-  let entry = name.entries.get(key);
-  if (entry === undefined) {
-    entry = { name, key, size: (4 + name.suffix.length + name.format.size(key) + 3) & ~3, uses: 0, offset: -1 };
-    name.entries.set(key, entry);
-  }
-  return entry;
+function newEntry(name: Name, value: string, pointer: Pointer | null): XattrEntry {
+  return { name, value, pointer, valueSize: value.length, uses: 0, offset: NONE };
+}
+
+function sizeOf({ name, valueSize }: XattrEntry): number {
+  return (4 + name.suffix.length + valueSize + 3) & ~3;
 }
 
 /** Of several with one name, the last counts. */
 function inNameOrder(entries: XattrEntry[]): XattrEntry[] {
-  if (entries.every(({ name }, index) => index === 0 || (entries[index - 1] as XattrEntry).name.full < name.full))
-    return entries;
   entries.sort((a, b) => compareStrings(a.name.full, b.name.full));
   return entries.filter(({ name }, index) => name !== entries[index + 1]?.name);
 }
 
-function writeEntry(output: Output, at: number, { name, key }: XattrEntry): void {
-  output.view.setUint32(at, name.suffix.length | (name.index << 8) | (name.format.size(key) << 16), true);
-  output.bytes.set(name.suffix, at + 4);
-  name.format.write(output, at + 4 + name.suffix.length, key);
+function writeEntry(output: Output, at: number, { name, value, valueSize, pointer }: XattrEntry): void {
+  const { suffix } = name;
+  output.view.setUint32(at, suffix.length | (name.index << 8) | (valueSize << 16), true);
+  copyBytes(suffix, 0, suffix.length, output.bytes, at + 4);
+  if (pointer === null) output.text(at + 4 + suffix.length, value);
+  else pointer.writeValue(output.bytes, at + 4 + suffix.length);
+}
+
+/**
+ * An xattr that nearly every file has, each with a value of its own. The values are known by small keys and counted in
+ * a column; only those that are shared become entries.
+ */
+export class Pointer {
+  readonly entry: XattrEntry;
+  readonly #format: PointerFormat;
+  /** By key: 0, 1, or 2 for more. */
+  readonly #uses: Uint8Array;
+  readonly #shared = new Map<number, XattrEntry>();
+  #key = 0;
+
+  constructor(format: PointerFormat) {
+    this.entry = newEntry(parseName(format.name), '', this);
+    this.#format = format;
+    this.#uses = new Uint8Array(format.keys);
+  }
+
+  get sharedEntries(): Iterable<XattrEntry> {
+    return this.#shared.values();
+  }
+
+  /** Counts one more inode as having this value. */
+  use(key: number): void {
+    const uses = this.#uses[key] as number;
+    if (uses === 2) return;
+    this.#uses[key] = uses + 1;
+    if (uses === 0) return;
+    const value = Buffer.alloc(this.#format.size(key));
+    this.#format.write(key, value, 0);
+    this.#shared.set(key, newEntry(this.entry.name, byteString(value), null));
+  }
+
+  /** Makes `entry` stand for this value. */
+  bind(key: number): void {
+    this.#key = key;
+    this.entry.valueSize = this.#format.size(key);
+    this.entry.offset = this.#uses[key] === 2 ? (this.#shared.get(key) as XattrEntry).offset : NONE;
+  }
+
+  writeValue(target: Buffer, at: number): void {
+    this.#format.write(this.#key, target, at);
+  }
 }
 
 export class XattrTable {
   readonly #names = new Map<string, Name>();
-  readonly #metacopy = parseName(OVERLAY.metacopy, METACOPY_VALUE);
-  readonly #redirect = parseName(OVERLAY.redirect, REDIRECT_VALUE);
-  readonly #shared: XattrEntry[] = [];
+  #shared: XattrEntry[] = [];
 
   has(name: string): boolean {
     return this.#names.has(name);
   }
 
-  /** The entries for `xattrs`, and those that lead to the bytes of `external`, in the order an inode lists them. */
-  intern(xattrs: readonly Xattr[], external: ImageNode | null): readonly XattrEntry[] {
-    const pointers = external === null ? NO_XATTRS : this.#pointers(external);
-    if (xattrs.length === 0) return pointers;
-    return inNameOrder(xattrs.map(({ name, value }) => entryOf(this.#name(name), value)).concat(pointers));
-  }
-
-  /** Counts one more inode as having `entries`. */
-  use(entries: readonly XattrEntry[]): void {
-    for (let index = 0; index < entries.length; index++) {
-      const entry = entries[index] as XattrEntry;
-      if (++entry.uses === 2) this.#shared.push(entry);
-    }
+  /** The entries for `xattrs` and `pointers`, in the order that an inode lists them. */
+  intern(xattrs: readonly Xattr[], pointers: readonly Pointer[]): XattrEntry[] {
+    return inNameOrder([...xattrs.map((xattr) => this.#entryOf(xattr)), ...pointers.map(({ entry }) => entry)]);
   }
 
   /** Once all uses are counted, places what is shared. Returns the size of the shared table. */
-  share(): number {
-    this.#shared.sort(
-      (a, b) => compareStrings(b.name.full, a.name.full) || b.key.length - a.key.length || compareStrings(b.key, a.key),
+  share(pointers: readonly Pointer[]): number {
+    this.#shared = [
+      ...[...this.#names.values()].flatMap(({ entries }) => [...entries.values()].filter(({ uses }) => uses > 1)),
+      ...pointers.flatMap(({ sharedEntries }) => [...sharedEntries]),
+    ].sort(
+      (a, b) =>
+        compareStrings(b.name.full, a.name.full) || b.valueSize - a.valueSize || compareStrings(b.value, a.value),
     );
     let offset = 0;
     for (const entry of this.#shared) {
       entry.offset = offset;
-      offset += entry.size;
+      offset += sizeOf(entry);
     }
     return offset;
   }
 
-  writeShared(output: Output, tableStart: number): void {
-    for (const entry of this.#shared) writeEntry(output, tableStart + entry.offset, entry);
+  writeShared(output: Output, tableStart: number): Iterable<Buffer> {
+    return output.each(this.#shared.length, (index) => {
+      const entry = this.#shared[index] as XattrEntry;
+      writeEntry(output, output.reserve(tableStart + entry.offset, sizeOf(entry)), entry);
+    });
   }
 
-  #pointers({ digest, payload }: ImageNode): XattrEntry[] {
-    const metacopy = entryOf(this.#metacopy, digest ?? '');
-    return payload ? [metacopy, entryOf(this.#redirect, payload)] : [metacopy];
-  }
-
-  #name(full: string): Name {
-    let name = this.#names.get(full);
-    if (name === undefined) {
-      name = parseName(full, PLAIN_VALUE);
-      this.#names.set(full, name);
-    }
-    return name;
+  #entryOf({ name: full, value }: Xattr): XattrEntry {
+    const name = this.#names.get(full) ?? parseName(full);
+    this.#names.set(full, name);
+    const entry = name.entries.get(value) ?? newEntry(name, value, null);
+    name.entries.set(value, entry);
+    return entry;
   }
 }
 
-/** Valid only after `share`. */
+/** Valid only after `share`, and with the pointers bound. So is `writeArea`. */
 export function areaSize(entries: readonly XattrEntry[]): number {
   if (entries.length === 0) return 0;
   let size = XATTR_HEADER_SIZE;
   for (let index = 0, ids = 0; index < entries.length; index++) {
     const entry = entries[index] as XattrEntry;
-    size += entry.offset >= 0 && ids++ < MAX_SHARED_PER_INODE ? 4 : entry.size;
+    size += entry.offset >= 0 && ids++ < MAX_SHARED_PER_INODE ? 4 : sizeOf(entry);
   }
   return size;
 }
@@ -162,6 +187,6 @@ export function writeArea(output: Output, start: number, entries: readonly Xattr
     const entry = entries[index] as XattrEntry;
     if (entry.offset >= 0 && ids-- > 0) continue;
     writeEntry(output, at, entry);
-    at += entry.size;
+    at += sizeOf(entry);
   }
 }

@@ -13,6 +13,12 @@ export function narrowestWidth(body: number, offsets: number): number {
   return body + offsets <= 0xff ? 1 : body + 2 * offsets <= 0xffff ? 2 : 4;
 }
 
+/** `width` is 1, 2 or 4. */
+export function readOffset(bytes: Buffer, at: number, width: number): number {
+  const low = bytes[at] as number;
+  return width === 1 ? low : width === 2 ? low | ((bytes[at + 1] as number) << 8) : bytes.readUInt32LE(at);
+}
+
 export function checkWidth(width: number, body: number, offsets: number): void {
   if (offsets > 0 && width !== narrowestWidth(body, offsets)) throw invalid('offsets are wider than needed');
 }

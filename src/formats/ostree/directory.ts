@@ -5,26 +5,25 @@
  *   dirmeta  (uuua(ayay))       uid, gid and mode, big-endian; xattrs
  */
 import { malformed } from '../../errors.js';
-import { type ByteString, byName } from '../bytes.js';
+import type { ByteString } from '../bytes.js';
 import * as gv from '../gvariant/codecs.js';
 import type { Checksum } from '../ids.js';
-import { type Attributes, checkNames, checkXattrs, PERMISSION_BITS, S_IFDIR } from '../inode.js';
+import { type Attributes, checkXattrs, PERMISSION_BITS, S_IFDIR } from '../inode.js';
 import { MAX_HEADER_SIZE, tooLarge } from '../limits.js';
 import { checksumField, xattrsField } from './fields.js';
 
-export interface FileEntry {
+interface FileEntry {
   name: ByteString;
   file: Checksum;
 }
 
-export interface DirectoryEntry {
+interface DirectoryEntry {
   name: ByteString;
   tree: Checksum;
   meta: Checksum;
 }
 
-export type TreeEntry = FileEntry | DirectoryEntry;
-
+/** For writing one. `DirtreeCursor` reads them. */
 export const dirtreeCodec: gv.Codec<{ files: FileEntry[]; directories: DirectoryEntry[] }> = gv.struct({
   files: gv.array(gv.struct<FileEntry>({ name: gv.rawString, file: checksumField })),
   directories: gv.array(gv.struct<DirectoryEntry>({ name: gv.rawString, tree: checksumField, meta: checksumField })),
@@ -37,14 +36,6 @@ export const attributesCodec: gv.Codec<Attributes> = gv.struct<Attributes>({
   mode: gv.uint32be,
   xattrs: xattrsField,
 });
-
-/** Files and subdirectories together, in byte order. */
-export function parseDirtree(bytes: Buffer): TreeEntry[] {
-  const { files, directories } = gv.decode(dirtreeCodec, bytes);
-  const entries = (files as TreeEntry[]).concat(directories).sort(byName);
-  checkNames(entries);
-  return entries;
-}
 
 export function parseDirmeta(bytes: Buffer): Attributes {
   if (bytes.length > MAX_HEADER_SIZE) throw tooLarge('it', MAX_HEADER_SIZE);

@@ -5,10 +5,14 @@ import * as gv from '../gvariant/codecs.js';
 import { CHECKSUM_SIZE, type Checksum, checksumAt } from '../ids.js';
 import type { Xattr } from '../inode.js';
 
+export function wrongChecksumSize(size: number): Error {
+  return malformed(`a checksum is ${size} bytes long, not ${CHECKSUM_SIZE}`);
+}
+
 export const checksumField: gv.Codec<Checksum> = gv.leaf(
   'ay',
   (bytes, start, end) => {
-    if (end - start !== CHECKSUM_SIZE) throw malformed(`a checksum is ${end - start} bytes long, not ${CHECKSUM_SIZE}`);
+    if (end - start !== CHECKSUM_SIZE) throw wrongChecksumSize(end - start);
     return checksumAt(bytes, start);
   },
   (output, value) => output.putText(value, 'hex'),

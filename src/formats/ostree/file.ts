@@ -10,7 +10,7 @@
 import { malformed } from '../../errors.js';
 import { type ByteString, EMPTY } from '../bytes.js';
 import * as gv from '../gvariant/codecs.js';
-import { invalid, narrowestWidth, offsetTable } from '../gvariant/offsets.js';
+import { invalid, narrowestWidth, offsetTable, readOffset } from '../gvariant/offsets.js';
 import {
   type Attributes,
   checkSymlinkTarget,
@@ -36,6 +36,8 @@ export const HEADER_PREFIX_SIZE = 8;
 const SIZE_FIELD = 8;
 /** uid, gid, mode and the zero. */
 const NUMBERS = 16;
+/** With the target's NUL and one offset. */
+const MIN_ARCHIVE_HEADER = HEADER_PREFIX_SIZE + SIZE_FIELD + NUMBERS + 2;
 const NO_XATTRS: readonly Xattr[] = [];
 
 /* A pull converts each file's header four times, so the tuple is laid out here, and not by `gv.struct`. */
@@ -89,10 +91,10 @@ function wordAt(bytes: Buffer, at: number): number {
 }
 
 /** The length of a whole archive header, from its first eight bytes. */
-export function archiveHeaderLength(bytes: Buffer): number {
-  if (bytes.length < HEADER_PREFIX_SIZE) throw truncatedHeader();
-  if (wordAt(bytes, 4) !== 0) throw malformed('it is corrupt: it does not start with a file header');
-  const length = HEADER_PREFIX_SIZE + wordAt(bytes, 0);
+export function archiveHeaderLength(bytes: Buffer, start = 0, end: number = bytes.length): number {
+  if (end - start < HEADER_PREFIX_SIZE) throw truncatedHeader();
+  if (wordAt(bytes, start + 4) !== 0) throw malformed('it is corrupt: it does not start with a file header');
+  const length = HEADER_PREFIX_SIZE + wordAt(bytes, start);
   if (length > MAX_HEADER_SIZE) throw tooLarge('its header', MAX_HEADER_SIZE);
   return length;
 }
@@ -101,15 +103,52 @@ export function truncatedHeader(): Error {
   return malformed('it is truncated: it ends inside its header');
 }
 
+/** The size field of the archive header in `length` bytes, without decoding the rest. */
+export function archiveHeaderSize(bytes: Buffer, start: number, length: number): number {
+  if (length < HEADER_PREFIX_SIZE + SIZE_FIELD) return 0;
+  const high = wordAt(bytes, start + HEADER_PREFIX_SIZE);
+  const low = wordAt(bytes, start + HEADER_PREFIX_SIZE + 4);
+  return high === 0 ? low : high * 2 ** 32 + low;
+}
+
+/**
+ * Tells a file under 4 GiB from a directory object. A dirtree starts with a name, and a dirmeta has its mode where
+ * this has the upper half of its size.
+ */
+export function startsWithArchiveHeader(bytes: Buffer, start: number, length: number): boolean {
+  return length >= MIN_ARCHIVE_HEADER && bytes[start] === 0 && wordAt(bytes, start + HEADER_PREFIX_SIZE) === 0;
+}
+
+/** Finds the fields of archive headers in place. Each is an offset into the bytes last opened. */
+export class HeaderCursor {
+  /** uid, gid, mode and the zero, which end where the target starts. */
+  numbers = 0;
+  target = 0;
+  /** The target's NUL is just before them. */
+  xattrs = 0;
+  xattrsEnd = 0;
+  end = 0;
+
+  /** Checks the framing of the header at `start`, which must end by `limit`. */
+  open(bytes: Buffer, start: number, limit: number): void {
+    const end = start + archiveHeaderLength(bytes, start, limit);
+    if (end > limit) throw truncatedHeader();
+    const tuple = start + HEADER_PREFIX_SIZE;
+    this.numbers = tuple + SIZE_FIELD;
+    this.target = this.numbers + NUMBERS;
+    this.xattrsEnd = offsetTable(tuple, end, 1);
+    this.xattrs = tuple + readOffset(bytes, this.xattrsEnd, end - this.xattrsEnd);
+    this.end = end;
+    if (this.xattrs <= this.target || this.xattrs > this.xattrsEnd) throw invalid('an offset is out of range');
+  }
+}
+
+const cursor = new HeaderCursor();
+
 /** Reads the header at the start of `bytes`. */
 export function parseArchiveHeader(bytes: Buffer): FileHeader {
-  const length = archiveHeaderLength(bytes);
-  if (length > bytes.length) throw truncatedHeader();
-  const numbers = HEADER_PREFIX_SIZE + SIZE_FIELD;
-  const table = offsetTable(HEADER_PREFIX_SIZE, length, 1);
-  const targetEnd =
-    HEADER_PREFIX_SIZE + (length - table === 1 ? (bytes[table] as number) : bytes.readUIntLE(table, length - table));
-  if (targetEnd <= numbers + NUMBERS || targetEnd > table) throw invalid('an offset is out of range');
+  cursor.open(bytes, 0, bytes.length);
+  const { numbers, target, xattrs, xattrsEnd } = cursor;
   if (wordAt(bytes, numbers + 12) !== 0) throw malformed('its header has a device number');
   const mode = wordAt(bytes, numbers + 8);
   const high = wordAt(bytes, HEADER_PREFIX_SIZE);
@@ -120,8 +159,8 @@ export function parseArchiveHeader(bytes: Buffer): FileHeader {
     uid: wordAt(bytes, numbers),
     gid: wordAt(bytes, numbers + 4),
     mode,
-    target: gv.rawString.read(bytes, numbers + NUMBERS, targetEnd),
-    xattrs: targetEnd === table ? NO_XATTRS : xattrsField.read(bytes, targetEnd, table),
+    target: gv.rawString.read(bytes, target, xattrs),
+    xattrs: xattrs === xattrsEnd ? NO_XATTRS : xattrsField.read(bytes, xattrs, xattrsEnd),
   });
 }
 

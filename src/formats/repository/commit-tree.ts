@@ -1,14 +1,15 @@
-/* A commit's objects seen as a tree. Subtrees can be shared, so nothing here expands them. */
+/* A commit's objects seen as a tree. Directories are read as they are reached, and shared subtrees are never expanded. */
 import { CfstoreError, malformed } from '../../errors.js';
 import { abbreviate, formatCount } from '../../text.js';
 import { decodeUtf8 } from '../bytes.js';
+import { IntList, NONE } from '../columns.js';
 import type { Checksum } from '../ids.js';
 import type { Attributes } from '../inode.js';
 import { MAX_DEPTH, MAX_ENTRIES } from '../limits.js';
-import { type Commit, parseCommit } from '../ostree/commit.js';
-import { parseDirmeta, parseDirtree, type TreeEntry } from '../ostree/directory.js';
-import type { CommitTable } from './commit-table.js';
-import { parseStoredFile, type StoredFile, type StoredObject } from './stored-object.js';
+import type { Commit, CommitObject } from '../ostree/commit.js';
+import { parseDirmeta } from '../ostree/directory.js';
+import { ABSENT, type ObjectTable } from './object-table.js';
+import { parseStoredFile, type StoredFile } from './stored-object.js';
 
 export function checkTreeSize(entries: number, depth: number): void {
   if (depth > MAX_DEPTH) {
@@ -19,116 +20,161 @@ export function checkTreeSize(entries: number, depth: number): void {
   }
 }
 
-export class CommitTree {
+/** The rows that a commit reaches, each once. */
+export interface CommitContents {
+  /** Each comes after those that it contains. */
+  dirtrees: Int32Array;
+  dirmetas: Int32Array;
+  files: Int32Array;
+  /** By row: how many names a file has. Zero for any other row. */
+  nameCounts: Int32Array;
+}
+
+interface SubtreeSize {
+  entries: number;
+  height: number;
+}
+
+/** Objects are named by their rows in `table`, which may have those of other commits too. */
+export class CommitTree implements CommitObject {
   readonly id: Checksum;
+  readonly bytes: Buffer;
   readonly commit: Commit;
-  /** A pull fills this in as objects arrive. */
-  readonly objects: Map<Checksum, StoredObject>;
-  readonly #entries = new Map<Checksum, TreeEntry[]>();
-  readonly #attributes = new Map<Checksum, Attributes>();
-  #files: Map<Checksum, number> | undefined;
+  readonly table: ObjectTable;
+  readonly #attributes = new Map<number, Attributes>();
+  /** In the order of `CommitContents.dirtrees`. */
+  readonly #sizes = new Map<number, SubtreeSize>();
+  #contents: CommitContents | undefined;
 
-  constructor({ commit, objects }: CommitTable) {
-    this.id = commit;
-    this.objects = objects;
-    this.commit = parseCommit(this.object(commit).data);
+  constructor({ id, bytes, commit }: CommitObject, table: ObjectTable) {
+    this.id = id;
+    this.bytes = bytes;
+    this.commit = commit;
+    this.table = table;
   }
 
-  object(id: Checksum): StoredObject {
-    const object = this.objects.get(id);
-    if (!object) throw malformed(`the commit lacks its object ${abbreviate(id)}`);
-    return object;
+  get rootTree(): number {
+    return this.table.rowOf(this.commit.rootTree);
   }
 
-  entries(dirtree: Checksum): TreeEntry[] {
-    const entries = this.#entries.get(dirtree) ?? parseDirtree(this.object(dirtree).data);
-    this.#entries.set(dirtree, entries);
-    return entries;
+  get rootMeta(): number {
+    return this.table.rowOf(this.commit.rootMeta);
   }
 
-  attributes(dirmeta: Checksum): Attributes {
-    const attributes = this.#attributes.get(dirmeta) ?? parseDirmeta(this.object(dirmeta).data);
+  /** Throws if the table lacks the object. */
+  require(row: number): number {
+    if (this.table.kindOf(row) !== ABSENT) return row;
+    throw malformed(`the commit lacks its object ${abbreviate(this.table.idOf(row))}`);
+  }
+
+  /** The first of a dirtree's entries in `table.entries`. */
+  open(dirtree: number): number {
+    return this.table.entries.open(this.require(dirtree));
+  }
+
+  attributes(dirmeta: number): Attributes {
+    const attributes = this.#attributes.get(dirmeta) ?? parseDirmeta(this.table.dataOf(this.require(dirmeta)));
     this.#attributes.set(dirmeta, attributes);
     return attributes;
   }
 
-  file(id: Checksum): StoredFile {
-    return parseStoredFile(this.object(id));
+  file(row: number): StoredFile {
+    return parseStoredFile(this.table.objectOf(this.require(row)));
   }
 
-  /** Each dirtree once, after those it contains. Refuses a tree past the limits on depth and entries. */
-  dirtrees(): Checksum[] {
-    const sizes = new Map<Checksum, { entries: number; height: number }>();
-    const measure = (dirtree: Checksum, depth: number): { entries: number; height: number } => {
-      checkTreeSize(0, depth);
-      const size = { entries: this.entries(dirtree).length, height: 0 };
-      for (const entry of this.entries(dirtree)) {
-        if ('file' in entry) continue;
-        const child = sizes.get(entry.tree) ?? measure(entry.tree, depth + 1);
-        size.entries += child.entries;
-        size.height = Math.max(size.height, child.height + 1);
-      }
-      checkTreeSize(size.entries, size.height);
-      sizes.set(dirtree, size);
-      return size;
-    };
-    measure(this.commit.rootTree, 0);
-    return [...sizes.keys()];
+  /** Refuses a directory that is past the limits on depth and entries. Call it before expanding one. */
+  checkSize(dirtree: number): void {
+    this.#measure(dirtree, 0);
   }
 
-  /** Each file object, with the number of names it has. */
-  files(): ReadonlyMap<Checksum, number> {
-    this.#files ??= this.#countNames();
-    return this.#files;
-  }
-
-  #countNames(): Map<Checksum, number> {
-    const appearances = new Map([[this.commit.rootTree, 1]]);
-    const names = new Map<Checksum, number>();
-    for (const dirtree of this.dirtrees().reverse()) {
-      const times = appearances.get(dirtree) as number;
-      for (const entry of this.entries(dirtree)) {
-        if ('file' in entry) names.set(entry.file, (names.get(entry.file) ?? 0) + times);
-        else appearances.set(entry.tree, (appearances.get(entry.tree) ?? 0) + times);
-      }
-    }
-    return names;
+  /** Reads every dirtree, and checks the size. The dirmetas and files that it lists need not be in the table yet. */
+  contents(): CommitContents {
+    this.#contents ??= this.#listContents();
+    return this.#contents;
   }
 
   /** Up to `limit` paths of each wanted object. A directory that is absent or invalid is passed over. */
-  locate(wanted: ReadonlySet<Checksum>, limit: number): Map<Checksum, string[]> {
-    const { rootTree, rootMeta } = this.commit;
-    const holders = new Map<Checksum, { dirtree: Checksum; name: string }[]>();
+  locate(wanted: ReadonlySet<number>, limit: number): Map<number, string[]> {
+    const { rootTree, rootMeta } = this;
+    const { entries } = this.table;
+    const holders = new Map<number, { dirtree: number; entry: number }[]>();
     const dirtrees = new Set([rootTree]);
     for (const dirtree of dirtrees) {
-      for (const entry of this.#entriesIfValid(dirtree)) {
-        if ('tree' in entry) dirtrees.add(entry.tree);
-        for (const id of 'file' in entry ? [entry.file] : [entry.tree, entry.meta]) {
-          if (!wanted.has(id) && !dirtrees.has(id)) continue;
-          if (!holders.has(id)) holders.set(id, []);
-          holders.get(id)?.push({ dirtree, name: entry.name });
+      if (!this.#isReadable(dirtree)) continue;
+      for (let entry = this.open(dirtree); entry < entries.endOf(dirtree); entry++) {
+        if (entries.dirmetaOf(entry) !== NONE) dirtrees.add(entries.objectOf(entry));
+        for (const row of [entries.objectOf(entry), entries.dirmetaOf(entry)]) {
+          if (!wanted.has(row) && !dirtrees.has(row)) continue;
+          if (!holders.get(row)?.push({ dirtree, entry })) holders.set(row, [{ dirtree, entry }]);
         }
       }
     }
 
-    const pathsOf = (id: Checksum): string[] => {
-      const paths = id === rootMeta ? ['/'] : [];
-      const climbing = [{ from: id, below: '' }];
+    const pathsOf = (row: number): string[] => {
+      const paths = row === rootMeta ? ['/'] : [];
+      const climbing = [{ from: row, below: '' }];
       for (let step = climbing.pop(); step && paths.length < limit; step = climbing.pop()) {
         if (step.from === rootTree) paths.push(decodeUtf8(step.below) || '/');
-        const above = (holders.get(step.from) ?? []).slice(0, limit).reverse();
-        for (const { dirtree, name } of above) climbing.push({ from: dirtree, below: `/${name}${step.below}` });
+        for (const { dirtree, entry } of (holders.get(step.from) ?? []).slice(0, limit).reverse())
+          climbing.push({ from: dirtree, below: `/${entries.nameOf(dirtree, entry)}${step.below}` });
       }
       return paths.sort();
     };
-    return new Map([...wanted].map((id) => [id, pathsOf(id)]));
+    return new Map([...wanted].map((row) => [row, pathsOf(row)]));
   }
 
-  #entriesIfValid(dirtree: Checksum): TreeEntry[] {
+  #measure(dirtree: number, depth: number): SubtreeSize {
+    const known = this.#sizes.get(dirtree);
+    if (known) return known;
+    checkTreeSize(0, depth);
+    const { entries } = this.table;
+    const first = this.open(dirtree);
+    const end = entries.endOf(dirtree);
+    const size = { entries: end - first, height: 0 };
+    for (let entry = first; entry < end; entry++) {
+      if (entries.dirmetaOf(entry) === NONE) continue;
+      const child = this.#measure(entries.objectOf(entry), depth + 1);
+      size.entries += child.entries;
+      size.height = Math.max(size.height, child.height + 1);
+    }
+    checkTreeSize(size.entries, size.height);
+    this.#sizes.set(dirtree, size);
+    return size;
+  }
+
+  #listContents(): CommitContents {
+    const { rootTree, rootMeta, table } = this;
+    const { entries } = table;
+    this.checkSize(rootTree);
+    const dirtrees = Int32Array.from(this.#sizes.keys());
+    const appearances = new Int32Array(table.size);
+    const nameCounts = new Int32Array(table.size);
+    const dirmetas = new Set([rootMeta]);
+    const files = new IntList();
+    appearances[rootTree] = 1;
+    for (let index = dirtrees.length - 1; index >= 0; index--) {
+      const dirtree = dirtrees[index] as number;
+      const times = appearances[dirtree] as number;
+      for (let entry = entries.open(dirtree), end = entries.endOf(dirtree); entry < end; entry++) {
+        const row = entries.objectOf(entry);
+        if (entries.dirmetaOf(entry) !== NONE) {
+          dirmetas.add(entries.dirmetaOf(entry));
+          appearances[row] = (appearances[row] as number) + times;
+        } else {
+          if (nameCounts[row] === 0) files.push(row);
+          nameCounts[row] = (nameCounts[row] as number) + times;
+        }
+      }
+    }
+    return { dirtrees, dirmetas: Int32Array.from(dirmetas), files: files.toArray(), nameCounts };
+  }
+
+  #isReadable(dirtree: number): boolean {
     try {
-      return this.entries(dirtree);
+      this.open(dirtree);
+      return true;
     } catch (error) {
-      if (error instanceof CfstoreError) return [];
+      if (error instanceof CfstoreError) return false;
       throw error;
     }
   }

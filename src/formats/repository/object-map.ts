@@ -8,24 +8,20 @@
  *   extra data  after the buckets, each piece 8-byte aligned: the object's data
  */
 import { malformed } from '../../errors.js';
-import { sum } from '../../text.js';
-import { alignUp, viewOf } from '../bytes.js';
+import { viewOf } from '../bytes.js';
+import { compareBytes, copyBytes, NONE } from '../columns.js';
 import { type Algorithm, CHECKSUM_SIZE, type Checksum, checksumAt, DIGEST_SIZE, digestAt } from '../ids.js';
-import { tooLarge } from '../limits.js';
-import { RANKS, sortByRank, sortIds, sortKey } from './rank-sort.js';
+import type { ObjectKind, ObjectTable } from './object-table.js';
+import { compareIds, RANKS } from './rank-sort.js';
 import type { StoredObject } from './stored-object.js';
 
-const BUCKETS = 256;
-const HEADER_SIZE = BUCKETS * 8;
-const EMPTY_MAP_SIZE = HEADER_SIZE + BUCKETS * 8;
-/** One Buffer must hold it. That is some 30 million files. */
-const MAX_MAP_SIZE = 4000 * 1024 * 1024;
+export const BUCKETS = 256;
+export const MAP_HEADER_SIZE: number = BUCKETS * 8;
+export const EMPTY_MAP_SIZE: number = MAP_HEADER_SIZE + BUCKETS * 8;
 /** Guesses from the id converge in fewer steps than this. Ids that are not uniform are then bisected. */
 const MAX_GUESSES = 8;
-/** Up to here, a loop copies faster than a call that first makes a view of the source. */
-const SHORT_COPY = 256;
 
-function entrySizeOf(algorithm: Algorithm): number {
+export function entrySizeOf(algorithm: Algorithm): number {
   return CHECKSUM_SIZE + DIGEST_SIZE[algorithm] + 16;
 }
 
@@ -36,16 +32,8 @@ function getUint64(view: DataView, at: number): number {
 }
 
 /** An id's place within its bucket, out of `RANKS`: the three bytes after the first. */
-function rankOf(bytes: Buffer, at: number): number {
+export function rankOf(bytes: Buffer, at: number): number {
   return ((bytes[at + 1] as number) << 16) | ((bytes[at + 2] as number) << 8) | (bytes[at + 3] as number);
-}
-
-export function compareIds(a: Buffer, aAt: number, b: Buffer, bAt: number): number {
-  for (let offset = 0; offset < CHECKSUM_SIZE; offset++) {
-    const difference = (a[aAt + offset] as number) - (b[bAt + offset] as number);
-    if (difference !== 0) return difference;
-  }
-  return 0;
 }
 
 /** Reads nothing until asked, and checks each offset as it uses it. An entry is known by its offset. */
@@ -121,13 +109,28 @@ export class ObjectMap {
 
   /** Returns the data's size. */
   copyData(entry: number, target: Buffer, at: number): number {
-    const { bytes } = this;
-    const start = getUint64(this.#view, entry + this.entrySize - 16);
+    const start = this.#dataStartOf(entry);
     const size = this.dataSizeOf(entry);
-    if (start + size > bytes.length) throw malformed('an object map entry is out of bounds');
-    if (size > SHORT_COPY) bytes.copy(target, at, start, start + size);
-    else for (let offset = 0; offset < size; offset++) target[at + offset] = bytes[start + offset] as number;
+    copyBytes(this.bytes, start, start + size, target, at);
     return size;
+  }
+
+  /** Gives a row of a table a copy of an entry's object. */
+  copyToRow(entry: number, table: ObjectTable, row: number, kind: ObjectKind): void {
+    const start = this.#dataStartOf(entry);
+    const digest = this.hasDigest(entry) ? table.digests.add(this.bytes, entry + CHECKSUM_SIZE) : NONE;
+    table.set(row, kind, this.bytes, start, start + this.dataSizeOf(entry), digest);
+  }
+
+  /** Whether the map has a row's id, with its digest and as much data. */
+  hasRow(table: ObjectTable, row: number): boolean {
+    const entry = this.find(table.ids.bytes, row * CHECKSUM_SIZE);
+    if (entry < 0 || this.dataSizeOf(entry) !== table.lengthOf(row)) return false;
+    const digest = table.digestOf(row);
+    const { bytes, width } = table.digests;
+    return (
+      digest === NONE || compareBytes(this.bytes, entry + CHECKSUM_SIZE, width, bytes, digest * width, width) === 0
+    );
   }
 
   /** For a file's entry: the size in its header. */
@@ -155,9 +158,15 @@ export class ObjectMap {
     return { data, digest: this.hasDigest(entry) ? digestAt(this.bytes, entry + CHECKSUM_SIZE, this.algorithm) : null };
   }
 
+  #dataStartOf(entry: number): number {
+    const start = getUint64(this.#view, entry + this.entrySize - 16);
+    if (start + this.dataSizeOf(entry) > this.bytes.length) throw malformed('an object map entry is out of bounds');
+    return start;
+  }
+
   #firstOf(bucket: number): number {
     const first = getUint64(this.#view, bucket * 8) + 8;
-    if (first <= HEADER_SIZE || first > this.bytes.length) throw malformed('an object map bucket is out of bounds');
+    if (first <= MAP_HEADER_SIZE || first > this.bytes.length) throw malformed('an object map bucket is out of bounds');
     return first;
   }
 
@@ -166,126 +175,4 @@ export class ObjectMap {
     if (first + count * this.entrySize > this.bytes.length) throw malformed('an object map bucket is out of bounds');
     return count;
   }
-}
-
-/** Lays out a map whose size is known. Nothing in one reaches 2^32, so the upper half of each u64 stays zero. */
-class MapWriter {
-  readonly bytes: Buffer;
-  readonly view: DataView;
-  readonly #dataStart: number;
-  readonly #entrySize: number;
-
-  /** `dataSize` counts the padding too. */
-  constructor(entries: number, dataSize: number, algorithm: Algorithm) {
-    this.#entrySize = entrySizeOf(algorithm);
-    this.#dataStart = EMPTY_MAP_SIZE + entries * this.#entrySize;
-    if (this.#dataStart + dataSize > MAX_MAP_SIZE) throw tooLarge('the object map', MAX_MAP_SIZE);
-    this.bytes = Buffer.alloc(this.#dataStart + dataSize);
-    this.view = viewOf(this.bytes);
-  }
-
-  /** `write` puts the nth id and digest at `entry` and their data at `data`, and returns the size of that. */
-  writeBuckets(counts: Uint32Array, write: (position: number, entry: number, data: number) => number): void {
-    const { view } = this;
-    let at = HEADER_SIZE;
-    let data = this.#dataStart;
-    let position = 0;
-    counts.forEach((count, bucket) => {
-      view.setUint32(bucket * 8, at, true);
-      view.setUint32(at, count, true);
-      at += 8;
-      for (const end = position + count; position < end; position++) {
-        const size = write(position, at, data);
-        at += this.#entrySize;
-        view.setUint32(at - 16, data, true);
-        view.setUint32(at - 8, size, true);
-        data += alignUp(size, 8);
-      }
-    });
-  }
-}
-
-export function encodeObjectMap(objects: ReadonlyMap<Checksum, StoredObject>, algorithm: Algorithm): Buffer {
-  const ids = [...objects.keys()];
-  const values = [...objects.values()];
-  const counts = new Uint32Array(BUCKETS);
-  for (const id of ids) (counts[Number.parseInt(id.slice(0, 2), 16)] as number)++;
-  const dataSize = sum(values, ({ data }) => alignUp(data.length, 8));
-  const order = sortIds(ids);
-
-  const writer = new MapWriter(ids.length, dataSize, algorithm);
-  writer.writeBuckets(counts, (position, entry, data) => {
-    const index = order[position] as number;
-    const object = values[index] as StoredObject;
-    writer.bytes.write(ids[index] as string, entry, 'hex');
-    if (object.digest) writer.bytes.write(object.digest, entry + CHECKSUM_SIZE, 'hex');
-    writer.bytes.set(object.data, data);
-    return object.data.length;
-  });
-  return writer.bytes;
-}
-
-/** Entries of several maps, in two arrays, so that a million of them make no objects. */
-class EntryList {
-  readonly sources: Uint32Array;
-  readonly entries: Uint32Array;
-  length = 0;
-
-  constructor(capacity: number) {
-    this.sources = new Uint32Array(capacity);
-    this.entries = new Uint32Array(capacity);
-  }
-
-  push(source: number, entry: number): void {
-    this.sources[this.length] = source;
-    this.entries[this.length++] = entry;
-  }
-}
-
-/** Adds one bucket of the union of `maps` to `union`. Returns the size of its data. */
-function mergeBucket(maps: readonly ObjectMap[], bucket: number, union: EntryList): number {
-  const ranges = maps.map((map) => map.bucket(bucket));
-  const keys = new Float64Array(sum(ranges, ({ count }) => count));
-  const all = new EntryList(keys.length);
-  ranges.forEach(({ first, count }, source) => {
-    const { bytes, entrySize } = maps[source] as ObjectMap;
-    for (let position = 0, entry = first; position < count; position++, entry += entrySize) {
-      keys[all.length] = sortKey(rankOf(bytes, entry), all.length);
-      all.push(source, entry);
-    }
-  });
-
-  const mapOf = (index: number): ObjectMap => maps[all.sources[index] as number] as ObjectMap;
-  const order = sortByRank(keys, (a, b) =>
-    compareIds(mapOf(a).bytes, all.entries[a] as number, mapOf(b).bytes, all.entries[b] as number),
-  );
-  let dataSize = 0;
-  for (let position = 0; position < order.length; position++) {
-    const index = order[position] as number;
-    const entry = all.entries[index] as number;
-    union.push(all.sources[index] as number, entry);
-    dataSize += alignUp(mapOf(index).dataSizeOf(entry), 8);
-  }
-  return dataSize;
-}
-
-/** The union of `maps`, in one pass however many they are. Where several have an id, the earliest wins. */
-export function mergeObjectMaps(maps: readonly ObjectMap[], algorithm: Algorithm): Buffer {
-  const union = new EntryList(sum(maps, ({ size }) => size));
-  const counts = new Uint32Array(BUCKETS);
-  let dataSize = 0;
-  for (let bucket = 0; bucket < BUCKETS; bucket++) {
-    const before = union.length;
-    dataSize += mergeBucket(maps, bucket, union);
-    counts[bucket] = union.length - before;
-  }
-
-  const writer = new MapWriter(union.length, dataSize, algorithm);
-  writer.writeBuckets(counts, (position, entry, data) => {
-    const map = maps[union.sources[position] as number] as ObjectMap;
-    const from = union.entries[position] as number;
-    map.copyKey(from, writer.view, entry);
-    return map.copyData(from, writer.bytes, data);
-  });
-  return writer.bytes;
 }

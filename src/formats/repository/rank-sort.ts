@@ -3,12 +3,17 @@
  * hash (its rank) and its index. Hashes seldom share a rank, and only those that do are compared whole.
  */
 
-import { compareStrings } from '../bytes.js';
+import { compareBytes } from '../columns.js';
+import { CHECKSUM_SIZE } from '../ids.js';
 
 /** A rank is three bytes. */
 export const RANKS: number = 2 ** 24;
 
 const INDEXES = 2 ** 53 / RANKS;
+
+export function compareIds(a: Buffer, aAt: number, b: Buffer, bAt: number): number {
+  return compareBytes(a, aAt, CHECKSUM_SIZE, b, bAt, CHECKSUM_SIZE);
+}
 
 export function sortKey(rank: number, index: number): number {
   return rank * INDEXES + index;
@@ -28,14 +33,6 @@ export function sortByRank(keys: Float64Array, compare: (a: number, b: number) =
     else keys[kept++] = first;
   }
   return keys.subarray(0, kept);
-}
-
-/** The indexes of distinct ids in hex, in order. */
-export function sortIds(ids: readonly string[]): Float64Array {
-  const keys = new Float64Array(ids.length);
-  for (let index = 0; index < ids.length; index++)
-    keys[index] = sortKey(Number.parseInt((ids[index] as string).slice(0, 6), 16), index);
-  return sortByRank(keys, (a, b) => compareStrings(ids[a] as string, ids[b] as string));
 }
 
 function sortRun(keys: Float64Array, base: number, compare: (a: number, b: number) => number): number[] {

@@ -16,6 +16,7 @@ import {
   byteString,
   compareStrings,
   decodeUtf8,
+  EMPTY,
   encodeUtf8,
   isValidUtf8,
   readUint64,
@@ -24,6 +25,8 @@ import {
 } from '../bytes.js';
 import { ALGORITHM_ID, type Algorithm, DIGEST_SIZE, digestAt, type VerityDigest } from '../ids.js';
 import { MAX_METADATA_SIZE, MAX_STREAM_SIZE } from '../limits.js';
+import type { Encoding } from '../output.js';
+import { encodeWhole, inChunks } from '../output.js';
 
 export interface Splitstream {
   contentType: bigint;
@@ -36,6 +39,11 @@ export interface Splitstream {
   contentSize: number;
 }
 
+/** The same with the object refs as they are stored, back to back. A commit has one for each file. */
+export interface PackedSplitstream extends Omit<Splitstream, 'objectRefs'> {
+  objectRefs: Buffer;
+}
+
 const MAGIC = 'SplitStream';
 const BLOCK_BITS = 12;
 const HEADER_SIZE = 32;
@@ -46,6 +54,11 @@ const CURRENT_HEADER = { magic: 0, version: 11, algorithm: 14, blockBits: 15, in
 const OLDER_HEADER = { magic: 18, version: 29, algorithm: 30, blockBits: 31, info: 0 };
 
 export function parseSplitstream(bytes: Buffer, algorithm: Algorithm): Splitstream {
+  const stream = parsePackedSplitstream(bytes, algorithm);
+  return { ...stream, objectRefs: parseDigests(stream.objectRefs, algorithm) };
+}
+
+export function parsePackedSplitstream(bytes: Buffer, algorithm: Algorithm): PackedSplitstream {
   const hasMagic = ({ magic }: { magic: number }): boolean => byteString(bytes, magic, magic + MAGIC.length) === MAGIC;
   const header = [CURRENT_HEADER, OLDER_HEADER].find(hasMagic);
   if (!header || bytes.length < HEADER_SIZE) throw malformed('it is not a splitstream');
@@ -58,18 +71,9 @@ export function parseSplitstream(bytes: Buffer, algorithm: Algorithm): Splitstre
     sliceExactly(bytes, readUint64(table, at), readUint64(table, at + 8), 'a splitstream section');
   const info = section(bytes, header.info);
   if (info.length < INFO_SIZE) throw malformed('the splitstream info section is too short');
-  const packedRefs = checkDigests(section(info, INFO.objectRefs), algorithm);
-  let objectRefs: VerityDigest[] | undefined;
   return {
     contentType: info.readBigUInt64LE(INFO.contentType),
-    // A commit has thousands, and most readers want none of them.
-    get objectRefs(): VerityDigest[] {
-      objectRefs ??= parseDigests(packedRefs, algorithm);
-      return objectRefs;
-    },
-    set objectRefs(digests: VerityDigest[]) {
-      objectRefs = digests;
-    },
+    objectRefs: checkDigests(section(info, INFO.objectRefs), algorithm),
     namedRefs: parseNamedRefs(section(info, INFO.namedRefs), parseDigests(section(info, INFO.streamRefs), algorithm)),
     body: section(info, INFO.body),
     contentSize: readUint64(info, INFO.contentSize),
@@ -106,12 +110,16 @@ function parseNamedRefs(compressed: Buffer, streamRefs: VerityDigest[]): Map<str
 }
 
 export function encodeSplitstream(stream: Splitstream, algorithm: Algorithm): Buffer {
+  return encodeWhole(encodePackedSplitstream({ ...stream, objectRefs: encodeDigests(stream.objectRefs) }, algorithm));
+}
+
+export function encodePackedSplitstream(stream: PackedSplitstream, algorithm: Algorithm): Encoding {
   const named = [...stream.namedRefs].sort(([a], [b]) => compareStrings(encodeUtf8(a), encodeUtf8(b)));
   const streamRefs = [...new Set(named.map(([, digest]) => digest))];
   const records = named.map(([name, digest]) => `${streamRefs.indexOf(digest)}:${name}\0`).join('');
   const sections: [field: number, bytes: Buffer][] = [
     [INFO.streamRefs, encodeDigests(streamRefs)],
-    [INFO.objectRefs, encodeDigests(stream.objectRefs)],
+    [INFO.objectRefs, stream.objectRefs],
     [INFO.namedRefs, zstdCompress(Buffer.from(records))],
     [INFO.body, stream.body],
   ];
@@ -131,18 +139,32 @@ export function encodeSplitstream(stream: Splitstream, algorithm: Algorithm): Bu
   }
   info.writeBigUInt64LE(stream.contentType, INFO.contentType);
   writeUint64(info, INFO.contentSize, stream.contentSize);
-  return Buffer.concat([head, ...sections.map(([, bytes]) => bytes)]);
+  return { size: offset, chunks: [head, ...sections.map(([, bytes]) => bytes)].flatMap(inChunks) };
+}
+
+/** A stream's only chunk, before it is compressed. `content` is a view of `chunk`. */
+export interface InlineChunk {
+  chunk: Buffer;
+  content: Buffer;
+}
+
+/** The content is zeros, for the caller to fill. */
+export function newInlineChunk(size: number): InlineChunk {
+  if (size === 0) return { chunk: EMPTY, content: EMPTY };
+  const chunk = Buffer.alloc(CHUNK_HEADER_SIZE + size);
+  chunk.writeBigInt64LE(BigInt(-size));
+  return { chunk, content: chunk.subarray(CHUNK_HEADER_SIZE) };
 }
 
 /** The body of a stream that holds `content` itself, with no external chunk. */
 export function inlineBody(content: Buffer): Pick<Splitstream, 'body' | 'contentSize'> {
-  const chunkHeader = Buffer.alloc(content.length > 0 ? CHUNK_HEADER_SIZE : 0);
-  if (content.length > 0) chunkHeader.writeBigInt64LE(BigInt(-content.length));
-  return { body: zstdCompress(Buffer.concat([chunkHeader, content])), contentSize: content.length };
+  const inline = newInlineChunk(content.length);
+  inline.content.set(content);
+  return { body: zstdCompress(inline.chunk), contentSize: content.length };
 }
 
 /** The content of a stream that has no external chunk. */
-export function inlineContent({ body }: Splitstream): Buffer {
+export function inlineContent({ body }: Splitstream | PackedSplitstream): Buffer {
   const chunks = zstdDecompress(body, MAX_STREAM_SIZE + CHUNK_HEADER_SIZE);
   // Closing the gaps in place leaves the usual single chunk where it is.
   let end = Math.min(CHUNK_HEADER_SIZE, chunks.length);

@@ -1,8 +1,14 @@
 /* An OSTree object in the form that commit streams and object maps hold it. */
 import { createHash } from 'node:crypto';
 import { malformed } from '../../errors.js';
-import { type Algorithm, type Checksum, DIGEST_SIZE, type VerityDigest } from '../ids.js';
-import { archiveHeaderLength, encodeHashedHeader, type FileHeader, parseArchiveHeader } from '../ostree/file.js';
+import { type Algorithm, type Checksum, checksumOf, DIGEST_SIZE, type VerityDigest } from '../ids.js';
+import {
+  archiveHeaderLength,
+  archiveHeaderSize,
+  encodeHashedHeader,
+  type FileHeader,
+  parseArchiveHeader,
+} from '../ostree/file.js';
 
 export interface StoredObject {
   /** A metadata object's own bytes. For a file, its archive header and then any inline content. */
@@ -32,9 +38,11 @@ export function parseStoredFile({ data, digest }: StoredObject): StoredFile {
 
 /** A file's size, without decoding the rest of its header. */
 export function storedFileSize({ data }: StoredObject): number {
-  return data.length < 16 ? 0 : data.readUInt32BE(8) * 2 ** 32 + data.readUInt32BE(12);
+  return archiveHeaderSize(data, 0, data.length);
 }
 
 export function fileChecksum(header: FileHeader, content: Uint8Array): Checksum {
+  // For a small file, a hash object costs more than the copy.
+  if (content.length < 4096) return checksumOf(Buffer.concat([encodeHashedHeader(header), content]));
   return createHash('sha256').update(encodeHashedHeader(header)).update(content).digest('hex') as Checksum;
 }

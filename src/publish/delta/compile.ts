@@ -5,6 +5,7 @@ import { forEachConcurrently } from '../../concurrency.js';
 import { CfstoreError } from '../../errors.js';
 import { compareStrings } from '../../formats/bytes.js';
 import type { Fallback, PartHeader, Superblock } from '../../formats/delta/superblock.js';
+import type { Checksum } from '../../formats/ids.js';
 import { checksumOf } from '../../formats/ids.js';
 import { MiB, tooLarge } from '../../formats/limits.js';
 import type { FileHeader } from '../../formats/ostree/file.js';
@@ -14,7 +15,7 @@ import { xzEncode } from '../../native/compression.js';
 import { MAX_DIFF_INPUT } from '../../native/differ.js';
 import { type OperationOptions, progressReporter } from '../../operation.js';
 import { sum } from '../../text.js';
-import { type FileReader, objectsInPathOrder, type Placed } from '../readers.js';
+import { type FileReader, metadataBytes, objectsInPathOrder, type Placed } from '../readers.js';
 import { pairWith } from './pairing.js';
 import { PartWriter } from './part-writer.js';
 import { type Recipe, smallestRecipe } from './recipes.js';
@@ -119,7 +120,7 @@ export async function compileDelta(job: DeltaJob, options: OperationOptions): Pr
     from: from?.id ?? null,
     to: to.id,
     timestamp,
-    commit: to.object(to.id).data,
+    commit: to.bytes,
     commitMeta,
     parts: headers,
     fallbacks,
@@ -133,11 +134,11 @@ async function chooseRecipes(
   options: OperationOptions,
 ): Promise<Item[]> {
   const before = from ? objectsInPathOrder(from) : [];
-  const known = new Set(before.map(({ id }) => id));
-  const items = objectsInPathOrder(to).flatMap((object): Item | [] => {
-    if (known.has(object.id)) return [];
+  // Listing it has given a row to each object that it reaches.
+  const isNew = (id: Checksum): boolean => !from?.table.ids.hasHex(id);
+  const items = objectsInPathOrder(to, isNew).map((object): Item => {
     const header = object.type === 'file' ? reader.header(object.id) : null;
-    const size = header ? header.size || header.target.length : to.object(object.id).data.length;
+    const size = header ? header.size || header.target.length : metadataBytes(to, object.id).length;
     if (size > MAX_DIFF_INPUT && !allowFallbacks) throw tooLarge(`the file ${object.path}`, MAX_DIFF_INPUT);
     return { ...object, header, recipe: { kind: 'splice' }, group: 'data', size, weight: size };
   });
@@ -207,7 +208,7 @@ async function packPart({ to, reader }: DeltaJob, batch: Item[], signal: AbortSi
   const writer = new PartWriter();
   for (const { id, header, recipe } of batch) {
     if (header) writer.addFile(header, recipe, () => reader.content(id));
-    else writer.addMetadata(to.object(id).data);
+    else writer.addMetadata(metadataBytes(to, id));
   }
   const body = writer.finish();
   const dictionarySize = Math.min(DICTIONARY_SIZE, Math.max(4096, body.length));

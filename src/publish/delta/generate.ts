@@ -32,7 +32,7 @@ export async function generateDelta(repository: Repository, options: GenerateOpt
       loadCommit(repository, resolveRevision(repository, revision));
     const [from, to] = [options.from === undefined ? null : load(options.from), load(options.to)];
     const stored = readCommitMeta(repository, to.id);
-    const detached = await signers.sign(to.object(to.id).data, stored ? gv.decode(gv.dictionary, stored) : []);
+    const detached = await signers.sign(to.bytes, stored ? gv.decode(gv.dictionary, stored) : []);
     const commitMeta = detached.length > 0 ? gv.encode(gv.dictionary, detached) : null;
 
     const reader = storeReader(repository, from ? [to, from] : [to]);

@@ -9,9 +9,7 @@ import type { Signer } from '../../formats/ostree/signatures.js';
 import { warn } from '../../operation.js';
 import { orAbsent, readAll } from '../../remote/transport/transport.js';
 import type { Verifier } from '../../remote/trust/verifier.js';
-import { loadCommitHead } from '../../store/commits.js';
 import { type Origin, readCommitMeta, readCommitRecord, writeCommitRecord } from '../../store/refs/records.js';
-import type { Repository } from '../../store/repository.js';
 import type { Transaction } from '../../store/write/transaction.js';
 import { abbreviate, formatTime, quote } from '../../text.js';
 import type { ReadOnlySession } from '../session.js';
@@ -100,7 +98,7 @@ export function checkBindings({ id, commit }: CommitObject, ref: string | null, 
 
 /** Returns the check that a ref may move from a given commit to this one. An equal time passes. */
 export function downgradeCheck(
-  { repository }: ReadOnlySession,
+  session: ReadOnlySession,
   name: string,
   { id, commit }: CommitObject,
   allowed = false,
@@ -108,7 +106,7 @@ export function downgradeCheck(
   const passed = new Set([null, id]);
   return (current) => {
     if (allowed || passed.has(current)) return;
-    const time = timestampOf(repository, current as Checksum);
+    const time = timestampOf(session, current as Checksum);
     passed.add(current);
     if (commit.timestamp >= time) return;
     const problem = `commit ${abbreviate(id)} of ${formatTime(Number(commit.timestamp))} is older than the one that ${name} has, of ${formatTime(Number(time))}`;
@@ -116,9 +114,9 @@ export function downgradeCheck(
   };
 }
 
-function timestampOf(repository: Repository, id: Checksum): bigint {
+function timestampOf({ repository, inventory }: ReadOnlySession, id: Checksum): bigint {
   try {
-    return loadCommitHead(repository, id).timestamp;
+    return inventory.storedCommit(id).commit.timestamp;
   } catch (error) {
     rethrowUnexpected(error);
     return BigInt(Math.trunc(readCommitRecord(repository, id).timestamp) || 0);

@@ -8,7 +8,7 @@ import { abbreviate, quote } from '../../text.js';
 import { withLock } from '../lock.js';
 import { isSealedAs, mismatchedObject, objectPath, objectSize } from '../objects.js';
 import type { Repository } from '../repository.js';
-import { findPath, openRevision } from './paths.js';
+import { findPath, isFile, openRevision } from './paths.js';
 
 const CHUNK_SIZE = 2 ** 18;
 
@@ -70,9 +70,9 @@ async function openContent(
   signal: AbortSignal | undefined,
 ): Promise<Buffer | FileHandle> {
   const tree = openRevision(repository, revision);
-  const { entry } = findPath(tree, path, { follow: true });
-  if (!('file' in entry)) throw new CfstoreError('NOT_FOUND', `${quote(path)} is a directory`, 'Use "cfstore ls".');
-  const { inline, digest } = tree.file(entry.file);
+  const place = findPath(tree, path, { follow: true });
+  if (!isFile(place)) throw new CfstoreError('NOT_FOUND', `${quote(path)} is a directory`, 'Use "cfstore ls".');
+  const { inline, digest } = tree.file(place.object);
   if (!digest) return Buffer.from(inline as Buffer);
   await checkContents(repository, new Map([[digest, path]]), signal);
   return open(objectPath(repository, digest));

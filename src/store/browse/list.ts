@@ -2,11 +2,10 @@ import { decodeUtf8, toBuffer } from '../../formats/bytes.js';
 import type { Checksum, VerityDigest } from '../../formats/ids.js';
 import { PERMISSION_BITS } from '../../formats/inode.js';
 import type { CommitTree } from '../../formats/repository/commit-tree.js';
-import type { StoredFile } from '../../formats/repository/stored-object.js';
 import type { OperationOptions } from '../../operation.js';
 import { withLock } from '../lock.js';
 import type { Repository } from '../repository.js';
-import { childrenOf, findPath, openRevision, type Place, walk } from './paths.js';
+import { childrenOf, findPath, isFile, openRevision, type Place, walk } from './paths.js';
 
 export interface FileInfo {
   /** As the commit has it, so escape it before printing it. */
@@ -42,19 +41,18 @@ export function listFiles(repository: Repository, revision: string, options: Lis
   return withLock(repository, 'shared', options, () => {
     const tree = openRevision(repository, revision);
     const start = findPath(tree, options.path ?? '/', { follow: false });
+    const places = options.recursive ? walk(tree, start) : [start, ...childrenOf(tree, start)];
     function* entries(): Generator<FileInfo> {
-      for (const place of options.recursive ? walk(tree, start) : [start, ...childrenOf(tree, start)])
-        yield fileInfo(tree, place);
+      for (const place of places) yield fileInfo(tree, place);
     }
     return { commit: tree.id, entries: { [Symbol.iterator]: entries } };
   });
 }
 
-export function fileInfo(tree: CommitTree, { path, entry }: Place): FileInfo {
-  const [attributes, checksum] =
-    'file' in entry ? [tree.file(entry.file), entry.file] : [tree.attributes(entry.meta), entry.tree];
-  const file = 'size' in attributes ? (attributes as StoredFile) : null;
-  const { mode, uid, gid, xattrs } = attributes;
+export function fileInfo(tree: CommitTree, place: Place): FileInfo {
+  const { path, object, dirmeta } = place;
+  const file = isFile(place) ? tree.file(object) : null;
+  const { mode, uid, gid, xattrs } = file ?? tree.attributes(dirmeta);
   return {
     path,
     type: file ? (file.target ? 'symlink' : 'file') : 'directory',
@@ -64,7 +62,7 @@ export function fileInfo(tree: CommitTree, { path, entry }: Place): FileInfo {
     size: file?.size ?? 0,
     target: file?.target ? decodeUtf8(file.target) : null,
     xattrs: xattrs.map(({ name, value }) => ({ name: decodeUtf8(name), hex: toBuffer(value).toString('hex') })),
-    checksum,
+    checksum: tree.table.idOf(object),
     digest: file?.digest ?? null,
   };
 }

@@ -3,7 +3,6 @@ import * as gv from '../../formats/gvariant/codecs.js';
 import type { Checksum, VerityDigest } from '../../formats/ids.js';
 import { metadataText, refBindings } from '../../formats/ostree/commit.js';
 import { ENGINES, type Engine, signaturesIn } from '../../formats/ostree/signatures.js';
-import { parseTableHead } from '../../formats/repository/commit-table.js';
 import type { OperationOptions } from '../../operation.js';
 import { IMAGE_REF, openCommit, readCommitStream } from '../commits.js';
 import { withLock } from '../lock.js';
@@ -35,7 +34,7 @@ export function showCommit(
 
 export function commitInfo(repository: Repository, id: Checksum): CommitInfo {
   const stream = readCommitStream(repository, id);
-  const { commit } = openCommit(id, stream, parseTableHead);
+  const { commit } = openCommit(id, stream, repository.algorithm);
   return {
     commit: id,
     parent: commit.parent,

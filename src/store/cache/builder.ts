@@ -1,16 +1,16 @@
 /* Turns commit streams and earlier maps into the maps and the filter of a new cache. */
-import { damaged, hasCode, rethrowUnexpected, withContext } from '../../errors.js';
-import { type Checksum, checksumOf, type VerityDigest } from '../../formats/ids.js';
+import { rethrowUnexpected } from '../../errors.js';
+import { CHECKSUM_SIZE, type Checksum, type VerityDigest } from '../../formats/ids.js';
 import { MiB } from '../../formats/limits.js';
-import { parseCommit } from '../../formats/ostree/commit.js';
+import { encodeWhole } from '../../formats/output.js';
 import { BloomFilter } from '../../formats/repository/bloom-filter.js';
-import { parseTableWithoutFiles } from '../../formats/repository/commit-table.js';
-import { encodeObjectMap, mergeObjectMaps, ObjectMap } from '../../formats/repository/object-map.js';
-import type { Splitstream } from '../../formats/repository/splitstream.js';
-import type { StoredObject } from '../../formats/repository/stored-object.js';
-import { abbreviate, sum } from '../../text.js';
+import { ObjectMap } from '../../formats/repository/object-map.js';
+import { encodeRowMap, mergeObjectMaps } from '../../formats/repository/object-map-writer.js';
+import { FILE, METADATA, type ObjectTable } from '../../formats/repository/object-table.js';
+import { sum } from '../../text.js';
+import type { StoredCommit } from '../commits.js';
 import { attachToCommit, encodeFileMap, OBJECT_MAP_REF, openCommit, readCommitStream } from '../commits.js';
-import { MappedObject, readObject } from '../objects.js';
+import { MappedObject, objectFault, readObject } from '../objects.js';
 import type { Repository } from '../repository.js';
 import type { Transaction } from '../write/transaction.js';
 import { MAP_KINDS, type Manifest, type MapKind } from './manifest.js';
@@ -36,32 +36,54 @@ interface Part {
 /** Whatever is copied out of a stored map is verified, or damage would end up under a valid name. */
 export class CacheBuilder {
   readonly #repository: Repository;
+  readonly #base: Manifest | null;
+  readonly #earlier: Record<MapKind, Part[]>;
+  readonly #filter: BloomFilter | null;
   readonly #begin: () => Promise<Transaction>;
   readonly #mapped: MappedObject[] = [];
   readonly #streams: VerityDigest[] = [];
   /** Oldest first. */
   readonly #added: Record<MapKind, Part[]> = { files: [], directories: [] };
 
-  /** `begin` gives the transaction, and is called only when there is something to write. */
-  constructor(repository: Repository, begin: () => Promise<Transaction>) {
+  /**
+   * The new cache extends `base`, if there is one, and this throws if that is damaged. `begin` gives the transaction,
+   * and is called only when there is something to write.
+   */
+  constructor(repository: Repository, base: Manifest | null, begin: () => Promise<Transaction>) {
     this.#repository = repository;
+    this.#base = base;
     this.#begin = begin;
+    try {
+      const open = (kind: MapKind): Part[] => (base?.maps[kind] ?? []).map((digest) => this.#open(digest));
+      this.#earlier = { files: open('files'), directories: open('directories') };
+      this.#filter = base && new BloomFilter(readObject(repository, base.filter));
+    } catch (error) {
+      this.close();
+      throw error;
+    }
   }
 
   /** Also gives the commit's stream a map, if it has none or a damaged one. */
-  async addCommit(id: Checksum, streamDigest: VerityDigest): Promise<void> {
+  async addCommit(id: Checksum, streamDigest: VerityDigest, justStored?: StoredCommit): Promise<void> {
     const { algorithm } = this.#repository;
-    const stream = readCommitStream(this.#repository, id);
-    let files = this.#openIfIntact(stream.namedRefs.get(OBJECT_MAP_REF));
     let indexed = streamDigest;
-    if (!files) {
-      files = this.#inMemory(encodeFileMap(openCommit(id, stream), algorithm));
-      const transaction = await this.#begin();
-      const map = await transaction.addObject(files.map.bytes);
-      indexed = await attachToCommit(transaction, id, stream, OBJECT_MAP_REF, map);
+    let stored = justStored?.stream === streamDigest ? justStored : undefined;
+    if (!stored) {
+      const stream = readCommitStream(this.#repository, id);
+      const tree = openCommit(id, stream, algorithm);
+      let map = stream.namedRefs.get(OBJECT_MAP_REF);
+      if (!map || objectFault(this.#repository, map)) {
+        const encoding = encodeFileMap(tree);
+        const transaction = await this.#begin();
+        map = await transaction.addObject(encoding);
+        indexed = await attachToCommit(transaction, id, stream, OBJECT_MAP_REF, map);
+        await transaction.commit();
+      }
+      const commit = tree.table.rowOf(id);
+      const rows = tree.table.rows().filter((row) => row !== commit);
+      stored = { table: tree.table, rows, map, stream: indexed };
     }
-    this.#accumulate('directories', this.#inMemory(encodeObjectMap(directoriesOf(id, stream, files.map), algorithm)));
-    this.#accumulate('files', files);
+    this.#addRows(stored);
     this.#streams.push(indexed);
   }
 
@@ -69,16 +91,13 @@ export class CacheBuilder {
     return this.#streams.length === 0;
   }
 
-  /** The added commits as one new map of each kind, in front of those of `base`. Throws if `base` is damaged. */
-  async build(base: Manifest | null): Promise<Manifest> {
+  /** What the added commits bring, as one new map of each kind, in front of the earlier ones. */
+  async build(): Promise<Manifest> {
     const newest = { files: this.#mergeAdded('files'), directories: this.#mergeAdded('directories') };
-    const earlier = (kind: MapKind): Part[] => (base?.maps[kind] ?? []).map((digest) => this.#open(digest));
     const merged = (kind: MapKind): Part[] =>
-      mergeFullTiers([newest[kind], ...earlier(kind)], (parts) => this.#merge(parts));
+      mergeFullTiers([...newest[kind], ...this.#earlier[kind]], (parts) => this.#merge(parts));
     const parts = { files: merged('files'), directories: merged('directories') };
-
-    const filter =
-      (base && this.#extendFilter(base.filter, Object.values(newest))) ?? newFilter(Object.values(parts).flat());
+    const filter = this.#extendFilter(Object.values(newest).flat()) ?? newFilter(Object.values(parts).flat());
 
     const transaction = await this.#begin();
     const maps: Manifest['maps'] = { files: [], directories: [] };
@@ -86,12 +105,48 @@ export class CacheBuilder {
       for (const { stored, map } of parts[kind])
         maps[kind].push(stored?.digest ?? (await transaction.addObject(map.bytes)));
     }
-    const streams = [...(base?.streams ?? []), ...this.#streams];
+    const streams = [...(this.#base?.streams ?? []), ...this.#streams];
     return { streams, filter: await transaction.addObject(filter.bytes), maps };
   }
 
   close(): void {
     for (const object of this.#mapped.splice(0)) object.close();
+  }
+
+  /** A commit that is mostly new has its own map serve, which costs no space. Of any other, the new rows are copied. */
+  #addRows({ table, rows, map }: StoredCommit): void {
+    const files = rows.filter((row) => table.kindOf(row) === FILE);
+    const directories = rows.filter((row) => table.kindOf(row) === METADATA);
+    const copy = (kind: MapKind, fresh: Int32Array): void => {
+      // The first cache has a map of each kind, even if it is empty.
+      if (fresh.length > 0 || !this.#base)
+        this.#accumulate(kind, this.#inMemory(encodeWhole(encodeRowMap(table, fresh))));
+    };
+    const freshFiles = this.#unindexed('files', table, files);
+    if (2 * freshFiles.length > files.length) this.#accumulate('files', this.#open(map));
+    else copy('files', freshFiles);
+    copy('directories', this.#unindexed('directories', table, directories));
+  }
+
+  /** The earlier maps are not verified for this. A lookup that meets damage in one has the cache rebuilt. */
+  #unindexed(kind: MapKind, table: ObjectTable, rows: Int32Array): Int32Array {
+    const filter = this.#filter;
+    if (!filter) return rows;
+    const maps = this.#earlier[kind].toSorted((a, b) => b.size - a.size).map(({ map }) => map);
+    const isIndexed = (row: number): boolean => {
+      if (!filter.mayContain(table.ids.bytes, row * CHECKSUM_SIZE)) return false;
+      for (const map of maps) if (map.hasRow(table, row)) return true;
+      return false;
+    };
+    try {
+      return rows.filter((row) => !isIndexed(row));
+    } catch (error) {
+      // It is no fault of the commit's. Indexing it all again is always right.
+      rethrowUnexpected(error);
+      return rows;
+    } finally {
+      for (const { stored } of this.#earlier[kind]) stored?.trim();
+    }
   }
 
   /**
@@ -106,12 +161,10 @@ export class CacheBuilder {
     if (waiting >= Math.max(MERGE_BATCH, earlier) || parts.length >= MAX_WAITING) this.#mergeAdded(kind);
   }
 
-  #mergeAdded(kind: MapKind): Part {
-    const [only, ...others] = this.#added[kind];
-    // A single commit's own map serves as it is, and costs no space.
-    const merged = only && others.length === 0 ? only : this.#consume(this.#added[kind].toReversed());
-    this.#added[kind] = [merged];
-    return merged;
+  /** Leaves one part, or none if nothing was added. */
+  #mergeAdded(kind: MapKind): Part[] {
+    if (this.#added[kind].length > 1) this.#added[kind] = [this.#consume(this.#added[kind].toReversed())];
+    return this.#added[kind];
   }
 
   #consume(parts: Part[]): Part {
@@ -127,8 +180,9 @@ export class CacheBuilder {
   }
 
   /** Null if the filter has no room for them. */
-  #extendFilter(digest: VerityDigest, parts: Part[]): BloomFilter | null {
-    const filter = new BloomFilter(readObject(this.#repository, digest));
+  #extendFilter(parts: Part[]): BloomFilter | null {
+    const filter = this.#filter;
+    if (!filter) return null;
     addIds(filter, parts);
     return filter.count <= filter.capacity ? filter : null;
   }
@@ -143,17 +197,6 @@ export class CacheBuilder {
     this.#mapped.push(stored);
     return { ...this.#inMemory(stored.bytes), stored };
   }
-
-  #openIfIntact(digest: VerityDigest | undefined): Part | null {
-    try {
-      const part = digest ? this.#open(digest) : null;
-      part?.stored?.verify();
-      return part;
-    } catch (error) {
-      rethrowUnexpected(error);
-      return null;
-    }
-  }
 }
 
 /** Checks before reading, against rot, and after, against a page that could not be read. */
@@ -166,8 +209,10 @@ function verified<T>(parts: Part[], read: () => T): T {
 
 function addIds(filter: BloomFilter, parts: Part[]): void {
   verified(parts, () => {
-    for (const { map } of parts)
+    for (const { map, stored } of parts) {
       map.forEachBucket((first, count) => filter.addEach(map.bytes, first, count, map.entrySize));
+      stored?.trim();
+    }
   });
 }
 
@@ -176,21 +221,4 @@ function newFilter(parts: Part[]): BloomFilter {
   const filter = BloomFilter.create(Math.max(MIN_FILTER_CAPACITY, FILTER_HEADROOM * entries));
   addIds(filter, parts);
   return filter;
-}
-
-/** The dirtrees and dirmetas of a commit, whose stream is checked as `openCommit` would. */
-function directoriesOf(id: Checksum, stream: Splitstream, files: ObjectMap): Map<Checksum, StoredObject> {
-  try {
-    const table = parseTableWithoutFiles(stream, files);
-    const { data } = table.objects.get(table.commit) as StoredObject;
-    parseCommit(data);
-    if (checksumOf(data) !== id) throw damaged('its stream holds another commit');
-    table.objects.delete(table.commit);
-    return table.objects;
-  } catch (error) {
-    throw withContext(
-      hasCode(error, 'MALFORMED') ? damaged(error.problem) : error,
-      `cannot read commit ${abbreviate(id)}`,
-    );
-  }
 }

@@ -4,16 +4,18 @@
  */
 import { readFileSync } from 'node:fs';
 import { problemOf, rethrowUnexpected } from '../../errors.js';
+import { NONE } from '../../formats/columns.js';
 import { CHECKSUM_SIZE, type Checksum, checksumOf, type VerityDigest } from '../../formats/ids.js';
 import { BloomFilter } from '../../formats/repository/bloom-filter.js';
 import { ObjectMap } from '../../formats/repository/object-map.js';
+import { ABSENT, FILE, followsInlineRule, METADATA, type ObjectTable } from '../../formats/repository/object-table.js';
 import {
   fileChecksum,
   parseStoredFile,
   type StoredObject,
   storedFileSize,
 } from '../../formats/repository/stored-object.js';
-import { isReusable, MappedObject, objectPath } from '../objects.js';
+import { hasObject, MappedObject, objectPath } from '../objects.js';
 import type { Repository } from '../repository.js';
 import { type CacheParts, type MapKind, readCacheParts } from './manifest.js';
 import { countHit } from './search-order.js';
@@ -36,7 +38,6 @@ export class Cache {
   readonly #mapped: MappedObject[] = [];
   #parts: CacheParts | null;
   #maps: Partial<Record<MapKind, OpenMap[]>> = {};
-  readonly #key = Buffer.alloc(CHECKSUM_SIZE);
   #filter: BloomFilter | null = null;
 
   /** Maps the filter and reads none of it, so the size of the store does not matter. Never fails on damage. */
@@ -47,19 +48,19 @@ export class Cache {
     if (parts) this.#filter = this.#tolerate(() => new BloomFilter(this.#open(parts.filter).bytes));
   }
 
-  /** A file whose content is still in the repository. */
-  findFile(id: Checksum): StoredObject | null {
-    return this.#search('files', id, (source, object) => this.#isUsableFile(source, id, object));
+  /** Gives an absent row its file, if the cache has it. The caller must see that its content is still there. */
+  copyFile(table: ObjectTable, row: number): boolean {
+    return this.#search('files', table, row);
   }
 
-  /** The bytes of a dirtree or a dirmeta. */
-  findDirectory(id: Checksum): Buffer | null {
-    const isRight = (source: OpenMap, { data }: StoredObject): boolean => {
-      if (checksumOf(data) === id) return true;
-      source.object.verify();
-      return false;
-    };
-    return this.#search('directories', id, isRight)?.data ?? null;
+  /** The same for a dirtree or a dirmeta. */
+  copyDirectory(table: ObjectTable, row: number): boolean {
+    return this.#search('directories', table, row);
+  }
+
+  /** Lets go of the pages that lookups have read. */
+  trim(): void {
+    for (const object of this.#mapped) object.trim();
   }
 
   close(): void {
@@ -88,26 +89,25 @@ export class Cache {
     });
   }
 
-  #search(
-    kind: MapKind,
-    id: Checksum,
-    accept: (source: OpenMap, object: StoredObject) => boolean,
-  ): StoredObject | null {
-    this.#key.write(id, 'hex');
-    if (this.#filter && !this.#filter.mayContain(this.#key)) return null;
+  #search(kind: MapKind, table: ObjectTable, row: number): boolean {
+    const at = row * CHECKSUM_SIZE;
+    if (this.#filter && !this.#filter.mayContain(table.ids.bytes, at)) return false;
     for (const source of this.#mapsOf(kind)) {
       try {
-        const entry = source.map.find(this.#key);
-        const object = entry < 0 ? null : source.map.objectOf(entry);
-        if (!object || !accept(source, object)) continue;
-        countHit(this.#mapsOf(kind), source);
-        return object;
+        const entry = source.map.find(table.ids.bytes, at);
+        if (entry < 0) continue;
+        source.map.copyToRow(entry, table, row, kind === 'files' ? FILE : METADATA);
+        if (kind === 'files' ? this.#isUsableFile(source, table, row) : isRightDirectory(source, table, row)) {
+          countHit(this.#mapsOf(kind), source);
+          return true;
+        }
       } catch (error) {
         this.damage ??= problemOf(error);
         this.#maps[kind] = this.#mapsOf(kind).filter((other) => other !== source);
       }
+      table.setKind(row, ABSENT);
     }
-    return null;
+    return false;
   }
 
   /**
@@ -115,22 +115,26 @@ export class Cache {
    * the second for each hit, so hits are checked singly until that would cost more than the map, and then
    * the map is checked. The total is never above twice the cheaper way.
    */
-  #isUsableFile(source: OpenMap, id: Checksum, object: StoredObject): boolean {
-    source.spent += storedFileSize(object) + COST_PER_CHECK;
+  #isUsableFile(source: OpenMap, table: ObjectTable, row: number): boolean {
+    source.spent += table.fileSizeOf(row) + COST_PER_CHECK;
     const trustMap = source.object.checked || source.spent >= source.map.bytes.length;
     if (trustMap) source.object.verify();
 
-    if (isReusable(this.#repository, object) && (trustMap || this.#matchesChecksum(id, object))) return true;
+    if (followsInlineRule(table, row) && (trustMap || this.#matchesChecksum(table.idOf(row), table.objectOf(row))))
+      return true;
     // Either the file or the map is at fault, and only the map's fault calls for a rebuild.
     source.object.verify();
     return false;
   }
 
+  /** The checksum covers neither the size nor the digest, so the content must vouch for those. */
   #matchesChecksum(id: Checksum, object: StoredObject): boolean {
     try {
       const file = parseStoredFile(object);
-      const content = file.digest ? readFileSync(objectPath(this.#repository, file.digest)) : (file.inline as Buffer);
-      return fileChecksum(file, content) === id;
+      const { digest } = file;
+      if (digest && !hasObject(this.#repository, digest, file.size)) return false;
+      const content = digest ? readFileSync(objectPath(this.#repository, digest)) : (file.inline as Buffer);
+      return storedFileSize(object) === content.length && fileChecksum(file, content) === id;
     } catch (error) {
       rethrowUnexpected(error);
       return false;
@@ -145,4 +149,10 @@ export class Cache {
       return null;
     }
   }
+}
+
+function isRightDirectory({ object }: OpenMap, table: ObjectTable, row: number): boolean {
+  if (table.digestOf(row) === NONE && checksumOf(table.dataOf(row)) === table.idOf(row)) return true;
+  object.verify();
+  return false;
 }

@@ -6,13 +6,13 @@
  */
 import { damaged } from '../../errors.js';
 import type { VerityDigest } from '../../formats/ids.js';
+import type { PackedSplitstream } from '../../formats/repository/splitstream.js';
 import {
   encodeDigests,
   encodeSplitstream,
   inlineBody,
   inlineContent,
   parseDigests,
-  type Splitstream,
 } from '../../formats/repository/splitstream.js';
 import { readEntry, readRef, readStream } from '../links.js';
 import type { Repository } from '../repository.js';
@@ -63,7 +63,7 @@ export function readManifest(repository: Repository): StoredManifest | null {
 /** The same without decoding the list of commits, which grows with the store. */
 export function readCacheParts(
   repository: Repository,
-): (CacheParts & { digest: VerityDigest; stream: Splitstream }) | null {
+): (CacheParts & { digest: VerityDigest; stream: PackedSplitstream }) | null {
   const entry = readRef(repository, 'streams', CACHE_REF);
   if (entry === undefined) return null;
   const digest = readEntry(repository, 'streams', entry);

@@ -3,11 +3,12 @@ import { CfstoreError, problemOf } from '../../errors.js';
 import { isChecksum, type VerityDigest } from '../../formats/ids.js';
 import { BloomFilter } from '../../formats/repository/bloom-filter.js';
 import { ObjectMap } from '../../formats/repository/object-map.js';
+import { ObjectTable } from '../../formats/repository/object-table.js';
 import { parseStoredFile } from '../../formats/repository/stored-object.js';
 import { type OperationOptions, warn } from '../../operation.js';
 import { quote } from '../../text.js';
 import { withLock } from '../lock.js';
-import { objectSize, readObject } from '../objects.js';
+import { hasObject, objectSize, readObject } from '../objects.js';
 import type { Repository } from '../repository.js';
 import { Cache } from './lookup.js';
 import { cacheObjects, MAP_KINDS, type MapKind, readManifest, type StoredManifest } from './manifest.js';
@@ -91,13 +92,14 @@ export async function cacheLookup(
   return withLock(repository, 'shared', options, (): CacheHit | null => {
     const cache = new Cache(repository);
     try {
-      const object = cache.findFile(id);
-      if (object) {
-        const { target, size, uid, gid, mode, digest } = parseStoredFile(object);
+      const table = new ObjectTable(repository.algorithm);
+      const row = table.rowOf(id);
+      if (cache.copyFile(table, row)) {
+        const { target, size, uid, gid, mode, digest } = parseStoredFile(table.objectOf(row));
+        if (digest && !hasObject(repository, digest, size)) return null;
         return { kind: target ? 'symlink' : 'file', size, uid, gid, mode, digest };
       }
-      const directory = cache.findDirectory(id);
-      return directory && { kind: 'directory', size: directory.length };
+      return cache.copyDirectory(table, row) ? { kind: 'directory', size: table.lengthOf(row) } : null;
     } finally {
       cache.close();
       if (cache.damage) warn(options, `the cache is damaged: ${cache.damage}. Run "cfstore cache update".`);
@@ -108,7 +110,7 @@ export async function cacheLookup(
 /** Indexes commits that the cache lacks, such as those `cfsctl` stored, and rebuilds it if it is damaged. */
 export function updateCache(repository: Repository, options: OperationOptions = {}): Promise<CacheUpdate> {
   return withLock(repository, 'shared', options, async () => {
-    const { indexed, manifest } = await indexNewCommits(repository, options, findCacheDamage(repository));
+    const { indexed, manifest } = await indexNewCommits(repository, options, { damage: findCacheDamage(repository) });
     return { indexed, stats: describe(repository, manifest) };
   });
 }

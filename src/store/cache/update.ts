@@ -6,9 +6,10 @@ import { setImmediate } from 'node:timers/promises';
 import { hasCode, problemOf, rethrowUnexpected } from '../../errors.js';
 import type { Checksum, VerityDigest } from '../../formats/ids.js';
 import { type OperationOptions, warn } from '../../operation.js';
+import type { StoredCommit } from '../commits.js';
 import { commitStreamDigest, listCommits } from '../commits.js';
 import { removeLinks, streamRefPath } from '../links.js';
-import { MappedObject } from '../objects.js';
+import { withObject } from '../objects.js';
 import { checkWritable, type Repository } from '../repository.js';
 import { Transaction } from '../write/transaction.js';
 import { CacheBuilder } from './builder.js';
@@ -50,11 +51,17 @@ function warnOfDamage(options: OperationOptions, damage: string): void {
   warn(options, `rebuilding the cache, which is damaged: ${damage}`);
 }
 
-/** Indexes the commits that the cache does not cover yet. A cache with known `damage` is rebuilt. */
+export interface IndexHints {
+  /** What is known to be wrong with the cache, which is then rebuilt. */
+  damage?: string | null;
+  justStored?: StoredCommit | undefined;
+}
+
+/** Indexes the commits that the cache does not cover yet. */
 export async function indexNewCommits(
   repository: Repository,
   options: OperationOptions,
-  damage: string | null = null,
+  { damage = null, justStored }: IndexHints = {},
 ): Promise<CacheChange> {
   const streams = listCommitStreams(repository);
   let manifest: StoredManifest | null = null;
@@ -68,28 +75,23 @@ export async function indexNewCommits(
     const fresh = new Map(streams);
     for (const digest of manifest?.streams ?? []) fresh.delete(digest);
     try {
-      return fresh.size === 0 ? { indexed: 0, manifest } : await writeCache(repository, fresh, manifest, options);
+      return fresh.size === 0
+        ? { indexed: 0, manifest }
+        : await writeCache(repository, fresh, manifest, options, { justStored });
     } catch (error) {
       if (!hasCode(error, 'DAMAGED', 'MALFORMED')) throw error;
       problem = error.problem;
     }
   }
   warnOfDamage(options, problem);
-  return writeCache(repository, streams, null, options);
+  return writeCache(repository, streams, null, options, { justStored });
 }
 
 /** Why the cache cannot be trusted, or null. Reads all of it. */
 export function findCacheDamage(repository: Repository): string | null {
   try {
     const manifest = readManifest(repository);
-    for (const digest of manifest ? cacheObjects(manifest) : []) {
-      const object = new MappedObject(repository, digest);
-      try {
-        object.verify();
-      } finally {
-        object.close();
-      }
-    }
+    for (const digest of manifest ? cacheObjects(manifest) : []) withObject(repository, digest, () => {});
     return null;
   } catch (error) {
     return problemOf(error);
@@ -115,7 +117,7 @@ export async function compact(
   if (damage !== null) warnOfDamage(options, damage);
   const manifest = damage === null ? readManifest(repository) : null;
   if (damage === null && isCompact(manifest, streams)) return { indexed: 0, manifest };
-  return writeCache(repository, streams, null, options, ready);
+  return writeCache(repository, streams, null, options, { ready });
 }
 
 async function writeCache(
@@ -123,7 +125,7 @@ async function writeCache(
   streams: CommitStreams,
   base: StoredManifest | null,
   options: OperationOptions,
-  ready?: Promise<void>,
+  { ready, justStored }: { ready?: Promise<void> | undefined; justStored?: StoredCommit | undefined },
 ): Promise<CacheChange> {
   checkWritable(repository);
   let transaction: Transaction | undefined;
@@ -133,15 +135,15 @@ async function writeCache(
     return transaction;
   };
 
-  const builder = new CacheBuilder(repository, begin);
+  const builder = new CacheBuilder(repository, base, begin);
   let indexed = 0;
   let manifest = base;
   try {
     for (const [digest, id] of streams) {
-      if (await addOrSkip(builder, id, digest, options)) indexed++;
+      if (await addOrSkip(() => builder.addCommit(id, digest, justStored), options)) indexed++;
     }
     if (!builder.isEmpty) {
-      const built = await builder.build(base);
+      const built = await builder.build();
       manifest = await writeManifest(await begin(), built);
     }
     await transaction?.commit();
@@ -153,17 +155,12 @@ async function writeCache(
   return { indexed, manifest };
 }
 
-async function addOrSkip(
-  builder: CacheBuilder,
-  id: Checksum,
-  digest: VerityDigest,
-  options: OperationOptions,
-): Promise<boolean> {
+async function addOrSkip(add: () => Promise<void>, options: OperationOptions): Promise<boolean> {
   // Lets signals in, and mappings that are closed go.
   await setImmediate();
   options.signal?.throwIfAborted();
   try {
-    await builder.addCommit(id, digest);
+    await add();
     return true;
   } catch (error) {
     if (!hasCode(error, 'DAMAGED', 'MALFORMED', 'LIMIT')) throw error;

@@ -1,21 +1,30 @@
 /* Checks everything in the repository, whether or not a ref needs it, and changes nothing. */
 import { problemOf } from '../../errors.js';
-import { imageObjects } from '../../formats/erofs/reader.js';
-import type { VerityDigest } from '../../formats/ids.js';
+import { IdSet } from '../../formats/byte-sets.js';
+import { concatColumns } from '../../formats/columns.js';
+import { addImageObjects } from '../../formats/erofs/reader.js';
+import type { Checksum, VerityDigest } from '../../formats/ids.js';
 import { BloomFilter } from '../../formats/repository/bloom-filter.js';
+import type { CommitTree } from '../../formats/repository/commit-tree.js';
 import { ObjectMap } from '../../formats/repository/object-map.js';
+import { releaseMemory } from '../../native/mapping.js';
 import { type OperationOptions, progressReporter } from '../../operation.js';
 import { CACHE_REF, readManifest } from '../cache/manifest.js';
 import { commitOfEntry, openCommit } from '../commits.js';
 import { listRoots } from '../gc/reachability.js';
 import { LINK_KINDS, type LinkKind, listEntryNames, readEntry, readRef, readStream, streamRefPath } from '../links.js';
 import { withLock } from '../lock.js';
-import { listObjects, readObject } from '../objects.js';
+import { listObjects, readObject, withObject } from '../objects.js';
 import { displayRef } from '../refs/ref-names.js';
 import type { Repository } from '../repository.js';
-import { checkCommit, type Report } from './check-commit.js';
+import { checkCommit, checkCommitQuickly, type Report } from './check-commit.js';
 import { Findings, type Problem } from './findings.js';
 import { ObjectChecker, objectSubject } from './object-checker.js';
+
+export interface FsckOptions extends OperationOptions {
+  /** Checks links, and that each object matches its name, but no OSTree checksum, map or cache lookup. */
+  quick?: boolean | undefined;
+}
 
 export interface FsckResult {
   objects: number;
@@ -29,20 +38,34 @@ interface Check {
   repository: Repository;
   checker: ObjectChecker;
   findings: Findings;
+  quick: boolean;
   /** The refs that point at each entry. */
   refs: Map<string, string[]>;
 }
 
-export function fsck(repository: Repository, options: OperationOptions = {}): Promise<FsckResult> {
+export function fsck(repository: Repository, options: FsckOptions = {}): Promise<FsckResult> {
   return withLock(repository, 'shared', options, () => checkRepository(repository, options));
 }
 
-async function checkRepository(repository: Repository, options: OperationOptions): Promise<FsckResult> {
-  const checker = new ObjectChecker(repository, options.signal);
-  const check: Check = { repository, checker, findings: new Findings(), refs: new Map() };
-  const listings = [...listObjects(repository)];
-  const total = listings.reduce((sum, { digests }) => sum + digests.length, 0);
+async function checkRepository(repository: Repository, options: FsckOptions): Promise<FsckResult> {
   const progress = progressReporter(options, 'fsck', 'objects');
+  // Objects that are missing count as read too, so the end is reported only once all is done.
+  const checker: ObjectChecker = new ObjectChecker(repository, options.signal, () => {
+    if (checker.count < total) progress(checker.count, total);
+  });
+  const check: Check = {
+    repository,
+    checker,
+    findings: new Findings(),
+    quick: options.quick ?? false,
+    refs: new Map(),
+  };
+  const strays: string[] = [];
+  for (const listing of listObjects(repository)) {
+    for (const digest of listing.digests) checker.digests.addHex(digest);
+    for (const stray of listing.strays) strays.push(stray);
+  }
+  const total = checker.digests.size;
 
   checkRefs(check);
   let commits = 0;
@@ -50,13 +73,15 @@ async function checkRepository(repository: Repository, options: OperationOptions
     for (const name of listEntryNames(repository, kind)) {
       await checkEntry(check, kind, name);
       if (commitOfEntry(name)) commits++;
-      progress(Math.min(checker.count, total), total);
     }
   }
-  checkCache(check);
-  for (const { strays } of listings) for (const stray of strays) check.findings.add(stray, 'its name is not a digest');
-  const unreferenced = listings.flatMap(({ digests }) => digests.filter((digest) => !checker.hasRead(digest)));
-  await checkObjects(check, unreferenced, (subject, message) => check.findings.add(subject as string, message));
+  if (!check.quick) checkCache(check);
+  for (const stray of strays) check.findings.add(stray, 'its name is not a digest');
+  const listed = new Int32Array(total).map((_, object) => object);
+  await checkObjects(check, unread(check, listed), (subject, message) =>
+    check.findings.add(subject as string, message),
+  );
+  progress(total, total);
 
   return { objects: total, bytes: checker.bytes, commits, problems: check.findings.list() };
 }
@@ -85,51 +110,66 @@ async function checkEntry(check: Check, kind: LinkKind, name: string): Promise<v
     findings.add(subject ?? entry, message, { entry, commit, refs: check.refs.get(entry) ?? [], ...where });
   try {
     const digest = readEntry(repository, kind, name);
-    if (!digest || !(await checkObjects(check, [digest], report))) return;
-    if (kind === 'images') {
-      if (name !== digest) report(null, 'it points at another image than it names');
-      const objects = [...imageObjects(readObject(repository, digest), repository.algorithm)];
-      // What a commit has reported, with paths, is not repeated for its image.
-      await checkObjects(
-        check,
-        check.refs.has(entry) ? objects : objects.filter((object) => !checker.hasRead(object)),
-        report,
-      );
-      return;
-    }
-    const stream = readStream(repository, digest);
-    if (commit) await checkCommit(repository, openCommit(commit, stream), stream, checker, report);
-    const others = commit ? stream.objectRefs.filter((object) => !checker.hasRead(object)) : stream.objectRefs;
-    await checkObjects(check, [...others, ...stream.namedRefs.values()], report);
+    if (!digest || !(await checkObjects(check, Int32Array.of(checker.digests.addHex(digest)), report))) return;
+    if (kind === 'streams') return await checkStream(check, digest, commit, report);
+    if (name !== digest) report(null, 'it points at another image than it names');
+    const digests = new IdSet(checker.digests.width);
+    withObject(repository, digest, (image) => addImageObjects(image, repository.algorithm, digests));
+    const objects = checker.objectsOf(digests);
+    // What a commit has reported, with paths, is not repeated for its image.
+    await checkObjects(check, check.refs.has(entry) ? objects : unread(check, objects), report);
   } catch (error) {
     report(null, problemOf(error));
   }
 }
 
+async function checkStream(check: Check, digest: VerityDigest, commit: Checksum | null, report: Report): Promise<void> {
+  const { repository, checker } = check;
+  const stream = readStream(repository, digest);
+  const objects = checker.objectsOf(new IdSet(checker.digests.width, stream.objectRefs));
+  if (commit) {
+    const open = (): CommitTree => {
+      const tree = openCommit(commit, stream, repository.algorithm);
+      releaseMemory(stream.body);
+      return tree;
+    };
+    await (check.quick
+      ? checkCommitQuickly(open, objects, checker, report)
+      : checkCommit(open(), stream, checker, report));
+  }
+  const named = Int32Array.from(stream.namedRefs.values(), (target) => checker.digests.addHex(target));
+  await checkObjects(check, concatColumns([commit ? unread(check, objects) : objects, named]), report);
+}
+
+function unread({ checker }: Check, objects: Int32Array): Int32Array {
+  return objects.filter((object) => !checker.hasRead(object));
+}
+
 /** True if all are whole. */
-async function checkObjects({ checker }: Check, digests: VerityDigest[], report: Report): Promise<boolean> {
-  await checker.readObjects(digests);
-  const faulty = [...new Set(digests.filter((digest) => checker.faultOf(digest)))];
-  for (const digest of faulty) report(objectSubject(digest), checker.faultOf(digest) as string);
-  return faulty.length === 0;
+async function checkObjects({ checker }: Check, objects: Int32Array, report: Report): Promise<boolean> {
+  await checker.readObjects(objects);
+  const faulty = new Set(objects.filter((object) => checker.faultOf(object)));
+  for (const object of faulty) report(objectSubject(checker.digestOf(object)), checker.faultOf(object) as string);
+  return faulty.size === 0;
 }
 
 /** Its objects were checked with its entry. This checks that lookups can find what they hold. */
 function checkCache({ repository, checker, findings }: Check): void {
   const subject = streamRefPath(CACHE_REF);
+  const isFaulty = (digest: VerityDigest): boolean => checker.faultOf(checker.digests.findHex(digest)) !== null;
   try {
     const manifest = readManifest(repository);
-    if (!manifest || checker.faultOf(manifest.filter)) return;
+    if (!manifest || isFaulty(manifest.filter)) return;
     const filter = new BloomFilter(readObject(repository, manifest.filter));
-    for (const digest of Object.values(manifest.maps).flat()) {
-      if (checker.faultOf(digest)) continue;
-      const map = new ObjectMap(readObject(repository, digest), repository.algorithm);
+    const checkMap = (bytes: Buffer): void => {
+      const map = new ObjectMap(bytes, repository.algorithm);
       map.forEachEntry((entry) => {
-        const id = map.bytes.subarray(entry, entry + 32);
-        if (!filter.mayContain(id) || map.find(id) !== entry)
+        if (!filter.mayContain(bytes, entry) || map.find(bytes, entry) !== entry)
           findings.add(subject, 'the cache cannot find some of its own entries');
       });
-    }
+    };
+    for (const digest of Object.values(manifest.maps).flat())
+      if (!isFaulty(digest)) withObject(repository, digest, checkMap);
   } catch (error) {
     findings.add(subject, problemOf(error));
   }

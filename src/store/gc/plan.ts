@@ -1,5 +1,6 @@
 /* Decides what gc removes, and changes nothing. */
 import { CfstoreError, classify, problemOf, rethrowUnexpected } from '../../errors.js';
+import type { IdSet } from '../../formats/byte-sets.js';
 import type { Checksum, VerityDigest } from '../../formats/ids.js';
 import {
   CACHE_REF,
@@ -16,7 +17,6 @@ import { expiredGenerations } from '../refs/generations.js';
 import { mountDetector, releasedPins } from '../refs/pins.js';
 import type { Repository } from '../repository.js';
 import { type Leftover, listStaging } from '../write/staging.js';
-import { DigestSet } from './digest-set.js';
 import { listEntries, listRoots, Reachability } from './reachability.js';
 
 /** How long an interrupted pull's downloads wait for it to be run again. */
@@ -65,7 +65,7 @@ export function planGc(
     cacheOnly: [],
   };
   // Kept out of the plan, so that compaction can have its memory.
-  let live: DigestSet;
+  let live: IdSet;
   try {
     live = planLinks(repository, plan, keep);
   } catch (error) {
@@ -85,13 +85,13 @@ export function planGc(
 }
 
 /** Returns what everything but the cache keeps alive. */
-function planLinks(repository: Repository, plan: GcPlan, keep: number): DigestSet {
+function planLinks(repository: Repository, plan: GcPlan, keep: number): IdSet {
   const isMounted = mountDetector(repository);
   const expired = new Set([...releasedPins(repository, isMounted), ...expiredGenerations(repository, keep)]);
   plan.refs.push(...[...expired].map(streamRefPath));
 
   const entries = listEntries(repository, (name) => !isCacheEntry(name));
-  const reachability = new Reachability(repository, entries, new DigestSet(repository.algorithm));
+  const reachability = new Reachability(repository, entries);
   for (const root of listRoots(repository)) {
     if (root.kind === 'images' || !(root.ref === CACHE_REF || expired.has(root.ref))) reachability.addRoot(root);
   }
@@ -99,7 +99,7 @@ function planLinks(repository: Repository, plan: GcPlan, keep: number): DigestSe
 
   for (const { kind, name, digest } of entries) {
     const commit = commitOfEntry(name);
-    const isLive = reachability.live.has(digest);
+    const isLive = reachability.live.hasHex(digest);
     if (!isLive) plan.entries.push(`${kind}/${name}`);
     if (commit && isLive) plan.liveCommitStreams.set(digest, commit);
     if (commit && !isLive) plan.commits.push(commit);
@@ -121,12 +121,12 @@ function planCache(repository: Repository, plan: GcPlan): void {
   }
 }
 
-function planObjects(repository: Repository, plan: GcPlan, live: DigestSet): void {
+function planObjects(repository: Repository, plan: GcPlan, live: IdSet): void {
   const cached = new Set(plan.cache && cacheObjects(plan.cache));
-  plan.cacheOnly = [...cached].filter((digest) => !live.has(digest));
+  plan.cacheOnly = [...cached].filter((digest) => !live.hasHex(digest));
   for (const { digests } of listObjects(repository)) {
     for (const digest of digests) {
-      if (live.has(digest) || cached.has(digest)) continue;
+      if (live.hasHex(digest) || cached.has(digest)) continue;
       plan.objects.push(digest);
       plan.bytes += objectSize(repository, digest) ?? 0;
     }

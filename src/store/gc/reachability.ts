@@ -1,10 +1,13 @@
 /* What refs keep alive, by the rules of composefs-rs, so that either program's gc is safe for the other's data. */
 import { damaged, rethrowUnexpected, withContext } from '../../errors.js';
-import { imageObjects } from '../../formats/erofs/reader.js';
+import { IdSet } from '../../formats/byte-sets.js';
+import { addImageObjects } from '../../formats/erofs/reader.js';
 import type { VerityDigest } from '../../formats/ids.js';
+import { DIGEST_SIZE } from '../../formats/ids.js';
+import { releaseMemory } from '../../native/mapping.js';
 import { commitOfEntry, IMAGE_REF } from '../commits.js';
 import { LINK_KINDS, type LinkKind, listEntryNames, listRefNames, readEntry, readRef, readStream } from '../links.js';
-import { readObject } from '../objects.js';
+import { withObject } from '../objects.js';
 import type { Repository } from '../repository.js';
 
 export interface Root {
@@ -16,20 +19,15 @@ export function listRoots(repository: Repository): Root[] {
   return LINK_KINDS.flatMap((kind) => listRefNames(repository, kind).map((ref) => ({ kind, ref })));
 }
 
-interface Digests {
-  add(digest: VerityDigest): unknown;
-  has(digest: VerityDigest): boolean;
-}
-
-export class Reachability<Live extends Digests = Set<VerityDigest>> {
-  readonly live: Live;
+export class Reachability {
+  readonly live: IdSet;
   readonly #repository: Repository;
   /** Only a stream that has an entry is followed. Any other named ref is a leaf. */
   readonly #streams: Set<VerityDigest>;
   readonly #walked: Record<LinkKind, Set<VerityDigest>> = { streams: new Set(), images: new Set() };
 
-  constructor(repository: Repository, entries: readonly Entry[], live: Live = new Set() as Digests as Live) {
-    this.live = live;
+  constructor(repository: Repository, entries: readonly Entry[]) {
+    this.live = new IdSet(DIGEST_SIZE[repository.algorithm]);
     this.#repository = repository;
     this.#streams = new Set(entries.filter(({ kind }) => kind === 'streams').map(({ digest }) => digest));
   }
@@ -50,7 +48,7 @@ export class Reachability<Live extends Digests = Set<VerityDigest>> {
 
   /** Call last. A mount made through a read-only view, on a full disk or by another program has no pin. */
   addMounted(entries: readonly Entry[], isMounted: (image: VerityDigest) => boolean): void {
-    const dead = entries.filter(({ digest }) => !this.live.has(digest));
+    const dead = entries.filter(({ digest }) => !this.live.hasHex(digest));
     const mounted = new Set(
       dead.filter(({ kind, digest }) => kind === 'images' && isMounted(digest)).map(({ digest }) => digest),
     );
@@ -64,7 +62,7 @@ export class Reachability<Live extends Digests = Set<VerityDigest>> {
     }
     for (const image of mounted) {
       try {
-        if (!this.live.has(image)) this.#walkImage(image);
+        if (!this.live.hasHex(image)) this.#walkImage(image);
       } catch (error) {
         throw withContext(error, `cannot read the mounted image ${image}`);
       }
@@ -74,9 +72,8 @@ export class Reachability<Live extends Digests = Set<VerityDigest>> {
   #walkImage(image: VerityDigest): void {
     if (this.#walked.images.has(image)) return;
     this.#walked.images.add(image);
-    this.live.add(image);
-    for (const digest of imageObjects(readObject(this.#repository, image), this.#repository.algorithm))
-      this.live.add(digest);
+    this.live.addHex(image);
+    withObject(this.#repository, image, (bytes) => addImageObjects(bytes, this.#repository.algorithm, this.live));
   }
 
   #walkStream(first: VerityDigest): void {
@@ -84,11 +81,12 @@ export class Reachability<Live extends Digests = Set<VerityDigest>> {
     for (let stream = pending.pop(); stream; stream = pending.pop()) {
       if (this.#walked.streams.has(stream)) continue;
       this.#walked.streams.add(stream);
-      this.live.add(stream);
-      const { objectRefs, namedRefs } = readStream(this.#repository, stream);
-      for (const digest of objectRefs) this.live.add(digest);
+      this.live.addHex(stream);
+      const { objectRefs, namedRefs, body } = readStream(this.#repository, stream);
+      releaseMemory(body);
+      this.live.addAll(objectRefs);
       for (const digest of namedRefs.values()) {
-        this.live.add(digest);
+        this.live.addHex(digest);
         if (this.#streams.has(digest)) pending.push(digest);
       }
     }

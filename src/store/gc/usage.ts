@@ -1,6 +1,8 @@
 /* `du` and `why`: who uses what. */
 import { CfstoreError, problemOf } from '../../errors.js';
-import { type Checksum, isChecksum, isDigest, type VerityDigest } from '../../formats/ids.js';
+import { IdSet } from '../../formats/byte-sets.js';
+import { NONE } from '../../formats/columns.js';
+import { type Checksum, DIGEST_SIZE, isChecksum, isDigest } from '../../formats/ids.js';
 import { type OperationOptions, warn } from '../../operation.js';
 import { quote, sum } from '../../text.js';
 import { CACHE_REF, isCacheEntry } from '../cache/manifest.js';
@@ -42,7 +44,7 @@ export interface DiskUsage {
   total: number;
 }
 
-function reach(repository: Repository, entries: Entry[], roots: Root[]): Set<VerityDigest> {
+function reach(repository: Repository, entries: Entry[], roots: Root[]): IdSet {
   const reachability = new Reachability(repository, entries);
   for (const root of roots) reachability.addRoot(root);
   return reachability.live;
@@ -58,7 +60,7 @@ export function diskUsage(repository: Repository, options: OperationOptions = {}
     const owned = new Map(
       listCommitRefs(repository).map((name) => [name, [commitRef(name), ...generationRefs(repository, name)]]),
     );
-    const liveOf = (refs: string[]): Set<VerityDigest> =>
+    const liveOf = (refs: string[]): IdSet =>
       reach(
         repository,
         entries,
@@ -71,18 +73,27 @@ export function diskUsage(repository: Repository, options: OperationOptions = {}
     ]);
     const others = listRoots(repository).filter(({ kind, ref }) => kind === 'images' || !ignored.has(ref));
 
-    // Two passes, so that only one ref's objects are in memory at a time.
-    const users = new Map([...reach(repository, entries, others)].map((digest) => [digest, 1]));
-    for (const refs of owned.values())
-      for (const digest of liveOf(refs)) users.set(digest, (users.get(digest) ?? 0) + 1);
-    const sizes = new Map<VerityDigest, number>();
+    const objects = new IdSet(DIGEST_SIZE[repository.algorithm]);
+    const sizes: number[] = [];
     for (const { digests } of listObjects(repository))
-      for (const digest of digests) sizes.set(digest, objectSize(repository, digest) ?? 0);
+      for (const digest of digests) sizes[objects.addHex(digest)] = objectSize(repository, digest) ?? 0;
+    const storedOf = (live: IdSet): Int32Array =>
+      Int32Array.from({ length: live.size }, (_, member) => objects.findMember(live, member)).filter(
+        (at) => at !== NONE,
+      );
+
+    // Two passes, so that only one ref's objects are in memory at a time.
+    const users = new Int32Array(objects.size);
+    const countUser = (live: IdSet): void => {
+      for (const object of storedOf(live)) (users[object] as number)++;
+    };
+    countUser(reach(repository, entries, others));
+    for (const refs of owned.values()) countUser(liveOf(refs));
 
     const refs = [...owned].map(([name, links]): RefUsage => {
-      const live = liveOf(links);
-      const total = sum(live, (digest) => sizes.get(digest) ?? 0);
-      const exclusive = sum(live, (digest) => (users.get(digest) === 1 ? (sizes.get(digest) ?? 0) : 0));
+      const live = storedOf(liveOf(links));
+      const total = sum(live, (object) => sizes[object] as number);
+      const exclusive = sum(live, (object) => (users[object] === 1 ? (sizes[object] as number) : 0));
       return {
         name,
         generations: listGenerations(repository, name).length,
@@ -91,7 +102,7 @@ export function diskUsage(repository: Repository, options: OperationOptions = {}
         exclusive,
       };
     });
-    return { refs, total: sum(sizes.values(), (size) => size) };
+    return { refs, total: sum(sizes, (size) => size) };
   });
 }
 
@@ -139,7 +150,7 @@ export async function why(
       .filter(({ entry }) => !commitOfEntry(entry))
       .flatMap((root) =>
         tolerating(() => {
-          const isUsed = reach(repository, entriesOutsideCache(repository), [root]).has(id as VerityDigest);
+          const isUsed = reach(repository, entriesOutsideCache(repository), [root]).hasHex(id);
           return isUsed ? [{ commit: null, refs: [`${root.kind}/refs/${root.ref}`], role: 'other', paths: [] }] : [];
         }),
       );
@@ -158,9 +169,12 @@ function rolesIn(repository: Repository, commit: Checksum, id: string): Pick<Obj
   const role = parts.find(([, name]) => name === id)?.[0];
   if (role) return [{ role, paths: [] }];
 
-  const tree = openCommit(commit, stream);
-  const wanted = new Set<Checksum>();
-  for (const [checksum, { digest }] of tree.objects) if (checksum === id || digest === id) wanted.add(checksum);
+  const tree = openCommit(commit, stream, repository.algorithm);
+  const { table } = tree;
+  const [object, digest] = [table.ids.findHex(id), table.digests.findHex(id)];
+  const wanted = new Set(
+    table.rows().filter((row) => row === object || (digest !== NONE && table.digestOf(row) === digest)),
+  );
   return wanted.size === 0
     ? []
     : [{ role: 'content', paths: [...tree.locate(wanted, MAX_PATHS).values()].flat().sort() }];

@@ -4,7 +4,7 @@ import type { Checksum } from '../../formats/ids.js';
 import { metadataText } from '../../formats/ostree/commit.js';
 import type { OperationOptions } from '../../operation.js';
 import { abbreviate, plural, quote } from '../../text.js';
-import { commitEntry, loadCommit, loadCommitHead, missingFiles } from '../commits.js';
+import { commitEntry, loadCommit, missingFiles } from '../commits.js';
 import { removeLinks, streamRefPath } from '../links.js';
 import { withLock, withStateLock } from '../lock.js';
 import type { Repository } from '../repository.js';
@@ -41,7 +41,7 @@ function describe(
   replacedAt: number | null = null,
 ): HistoryEntry {
   try {
-    const details = loadCommitHead(repository, commit);
+    const details = loadCommit(repository, commit).commit;
     const version = metadataText(details, 'version') ?? null;
     return { commit, state, replacedAt, timestamp: Number(details.timestamp), version, subject: details.subject };
   } catch (error) {
@@ -86,7 +86,7 @@ export function rollback(repository: Repository, ref: string, options: Operation
       );
     }
     const { commit } = earlier;
-    const missing = missingFiles(repository, loadCommit(repository, commit));
+    const missing = await missingFiles(repository, loadCommit(repository, commit));
     if (missing > 0) throw damaged(`cannot roll back to ${abbreviate(commit)}, which lacks ${plural(missing, 'file')}`);
 
     const from = currentCommit(repository, name);

@@ -2,7 +2,7 @@ import { CfstoreError } from '../../errors.js';
 import { type Checksum, isChecksum } from '../../formats/ids.js';
 import type { OperationOptions } from '../../operation.js';
 import { abbreviate, quote, suggest } from '../../text.js';
-import { commitStreamDigest, listCommits, loadCommitHead } from '../commits.js';
+import { commitStreamDigest, listCommits, loadCommit } from '../commits.js';
 import { withLock } from '../lock.js';
 import type { Repository } from '../repository.js';
 import { commitRef, listCommitRefs, readRefCommit } from './ref-names.js';
@@ -20,7 +20,7 @@ export function resolveRevision(repository: Repository, revision: string): Check
   while (base.endsWith('^')) base = base.slice(0, -1);
   let id = resolveName(repository, base);
   for (let steps = revision.length - base.length; steps > 0; steps--) {
-    const { parent } = loadCommitHead(repository, id);
+    const { parent } = loadCommit(repository, id).commit;
     if (!parent)
       throw new CfstoreError('NOT_FOUND', `cannot resolve ${quote(revision)}: commit ${abbreviate(id)} has no parent`);
     if (!commitStreamDigest(repository, parent)) {

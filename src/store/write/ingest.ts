@@ -2,6 +2,7 @@
  * The one way bytes become files. Callers push chunks; batches of them go to the thread pool, where C
  * inflates, hashes, writes and seals in a single pass. Memory stays within a fixed budget.
  */
+import { setImmediate as nextTurn } from 'node:timers/promises';
 import { type Deferred, deferred } from '../../concurrency.js';
 import { MiB } from '../../formats/limits.js';
 import type { FileHashes } from '../../native/hashing.js';
@@ -90,6 +91,18 @@ export class Ingest {
   /** For bytes that are already in memory, on the terms of `end`. */
   whole(spec: IngestSpec, bytes: Buffer): Promise<FileHashes> {
     return this.open(spec).end(bytes);
+  }
+
+  /** For bytes that are made on demand. Each chunk is copied before the next is asked for. */
+  async chunked(spec: IngestSpec, chunks: Iterable<Buffer>): Promise<FileHashes> {
+    const sink = this.open(spec);
+    try {
+      for (const chunk of chunks) await (sink.write(chunk) ?? nextTurn());
+    } catch (error) {
+      sink.abort();
+      throw error;
+    }
+    return sink.end();
   }
 
   /** Wait for the promise, if there is one, before starting another file. */

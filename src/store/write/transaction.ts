@@ -9,17 +9,22 @@
 import { closeSync, mkdirSync, openSync, readFileSync, renameSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { ifPresent } from '../../errors.js';
+import { IdSet } from '../../formats/byte-sets.js';
 import type { VerityDigest } from '../../formats/ids.js';
+import { idBytes } from '../../formats/ids.js';
 import { MiB } from '../../formats/limits.js';
-import { moveFiles, syncFilesystem, syncPath } from '../../native/files.js';
-import { hashFiles } from '../../native/hashing.js';
+import type { Encoding } from '../../formats/output.js';
+import { syncFilesystem, syncPath } from '../../native/files.js';
+import { hashEach } from '../../native/hashing.js';
 import type { IngestSpec } from '../../native/ingest.js';
+import { moveObjects } from '../../native/mover.js';
 import { entryLink, isCurrent, type Link, type LinkKind, streamRefLink } from '../links.js';
 import { isSealedAs, objectPath, objectsPath } from '../objects.js';
 import { checkWritable, type Repository } from '../repository.js';
 import { stateDirectory } from '../state.js';
 import { Ingest } from './ingest.js';
 import { type Reserve, SpaceGuard } from './space.js';
+import { StagedObjects } from './staged-objects.js';
 import { claimStaging, removeStaging, type StagingFolder } from './staging.js';
 
 /** Syncing in the background this often lets the disk work while the network does. */
@@ -30,8 +35,7 @@ export class Transaction {
   readonly staging: StagingFolder;
   readonly space: SpaceGuard;
   readonly ingest: Ingest = new Ingest();
-  readonly #staged = new Map<VerityDigest, string>();
-  readonly #wanted = new Set<VerityDigest>();
+  readonly #staged: StagedObjects;
   readonly #entries: Link[] = [];
   readonly #refs: Link[] = [];
   readonly #files = new Map<string, Buffer>();
@@ -50,6 +54,7 @@ export class Transaction {
     checkWritable(repository);
     this.space = new SpaceGuard(repository.path, reserve);
     this.repository = repository;
+    this.#staged = new StagedObjects(repository.algorithm);
     this.staging = claimStaging(repository, resumeKey);
     this.#syncErrorFd = openSync(this.staging.path, 'r');
   }
@@ -67,8 +72,7 @@ export class Transaction {
 
   /** Records a staged file. It reaches `objects/` only if `keep` names it. */
   register(digest: VerityDigest, path: string, size: number): void {
-    // The first copy stays, since a sync may already have vouched for it.
-    if (!this.#staged.has(digest)) this.#staged.set(digest, path);
+    this.#staged.add(digest, path.slice(this.staging.path.length + 1));
     this.#unsynced += size;
     if (this.#unsynced < WRITEBACK_INTERVAL || this.#writeback) return;
     this.#unsynced = 0;
@@ -80,19 +84,25 @@ export class Transaction {
 
   /** Where an object can be read now. Not while a flush is running. */
   pathOf(digest: VerityDigest): string {
-    return this.#staged.get(digest) ?? objectPath(this.repository, digest);
+    const name = this.#staged.nameOf(this.#staged.digests.findHex(digest));
+    return name ? `${this.staging.path}/${name}` : objectPath(this.repository, digest);
   }
 
-  /** A digest that was not staged here is taken to be in the repository already. */
-  keep(digest: VerityDigest): void {
-    if (this.#staged.has(digest)) this.#wanted.add(digest);
+  /** The digests are back to back. One that was not staged here is taken to be in the repository already. */
+  keep(packed: Buffer): void {
+    const { digests } = this.#staged;
+    const wanted = new IdSet(digests.width, packed);
+    for (let member = 0; member < wanted.size; member++) this.#staged.keep(digests.findMember(wanted, member));
   }
 
-  async addObject(bytes: Buffer): Promise<VerityDigest> {
-    const spec = this.specFor(bytes.length, null, false);
-    const { digest } = await this.ingest.whole(spec, bytes);
+  /** An encoding goes to its file as it is made, and is hashed on another thread. */
+  async addObject(content: Buffer | Encoding): Promise<VerityDigest> {
+    const spec = this.specFor(Buffer.isBuffer(content) ? content.length : content.size, null, false);
+    const { digest } = await (Buffer.isBuffer(content)
+      ? this.ingest.whole(spec, content)
+      : this.ingest.chunked(spec, content.chunks));
     this.register(digest, spec.path as string, 0);
-    this.keep(digest);
+    this.keep(idBytes(digest));
     return digest;
   }
 
@@ -113,11 +123,10 @@ export class Transaction {
 
   /** Starts to move the kept objects into place. `commit` waits for that, and reports its failure. */
   flush(): void {
-    const digests = [...this.#wanted];
-    this.#wanted.clear();
-    if (digests.length === 0) return;
+    const kept = this.#staged.takeKept();
+    if (kept.length === 0) return;
     // With nothing to wait for, it is under way before the caller's next long computation.
-    const moves = this.#moving?.then(() => this.#publish(digests)) ?? this.#publish(digests);
+    const moves = this.#moving?.then(() => this.#publish(kept)) ?? this.#publish(kept);
     const moving: Promise<void> = moves.then(() => {
       if (this.#moving === moving) this.#moving = null;
     });
@@ -179,39 +188,36 @@ export class Transaction {
     return [from, to];
   }
 
-  async #publish(wanted: VerityDigest[]): Promise<void> {
-    const digests = wanted.filter((digest) => this.#staged.has(digest));
+  async #publish(members: Int32Array): Promise<void> {
+    const staged = this.#staged;
+    const digests = staged.digests.pack(members);
     const root = objectsPath(this.repository);
     // Objects hold the content of files that only root may read in the image.
     mkdirSync(root, { recursive: true, mode: 0o700 });
-    for (const prefix of new Set(digests.map((digest) => digest.slice(0, 2))))
-      mkdirSync(`${root}/${prefix}`, { recursive: true });
+    const folders = new Set<number>();
+    for (let at = 0; at < digests.length; at += staged.digests.width) folders.add(digests[at] as number);
+    for (const folder of folders) mkdirSync(`${root}/${folder.toString(16).padStart(2, '0')}`, { recursive: true });
 
     this.#renamed = true;
     this.#unsynced = 0;
-    const errors = await moveFiles(
-      digests.map((digest) => this.pathOf(digest)),
-      digests.map((digest) => objectPath(this.repository, digest)),
-      this.#syncErrorFd,
-    );
-    const failure = errors.find((error) => error && error.code !== 'EEXIST');
-    if (failure) throw failure;
-    await this.#replaceDamaged(digests.filter((_, index) => errors[index]));
-    for (const digest of digests) this.#staged.delete(digest);
+    const names = staged.packNames(members);
+    const taken = await moveObjects({ stagingFd: this.#syncErrorFd, root, digests, names, count: members.length });
+    await this.#replaceDamaged(taken.map((index) => staged.digests.hexOf(members[index] as number) as VerityDigest));
+    staged.markMoved(members);
   }
 
   /** An object that already exists stays, unless it is the very damage that made us fetch it again. */
-  async #replaceDamaged(existing: VerityDigest[]): Promise<void> {
+  #replaceDamaged(existing: VerityDigest[]): Promise<void> {
     const { repository } = this;
-    const requests = existing.map((digest) => ({ path: objectPath(repository, digest) }));
-    const results = await hashFiles(requests, repository.algorithm);
-    existing.forEach((digest, index) => {
-      const path = objectPath(repository, digest);
-      const result = results[index];
-      if (result && 'digest' in result && result.digest === digest && (!repository.sealed || isSealedAs(path, digest)))
-        return;
-      if (result instanceof Error && result.code === 'EINVAL') rmSync(path, { recursive: true });
-      renameSync(this.pathOf(digest), path);
+    return hashEach(existing, {
+      algorithm: repository.algorithm,
+      requestFor: (digest) => ({ path: objectPath(repository, digest) }),
+      onResult: (digest, result) => {
+        const path = objectPath(repository, digest);
+        if ('digest' in result && result.digest === digest && (!repository.sealed || isSealedAs(path, digest))) return;
+        if (result instanceof Error && result.code === 'EINVAL') rmSync(path, { recursive: true });
+        renameSync(this.pathOf(digest), path);
+      },
     });
   }
 }

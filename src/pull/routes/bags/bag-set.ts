@@ -31,7 +31,7 @@ const SMALL_RANGE = 256 * 1024;
 
 export interface BagPlan {
   /** The files that no bag is worth asking for. */
-  singles: Checksum[];
+  singles: Int32Array;
   estimate: Estimate;
   exact: boolean;
 }
@@ -87,14 +87,15 @@ export class BagSet {
         ]),
       );
       await this.forEachObject(mergeRanges(wanted), options.signal, (id, bytes, reader) => {
-        if (checksumOf(bytes) === id) inventory.addMetadata(id, Buffer.from(bytes));
+        if (checksumOf(bytes) === id) inventory.addMetadata(id, bytes);
         else this.report(checksumMismatch(), reader);
       });
     }
   }
 
   /** Reads indexes, newest first, until the files are all found or the rest cost less to fetch singly. */
-  async locate(files: readonly Checksum[]): Promise<BagRange<BagReader>[]> {
+  async locate(files: Int32Array): Promise<BagRange<BagReader>[]> {
+    const { table } = this.#session.inventory;
     const lost = new Set(files);
     const wanted = new Map<BagReader, BagEntry[]>();
     const left = this.#ofKind('files');
@@ -109,13 +110,13 @@ export class BagSet {
       for (const reader of wave)
         wanted.set(
           reader,
-          (this.#indexes.get(reader) ?? []).filter(({ id }) => lost.delete(id)),
+          (this.#indexes.get(reader) ?? []).filter(({ id }) => lost.delete(table.ids.findHex(id))),
         );
     }
     return mergeRanges(wanted);
   }
 
-  async plan(files: readonly Checksum[]): Promise<BagPlan> {
+  async plan(files: Int32Array): Promise<BagPlan> {
     if (this.#ignoresRange && files.length > 2) {
       // Reading an index would download its bag, so the list has to do.
       const bags = this.#ofKind('files').map(({ bag }) => bag);
@@ -123,20 +124,20 @@ export class BagSet {
         sum(bags, ({ size }) => size) * Math.min(1, files.length / (sum(bags, usedCount) || 1)),
       );
       return {
-        singles: [],
+        singles: new Int32Array(0),
         estimate: { requests: bags.length, downloadBytes, diskBytes: downloadBytes },
         exact: false,
       };
     }
     const ranges = await this.locate(files);
     const entries = ranges.flatMap((range) => range.entries);
-    const found = new Set(entries.map(({ id }) => id));
+    const found = new Set(entries.map(({ id }) => this.#session.inventory.table.rowOf(id)));
     const estimate = {
       requests: ranges.length,
       downloadBytes: sum(ranges, ({ start, end }) => end - start),
       diskBytes: sum(entries, ({ contentSize }) => contentSize),
     };
-    return { singles: files.filter((id) => !found.has(id)), estimate, exact: true };
+    return { singles: files.filter((row) => !found.has(row)), estimate, exact: true };
   }
 
   /** `bytes` is valid until `visit` settles. A range that cannot be had is reported and passed over. */

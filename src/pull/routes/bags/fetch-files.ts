@@ -6,15 +6,13 @@ import type { CommitTree } from '../../../formats/repository/commit-tree.js';
 import { progressReporter } from '../../../operation.js';
 import { receiveFile } from '../../../store/write/file-intake.js';
 import type { Session } from '../../session.js';
-import { absentFiles, gatherDirectories } from '../objects.js';
 import { PendingFiles } from '../pending-files.js';
 import type { BagReader } from './bag-reader.js';
 import type { BagSet } from './bag-set.js';
 
 export async function fetchFromBags(session: Session, bags: BagSet, tree: CommitTree, label: string): Promise<void> {
   const { source, transaction, inventory, options } = session;
-  await gatherDirectories(session, tree, label);
-  const missing = absentFiles(session, tree);
+  const missing = await inventory.absentFiles(tree);
   const ranges = await bags.locate(missing);
   const pending = new PendingFiles(inventory, options.signal);
   const progress = progressReporter(options, label, 'files');

@@ -101,10 +101,14 @@ async function applyStep(
   const jobs = [
     (signal: AbortSignal): Promise<void> => forEachConcurrently(parts, PARTS_AT_ONCE, applyPart, signal),
     (signal: AbortSignal): Promise<void> =>
-      fetchFiles({ ...session, options: { ...session.options, signal } }, [...sizes.keys()], {
-        onArrived: (id) => advance(sizes.get(id) ?? 0),
-        onFailed: (error, id) => onFailed(withContext(error, `fallback ${abbreviate(id)}`)),
-      }),
+      fetchFiles(
+        { ...session, options: { ...session.options, signal } },
+        fallbacks.map(({ id }) => session.inventory.table.rowOf(id)),
+        {
+          onArrived: (id) => advance(sizes.get(id) ?? 0),
+          onFailed: (error, id) => onFailed(withContext(error, `fallback ${abbreviate(id)}`)),
+        },
+      ),
   ];
   await pending.during(() => forEachConcurrently(jobs, jobs.length, (job, signal) => job(signal), pending.signal));
   await distrustRotten(session, suspects);

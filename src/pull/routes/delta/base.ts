@@ -1,68 +1,52 @@
 import { rethrowUnexpected } from '../../../errors.js';
-import { type Checksum, idBytes } from '../../../formats/ids.js';
-import { ObjectMap } from '../../../formats/repository/object-map.js';
-import { type StoredObject, storedFileSize } from '../../../formats/repository/stored-object.js';
-import {
-  commitStreamDigest,
-  encodeFileMap,
-  OBJECT_MAP_REF,
-  openCommit,
-  readCommitStream,
-} from '../../../store/commits.js';
-import { hasObject, readObject } from '../../../store/objects.js';
+import { NONE } from '../../../formats/columns.js';
+import type { Checksum } from '../../../formats/ids.js';
+import type { CommitTree } from '../../../formats/repository/commit-tree.js';
+import { FILE, type ObjectTable } from '../../../formats/repository/object-table.js';
+import type { StoredObject } from '../../../formats/repository/stored-object.js';
+import { countAbsent, findContents } from '../../../store/objects.js';
 import type { Repository } from '../../../store/repository.js';
+import type { ReadOnlySession } from '../../session.js';
 
 /** This many files stand for the rest when a base is checked. */
 const SAMPLE = 512;
 
-/** The stored commit that a delta starts from, seen through its object id map. */
+/** The stored commit that a delta starts from. */
 export class DeltaBase {
   readonly commit: Checksum;
   readonly #repository: Repository;
-  readonly #map: ObjectMap;
+  readonly #table: ObjectTable;
 
   /** Null if the commit is not stored, or cannot be read. */
-  static open(repository: Repository, commit: Checksum): DeltaBase | null {
+  static open({ repository, inventory }: ReadOnlySession, commit: Checksum): DeltaBase | null {
     try {
-      return commitStreamDigest(repository, commit) ? new DeltaBase(repository, commit) : null;
+      return new DeltaBase(repository, inventory.storedCommit(commit));
     } catch (error) {
       rethrowUnexpected(error);
       return null;
     }
   }
 
-  constructor(repository: Repository, commit: Checksum) {
-    const stream = readCommitStream(repository, commit);
-    const digest = stream.namedRefs.get(OBJECT_MAP_REF);
-    let bytes: Buffer | undefined;
-    try {
-      bytes = digest && readObject(repository, digest);
-    } catch (error) {
-      rethrowUnexpected(error);
-    }
-    this.commit = commit;
+  constructor(repository: Repository, { id, table }: CommitTree) {
+    this.commit = id;
     this.#repository = repository;
-    this.#map = new ObjectMap(
-      bytes ?? encodeFileMap(openCommit(commit, stream), repository.algorithm),
-      repository.algorithm,
-    );
+    this.#table = table;
   }
 
   find(id: Checksum): StoredObject | null {
-    const entry = this.#map.find(idBytes(id));
-    return entry < 0 ? null : this.#map.objectOf(entry);
+    const row = this.#table.ids.findHex(id);
+    return this.#table.kindOf(row) === FILE ? this.#table.objectOf(row) : null;
   }
 
-  /** The share of its files that are gone. Ids are hashes, so every n-th entry is a fair sample. */
-  missingShare(): number {
-    const stride = Math.ceil(this.#map.size / SAMPLE);
-    let [position, checked, missing] = [0, 0, 0];
-    this.#map.forEachEntry((entry) => {
-      const object = position++ % stride === 0 ? this.#map.objectOf(entry) : null;
-      if (!object?.digest) return;
-      checked++;
-      if (!hasObject(this.#repository, object.digest, storedFileSize(object))) missing++;
-    });
-    return missing / (checked || 1);
+  /** The share of its files that are gone. Ids are hashes, so every n-th row is a fair sample. */
+  async missingShare(): Promise<number> {
+    const table = this.#table;
+    const stride = Math.ceil(table.size / SAMPLE);
+    const sample = Int32Array.from({ length: Math.ceil(table.size / stride) }, (_, index) => index * stride).filter(
+      (row) => table.digestOf(row) !== NONE,
+    );
+    return (
+      countAbsent(await findContents(this.#repository, table, sample, { byNameOnly: false })) / (sample.length || 1)
+    );
   }
 }

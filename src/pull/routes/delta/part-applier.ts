@@ -73,9 +73,10 @@ export class PartApplier {
           yieldAt = performance.now() + TIME_SLICE;
         }
         if (instruction.kind === 'metadata') {
-          const { id, bytes } = instruction;
+          // A copy, so that what is checked is what is kept, even if the body is a mapped file.
+          const [id, bytes] = [instruction.id, Buffer.from(instruction.bytes)];
           if (checksumOf(bytes) !== id) onFailed(withContext(checksumMismatch(), `object ${abbreviate(id)}`), []);
-          else if (!inventory.findMetadata(id)) inventory.addMetadata(id, Buffer.from(bytes));
+          else if (!inventory.findMetadata(id)) inventory.addMetadata(id, bytes);
         } else if (instruction.kind === 'open') {
           const { id, header } = instruction;
           if (inventory.findFile(id)) continue;

@@ -46,10 +46,11 @@ export function isKnownTo(inventory: Inventory): (object: DeltaObject) => boolea
 }
 
 export async function searchDeltas(
-  { repository, inventory }: ReadOnlySession,
+  session: ReadOnlySession,
   offers: DeltaOffers,
   request: SearchRequest,
 ): Promise<Findings> {
+  const { repository, inventory } = session;
   const { target, hints, allowSingles } = request;
   const stored = new Set(listCommits(repository).filter((commit) => commit !== target));
   const findings: Findings = { best: null, withoutDeltas: null };
@@ -57,8 +58,8 @@ export async function searchDeltas(
 
   const consider = async (chain: DeltaOffer[]): Promise<void> => {
     const from = chain[0]?.from;
-    const base = from ? DeltaBase.open(repository, from) : null;
-    const missingSourceShare = base?.missingShare() ?? 0;
+    const base = from ? DeltaBase.open(session, from) : null;
+    const missingSourceShare = (await base?.missingShare()) ?? 0;
     if (from && (!base || missingSourceShare === 1)) return;
     const superblocks = await Promise.all(chain.map((offer) => offers.superblock(offer)));
     if (superblocks.includes(null)) return;
