@@ -1,47 +1,115 @@
-/* Runs a job with libostree and with cfstore in turn. */
+/* Runs a scenario with each tool in turn, and compares their jobs. */
 import { formatCount, formatSize, sum } from '../src/text.js';
 import { type Bench, judge } from './figures.js';
-import type { Job } from './jobs.js';
 import { type Command, execute, measure, median, type Usage } from './measure.js';
-import { cfstore, libostree, type Tool } from './tools.js';
+import { cfsctl, cfstore, libostree, type Tool } from './tools.js';
 
-type Sample = Usage & { requests: number; bytes: number };
+/** One timed command. */
+export interface Job {
+  name: string;
+  /** Run first, and not timed. */
+  prepare?(tool: Tool, repository: string): Command[];
+  command(tool: Tool, repository: string): Command | null;
+  /** The ref that libostree then builds an image of. Its time is shown both without and with that. */
+  imageOf?: string;
+  /** Makes the time with the image the unit. */
+  againstImage?: boolean;
+  /** The bytes to compare, where they are not those that nginx sent. */
+  output?(repository: string): number;
+  maxRatio?: number;
+  maxMiB?: number;
+  maxBytesRatio?: number;
+  maxConnections?: number;
+}
+
+/** Jobs that follow each other in one repository. */
+export interface Scenario {
+  jobs: Job[];
+  /** Fewer than usual, for jobs so long that their times hardly vary. */
+  runs?: number;
+  /** For those that cfsctl would do just as in another scenario, or cannot do. */
+  withoutCfsctl?: boolean;
+  /** Reads what is served, so that the server does not wait for the disk. */
+  warm(): Promise<unknown>;
+}
+
+type Sample = Usage & { requests: number; bytes: number; connections: number };
+type Runner = Tool['name'] | 'libostree and image';
 
 export interface Comparison {
   job: Job;
-  ours: Sample;
-  theirs: Sample;
-  /** The median of each run's ratio of times. */
+  samples: Map<Runner, Sample>;
+  /** What `ratio` is to. */
+  unit: Sample;
+  /** Each is the median of each run's ratio of times. */
   ratio: number;
+  ratioToCfsctl: number | null;
 }
 
-async function sample(bench: Bench, job: Job, tool: Tool): Promise<Sample> {
-  const repository = bench.newPath();
-  const steps = job.steps(tool, repository);
-  for (const step of steps.slice(0, -1)) await execute(step);
-  await bench.warm();
+async function sample(bench: Bench, command: Command, output?: () => number): Promise<Sample> {
   bench.takeLog();
-  const usage = await measure(steps.at(-1) as Command);
+  const usage = await measure(command);
   const log = bench.takeLog();
-  return { ...usage, requests: log.length, bytes: job.output?.(repository) ?? sum(log, ({ bytes }) => bytes) };
+  const connections = new Set(log.map(({ connection }) => connection)).size;
+  return { ...usage, requests: log.length, bytes: output?.() ?? sum(log, ({ bytes }) => bytes), connections };
 }
 
 function summarise(samples: Sample[]): Sample {
   const middle = (key: keyof Sample): number => median(samples.map((one) => one[key]));
-  const peakMiB = Math.max(...samples.map((one) => one.peakMiB));
-  return { seconds: middle('seconds'), peakMiB, requests: Math.round(middle('requests')), bytes: middle('bytes') };
+  const most = (key: keyof Sample): number => Math.max(...samples.map((one) => one[key]));
+  return {
+    seconds: middle('seconds'),
+    peakMiB: most('peakMiB'),
+    requests: Math.round(middle('requests')),
+    bytes: middle('bytes'),
+    connections: most('connections'),
+  };
 }
 
-export async function compare(bench: Bench, job: Job): Promise<Comparison> {
-  const [ours, theirs]: [Sample[], Sample[]] = [[], []];
-  const runs = job.once ? 1 : bench.runs;
+function comparisonOf(job: Job, runs: Map<Runner, Sample[]>): Comparison {
+  const ours = runs.get('cfstore') as Sample[];
+  const ratioTo = (theirs: Sample[]): number =>
+    median(ours.map(({ seconds }, run) => seconds / (theirs[run] as Sample).seconds));
+  const [unit, rival] = [
+    runs.get(job.againstImage ? 'libostree and image' : 'libostree') as Sample[],
+    runs.get('cfsctl'),
+  ];
+  const samples = new Map([...runs].map(([runner, all]) => [runner, summarise(all)]));
+  return { job, samples, unit: summarise(unit), ratio: ratioTo(unit), ratioToCfsctl: rival ? ratioTo(rival) : null };
+}
+
+/** Also gives the repository that cfstore had in the last run. */
+export async function compare(
+  bench: Bench,
+  scenario: Scenario,
+): Promise<{ comparisons: Comparison[]; repository: string }> {
+  const { jobs, runs = bench.runs } = scenario;
+  const tools = [libostree(bench.ostree), ...(scenario.withoutCfsctl ? [] : [cfsctl(bench.cfsctl)]), cfstore()];
+  const results = new Map(jobs.map((job) => [job, new Map<Runner, Sample[]>()]));
+  const record = (job: Job, runner: Runner, one: Sample): void =>
+    void results.get(job)?.set(runner, [...(results.get(job)?.get(runner) ?? []), one]);
+
+  let repository = '';
   for (let run = 0; run < runs; run++) {
-    console.error(`${job.name}: run ${run + 1} of ${runs}`);
-    theirs.push(await sample(bench, job, libostree(bench.ostree)));
-    ours.push(await sample(bench, job, cfstore()));
+    console.error(`${jobs[0]?.name}, and what follows: run ${run + 1} of ${runs}`);
+    for (const tool of tools) {
+      repository = bench.newPath();
+      await scenario.warm();
+      for (const job of jobs) {
+        for (const step of job.prepare?.(tool, repository) ?? []) await execute(step);
+        const command = job.command(tool, repository);
+        if (!command) continue;
+        const timed = await sample(bench, command, job.output?.bind(job, repository));
+        record(job, tool.name, timed);
+        const image = job.imageOf && tool.image(repository, job.imageOf);
+        if (!image) continue;
+        const { seconds, peakMiB } = await measure(image);
+        const both = { ...timed, seconds: timed.seconds + seconds, peakMiB: Math.max(timed.peakMiB, peakMiB) };
+        record(job, 'libostree and image', both);
+      }
+    }
   }
-  const ratio = median(ours.map(({ seconds }, run) => seconds / (theirs[run] as Sample).seconds));
-  return { job, ours: summarise(ours), theirs: summarise(theirs), ratio };
+  return { comparisons: [...results].map(([job, samples]) => comparisonOf(job, samples)), repository };
 }
 
 function describe({ seconds, peakMiB, requests, bytes }: Sample): string[] {
@@ -49,16 +117,19 @@ function describe({ seconds, peakMiB, requests, bytes }: Sample): string[] {
 }
 
 export function describeComparisons(comparisons: Comparison[]): string[][] {
-  const rows = comparisons.flatMap(({ job, ours, theirs, ratio }) => {
-    const verdicts = [
-      judge(ratio, job.maxRatio),
-      judge(ours.peakMiB, job.maxMiB, ' MiB'),
-      judge(ours.bytes / theirs.bytes, job.maxBytesRatio, ' of the bytes'),
-    ];
-    return [
-      [job.name, 'libostree', ...describe(theirs)],
-      ['', 'cfstore', ...describe(ours), ratio.toFixed(2), verdicts.filter(Boolean).join(', ')],
-    ];
-  });
-  return [['job', 'tool', 'time', 'memory', 'requests', 'bytes', 'ratio', 'targets'], ...rows];
+  const rows = comparisons.flatMap(({ job, samples, unit, ratio, ratioToCfsctl }) =>
+    [...samples].map(([runner, one], index) => {
+      const row = [index === 0 ? job.name : '', runner, ...describe(one)];
+      if (runner !== 'cfstore') return row;
+      const verdicts = [
+        judge(ratio, job.maxRatio),
+        ratioToCfsctl === null ? '' : judge(ratioToCfsctl, 1, ' of cfsctl'),
+        judge(one.peakMiB, job.maxMiB, ' MiB'),
+        judge(one.bytes / unit.bytes, job.maxBytesRatio, ' of the bytes'),
+        judge(one.connections, job.maxConnections, ' connections'),
+      ];
+      return [...row, ratio.toPrecision(2), ratioToCfsctl?.toPrecision(2) ?? '', verdicts.filter(Boolean).join(', ')];
+    }),
+  );
+  return [['job', 'tool', 'time', 'memory', 'requests', 'bytes', 'ratio', 'to cfsctl', 'targets'], ...rows];
 }

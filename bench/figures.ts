@@ -1,5 +1,5 @@
 /* What the parts of the benchmark are given, and how they report. */
-import type { Servers } from './jobs.js';
+import type { Servers } from './servers.js';
 import type { Setup } from './setup.js';
 
 export interface Bench extends Setup, Servers {

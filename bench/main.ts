@@ -1,4 +1,4 @@
-/* `npm run bench [-- --runs N] [FILTER]`. docs/performance.md has the method. */
+/* `npm run bench [-- --runs N] [FILTER...]`. docs/performance.md has the method. */
 import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { cpus } from 'node:os';
 import { join } from 'node:path';
@@ -8,10 +8,12 @@ import { hasLibdeflate } from '../src/native/ingest.js';
 import { cacheAtScale } from './cache-at-scale.js';
 import { drawChart } from './chart.js';
 import { type Comparison, compare, describeComparisons } from './compare.js';
+import { corpusScenarios } from './corpus.js';
+import { desktop } from './desktop.js';
 import type { Bench, Figure } from './figures.js';
 import { hugeFile } from './huge-file.js';
 import { images } from './images.js';
-import { corpusJobs, serveCorpus } from './jobs.js';
+import { startServers } from './servers.js';
 import { BENCH_DIR, ROOT, setUp } from './setup.js';
 import { startUp } from './start-up.js';
 
@@ -26,11 +28,12 @@ const { values, positionals } = parseArgs({
   options: { runs: { type: 'string', default: '5' } },
   allowPositionals: true,
 });
-const isChosen = (name: string): boolean => name.includes(positionals.join(' '));
+const isChosen = (name: string): boolean =>
+  positionals.length === 0 || positionals.some((filter) => name.includes(filter));
 const setup = setUp();
 // Nothing is removed until the end: ext4 is slow to reuse inodes that were just freed.
 const work = mkdtempSync(join(BENCH_DIR, 'run-'));
-const servers = await serveCorpus(setup.corpus, work);
+const servers = await startServers(setup, work);
 const bench: Bench = {
   ...setup,
   ...servers,
@@ -38,17 +41,30 @@ const bench: Bench = {
   newPath: (): string => join(mkdtempSync(join(work, 'x')), 'x'),
 };
 
+function printFigures(name: string, figures: Figure[]): void {
+  console.log(`\n${table([[name, 'figure', 'target'], ...figures], [1]).join('\n')}`);
+}
+
 try {
   console.log(
     `${cpus().length} × ${cpus()[0]?.model}, Node ${process.version}, ${hasLibdeflate() ? 'libdeflate' : 'zlib only'}`,
   );
   const comparisons: Comparison[] = [];
-  for (const job of corpusJobs(bench)) if (isChosen(job.name)) comparisons.push(await compare(bench, job));
-  if (comparisons.length > 0) console.log(`\n${table(describeComparisons(comparisons), [2, 3, 4, 5, 6]).join('\n')}`);
+  if (isChosen('desktop')) {
+    const result = await desktop(bench);
+    comparisons.push(...result.comparisons);
+    printFigures('desktop', result.figures);
+  }
+  for (const scenario of corpusScenarios(bench)) {
+    if (scenario.jobs.some(({ name }) => isChosen(name)))
+      comparisons.push(...(await compare(bench, scenario)).comparisons);
+  }
+  if (comparisons.length > 0)
+    console.log(`\n${table(describeComparisons(comparisons), [2, 3, 4, 5, 6, 7]).join('\n')}`);
   if (positionals.length === 0) writeFileSync(join(ROOT, 'docs/benchmark.svg'), drawChart(comparisons));
 
   for (const [name, run] of Object.entries(SECTIONS)) {
-    if (isChosen(name)) console.log(`\n${table([[name, 'figure', 'target'], ...(await run(bench))], [1]).join('\n')}`);
+    if (isChosen(name)) printFigures(name, await run(bench));
   }
 } finally {
   await servers.close();

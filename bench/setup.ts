@@ -1,26 +1,40 @@
-/* The corpus and the peer, built once and kept. */
+/* The systems and the peers, built once and kept. */
 import { execFileSync } from 'node:child_process';
 import { readFileSync } from 'node:fs';
 import { homedir } from 'node:os';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
+import { PEERS } from '../test/support/peers.js';
 
 export const ROOT: string = fileURLToPath(new URL('..', import.meta.url));
 export const BENCH_DIR: string =
   process.env.CFSTORE_BENCH_DIR ?? join(process.env.XDG_CACHE_HOME ?? join(homedir(), '.cache'), 'cfstore/bench');
 
-export interface Setup {
+export interface Corpus {
   /** An archive repository with `os/base` (v1, then v2) and `os/devel`. */
   corpus: string;
   commits: Record<'v1' | 'v2' | 'devel', string>;
-  /** Runs libostree 2025.2. */
+  /** Runs libostree 2026.4. */
   ostree: string;
 }
 
-export function setUp(): Setup {
+export interface Setup extends Corpus {
+  /** An archive repository with `os/desktop` (v1, then v2). */
+  desktop: Record<'archive' | 'v1' | 'v2', string>;
+  mkcomposefs: string;
+  cfsctl: string;
+}
+
+function runScript(script: string, ...args: string[]): void {
+  execFileSync('bash', [join(ROOT, script), ...args], { stdio: 'inherit' });
+}
+
+function commitIn(folder: string, name: string): string {
+  return readFileSync(join(BENCH_DIR, folder, name), 'utf8').trim();
+}
+
+export function setUpCorpus(): Corpus {
   if (process.geteuid?.() !== 0) throw new Error('Building the corpus and pulling into a bare repository need root.');
-  const runScript = (script: string, ...args: string[]): void =>
-    void execFileSync('bash', [join(ROOT, script), ...args], { stdio: 'inherit' });
   runScript(
     'test/support/install-peers.sh',
     'attr',
@@ -31,13 +45,25 @@ export function setUp(): Setup {
     'ostree',
     'time',
   );
-  console.error(`The corpus and libostree are kept in ${BENCH_DIR}. Building them takes about ten minutes, once.`);
+  console.error(`What is needed is kept in ${BENCH_DIR}. Building each system takes about ten minutes, once.`);
   runScript('bench/make-corpus', join(BENCH_DIR, 'corpus'));
-  runScript('bench/recent-ostree', join(BENCH_DIR, 'ostree'));
-  const commit = (name: string): string => readFileSync(join(BENCH_DIR, 'corpus', name), 'utf8').trim();
+  runScript('test/support/unpack-peers');
   return {
     corpus: join(BENCH_DIR, 'corpus/repo'),
-    commits: { v1: commit('v1'), v2: commit('v2'), devel: commit('devel') },
-    ostree: join(BENCH_DIR, 'ostree/ostree'),
+    commits: { v1: commitIn('corpus', 'v1'), v2: commitIn('corpus', 'v2'), devel: commitIn('corpus', 'devel') },
+    ostree: join(PEERS, 'ostree'),
+  };
+}
+
+export function setUp(): Setup {
+  const corpus = setUpCorpus();
+  runScript('test/support/install-peers.sh', 'libssl-dev', 'openssl', 'pkg-config');
+  runScript('bench/make-desktop', join(BENCH_DIR, 'desktop'));
+  runScript('bench/install-cfsctl', join(BENCH_DIR, 'cfsctl'));
+  return {
+    ...corpus,
+    desktop: { archive: join(BENCH_DIR, 'desktop/repo'), v1: commitIn('desktop', 'v1'), v2: commitIn('desktop', 'v2') },
+    mkcomposefs: join(PEERS, 'mkcomposefs'),
+    cfsctl: join(BENCH_DIR, 'cfsctl/bin/cfsctl'),
   };
 }

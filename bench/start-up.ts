@@ -5,7 +5,7 @@ import { CFSTORE, cfstore } from './tools.js';
 
 export async function startUp({ url, runs, newPath }: Bench): Promise<Figure[]> {
   const repository = newPath();
-  const pull = cfstore().pull(repository, `${url}/bags`, 'os/base', 'delta');
+  const pull = cfstore().pull(repository, { url: `${url}/bags`, target: 'os/base', route: 'delta' });
   await execute(pull);
   const [idle = 0, revParse = 0, nothingNew = 0] = await medianSeconds(4 * runs, [
     IDLE_NODE,

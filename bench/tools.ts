@@ -5,16 +5,30 @@ import { ROOT } from './setup.js';
 
 export type Route = 'objects' | 'delta';
 
+export interface PullStep {
+  url: string;
+  /** `REF` or `REF@COMMIT`. */
+  target: string;
+  route?: Route;
+  /** A stored ref that has many of its files. Only cfsctl needs to be told. */
+  base?: string;
+}
+
+/** Null is for a job that the tool does not have. */
 export interface Tool {
-  name: string;
+  name: 'cfstore' | 'libostree' | 'cfsctl';
   create(repository: string, url: string): Command[];
-  /** `target` is `REF` or `REF@COMMIT`. */
-  pull(repository: string, url: string, target: string, route?: Route): Command;
-  fsck(repository: string): Command;
+  pull(repository: string, step: PullStep): Command;
+  /** Builds the image of a ref, for the tool whose pull does not. */
+  image(repository: string, ref: string): Command | null;
+  /** Checks OSTree checksums. */
+  fsck(repository: string): Command | null;
+  /** Checks only fs-verity digests and links. libostree has nothing less than its `fsck`, which is then the unit. */
+  quickFsck(repository: string): Command;
   untag(repository: string, ref: string): Command;
   gc(repository: string): Command;
   /** Adds a delta to an archive repository. */
-  compile(archive: string, from: string, to: string): Command;
+  compile(archive: string, from: string, to: string): Command | null;
 }
 
 export const CFSTORE: Command = [process.execPath, join(ROOT, 'dist/bin/cfstore.cjs'), '-q'];
@@ -23,13 +37,15 @@ export function cfstore(): Tool {
   const command = (repository: string, ...args: string[]): Command => [...CFSTORE, '--repo', repository, ...args];
   return {
     name: 'cfstore',
-    create: (repository: string): Command[] => [command(repository, 'init')],
-    pull: (repository: string, url: string, target: string, route: Route = 'objects'): Command =>
+    create: (repository) => [command(repository, 'init')],
+    pull: (repository, { url, target, route = 'objects' }) =>
       command(repository, 'pull', '--no-verify', ...(route === 'objects' ? ['--no-deltas'] : []), url, target),
-    fsck: (repository: string): Command => command(repository, 'fsck'),
-    untag: (repository: string, ref: string): Command => command(repository, 'untag', ref),
-    gc: (repository: string): Command => command(repository, 'gc'),
-    compile: (archive: string, from: string, to: string): Command => [
+    image: () => null,
+    fsck: (repository) => command(repository, 'fsck'),
+    quickFsck: (repository) => command(repository, 'fsck', '--quick'),
+    untag: (repository, ref) => command(repository, 'untag', ref),
+    gc: (repository) => command(repository, 'gc'),
+    compile: (archive, from, to) => [
       ...CFSTORE,
       'delta',
       'generate',
@@ -45,16 +61,41 @@ export function libostree(program: string): Tool {
   const command = (repository: string, ...args: string[]): Command => [program, `--repo=${repository}`, ...args];
   return {
     name: 'libostree',
-    create: (repository: string, url: string): Command[] => [
+    create: (repository, url) => [
       command(repository, 'init', '--mode=bare'),
       command(repository, 'remote', 'add', '--no-gpg-verify', 'origin', url),
     ],
-    pull: (repository: string, _: string, target: string, route: Route = 'objects'): Command =>
+    pull: (repository, { target, route = 'objects' }) =>
       command(repository, 'pull', ...(route === 'objects' ? ['--disable-static-deltas'] : []), 'origin', target),
-    fsck: (repository: string): Command => command(repository, 'fsck', '--quiet'),
-    untag: (repository: string, ref: string): Command => command(repository, 'refs', '--delete', `origin:${ref}`),
-    gc: (repository: string): Command => command(repository, 'prune', '--refs-only'),
-    compile: (archive: string, from: string, to: string): Command =>
-      command(archive, 'static-delta', 'generate', `--from=${from}`, `--to=${to}`),
+    image: (repository, ref) => command(repository, 'checkout', '--composefs', `origin:${ref}`, `${repository}.cfs`),
+    fsck: (repository) => command(repository, 'fsck', '--quiet'),
+    quickFsck: (repository) => command(repository, 'fsck', '--quiet'),
+    untag: (repository, ref) => command(repository, 'refs', '--delete', `origin:${ref}`),
+    gc: (repository) => command(repository, 'prune', '--refs-only'),
+    compile: (archive, from, to) => command(archive, 'static-delta', 'generate', `--from=${from}`, `--to=${to}`),
+  };
+}
+
+/** With sha256, as cfstore has by default. */
+export function cfsctl(program: string): Tool {
+  const command = (repository: string, ...args: string[]): Command => [program, '--repo', repository, ...args];
+  return {
+    name: 'cfsctl',
+    create: (repository) => [command(repository, 'init', '--insecure', '--algorithm', 'fsverity-sha256-12')],
+    pull(repository: string, { url, target, route = 'objects', base }: PullStep): Command {
+      const [ref = '', commit] = target.split('@');
+      const flags = [...(route === 'objects' ? ['--no-delta'] : []), ...(base ? ['--base-name', base] : [])];
+      const pull = command(repository, 'ostree', 'pull', ...flags, url, commit ?? ref);
+      // It has no REF@COMMIT, so it names the commit afterwards.
+      const script =
+        'repository=$1 commit=$2 ref=$3; shift 3; "$@" && "$1" --repo "$repository" ostree tag "$commit" "$ref"';
+      return commit ? ['sh', '-c', script, 'sh', repository, commit, ref, ...pull] : pull;
+    },
+    image: () => null,
+    fsck: () => null,
+    quickFsck: (repository) => command(repository, 'fsck'),
+    untag: (repository, ref) => command(repository, 'ostree', 'untag', ref),
+    gc: (repository) => command(repository, 'gc'),
+    compile: () => null,
   };
 }

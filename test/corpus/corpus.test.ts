@@ -2,7 +2,7 @@
 import { rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { afterAll, beforeAll, expect, test } from 'vitest';
-import { setUp } from '../../bench/setup.js';
+import { setUpCorpus } from '../../bench/setup.js';
 import { libostree } from '../../bench/tools.js';
 import { cacheStats, dumpImage, fsck, gc, getImage, pull, repair, untag } from '../../src/index.js';
 import { objectFile, objectNames, rot, snapshot } from '../support/inspect.js';
@@ -11,7 +11,7 @@ import { startNginx } from '../support/nginx.js';
 import { run } from '../support/run.js';
 import { newRepository, scratch } from '../support/scratch.js';
 
-const bench = setUp();
+const bench = setUpCorpus();
 const peer = libostree(bench.ostree);
 let nginx = null;
 
@@ -25,7 +25,7 @@ function peerLog(...pulls) {
   const path = join(scratch(), 'peer');
   for (const command of [
     ...peer.create(path, nginx.url),
-    ...pulls.map((args) => peer.pull(path, nginx.url, ...args)),
+    ...pulls.map(([target, route]) => peer.pull(path, { url: nginx.url, target, route })),
   ]) {
     nginx.takeLog();
     run(...command);

@@ -3,14 +3,14 @@ import { execFileSync } from 'node:child_process';
 import { join } from 'node:path';
 import { buffer } from 'node:stream/consumers';
 import { expect, test } from 'vitest';
-import { setUp } from '../../bench/setup.js';
+import { setUpCorpus } from '../../bench/setup.js';
 import { checkout, listFiles, pull, readFile } from '../../src/index.js';
 import { snapshot } from '../support/inspect.js';
 import { bothDiffs, bothListings } from '../support/peer-views.js';
 import { run } from '../support/run.js';
 import { newRepository, scratch } from '../support/scratch.js';
 
-const { corpus, commits } = setUp();
+const { corpus, commits } = setUpCorpus();
 
 test('ls, cat, diff and checkout agree with ostree', { timeout: 900_000 }, async () => {
   const repository = await newRepository();

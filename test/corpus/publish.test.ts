@@ -1,14 +1,14 @@
 /* The corpus, pulled into a store and published again with a signature. */
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { setUp } from '../../bench/setup.js';
+import { setUpCorpus } from '../../bench/setup.js';
 import { publish, pull } from '../../src/index.js';
 import { gpgHome } from '../support/gpg.js';
 import { run } from '../support/run.js';
 import { newRepository, scratch } from '../support/scratch.js';
 import { serveWithNginx } from '../support/serve.js';
 
-const bench = setUp();
+const bench = setUpCorpus();
 
 test('ostree pulls it with GPG checks on, and bags take few requests', { timeout: 3_600_000 }, async () => {
   const [repository, dest, home] = [await newRepository(), scratch(), gpgHome()];
