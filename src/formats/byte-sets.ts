@@ -5,52 +5,68 @@ import { copyBytes, NONE, withRoom } from './columns.js';
 /** Remotes choose the members, so where one lands must not be predictable. */
 const MULTIPLIERS = Int32Array.from({ length: 16 }, () => (Math.random() * 2 ** 32) | 1);
 
+/** A sha256 digest with its length, and some more for longer ones. */
+const USUAL_VALUE_SIZE = 48;
+
 /** Open addressing over members that lie in one array of words. */
 abstract class WordSet {
   size = 0;
   /** Replaced as the set grows. */
   bytes: Buffer = EMPTY;
   protected words: Int32Array = new Int32Array(0);
-  /** At most half full: 0, or a member's number plus one. They are filled at the first search. */
+  /** Two words each: a member's number plus one, or 0; and its hash, which spares reading members that differ. */
   #slots = new Int32Array(0);
+  /** How many more members the slots take before they are three quarters full. */
+  #room = 0;
+  #indexed = 0;
 
   /** Where a member starts, in words. */
   protected abstract wordOf(member: number): number;
-  protected abstract wordCountOf(member: number): number;
 
   protected useBytes(bytes: Buffer): void {
     this.bytes = bytes;
     this.words = new Int32Array(bytes.buffer, bytes.byteOffset, bytes.length >> 2);
   }
 
-  /** The member that equals `count` words of `key`, or NONE. With `add`, an absent key becomes member `size`. */
-  protected search(key: Int32Array, at: number, count: number, add: boolean): number {
-    if (2 * this.size >= this.#slots.length) this.#rehash();
+  /** The member that equals `count` words of `key`, or NONE. Unless `newMember` is NONE, an absent key becomes that. */
+  protected search(key: Int32Array, at: number, count: number, newMember: number): number {
+    if (this.#room === 0) this.reserveSlots(1);
     const { words } = this;
     const slots = this.#slots;
-    const mask = slots.length - 1;
-    for (let slot = hashWords(key, at, count) & mask; ; slot = (slot + 1) & mask) {
+    const mask = slots.length - 2;
+    const hash = hashWords(key, at, count);
+    let slot = hash & mask;
+    for (; slots[slot] !== 0; slot = (slot + 2) & mask) {
+      if (slots[slot + 1] !== hash) continue;
       const member = (slots[slot] as number) - 1;
-      if (member === NONE) {
-        if (add) slots[slot] = this.size + 1;
-        return NONE;
-      }
       const start = this.wordOf(member);
       let word = 0;
       while (word < count && words[start + word] === key[at + word]) word++;
       if (word === count) return member;
     }
+    if (newMember === NONE) return NONE;
+    slots[slot] = newMember + 1;
+    slots[slot + 1] = hash;
+    this.#room--;
+    this.#indexed++;
+    return NONE;
   }
 
-  #rehash(): void {
-    const slots = new Int32Array(Math.max(64, 2 ** (33 - Math.clz32(this.size))));
-    const mask = slots.length - 1;
-    for (let member = 0; member < this.size; member++) {
-      let slot = hashWords(this.words, this.wordOf(member), this.wordCountOf(member)) & mask;
-      while (slots[slot] !== 0) slot = (slot + 1) & mask;
-      slots[slot] = member + 1;
+  protected reserveSlots(count: number): void {
+    if (count <= this.#room) return;
+    let capacity = 32;
+    while (0.75 * capacity < this.#indexed + count) capacity *= 2;
+    const [old, slots] = [this.#slots, new Int32Array(2 * capacity)];
+    const mask = slots.length - 2;
+    for (let from = 0; from < old.length; from += 2) {
+      if (old[from] === 0) continue;
+      let slot = (old[from + 1] as number) & mask;
+      while (slots[slot] !== 0) slot = (slot + 2) & mask;
+      slots[slot] = old[from] as number;
+      slots[slot + 1] = old[from + 1] as number;
     }
     this.#slots = slots;
+    this.#room = (capacity >> 2) * 3 - this.#indexed;
   }
 }
 
@@ -69,6 +85,8 @@ export class IdSet extends WordSet {
   readonly #wordCount: number;
   readonly #key: Int32Array;
   readonly #keyBytes: Buffer;
+  /** The members that it was made with are indexed at the first search. */
+  #unindexed: number;
 
   /** `members` is used in place, and never written to. */
   constructor(width: number, members: Buffer = EMPTY) {
@@ -79,22 +97,24 @@ export class IdSet extends WordSet {
     this.#keyBytes = Buffer.from(this.#key.buffer);
     this.useBytes(members.byteOffset % 4 === 0 ? members : Buffer.from(Uint8Array.from(members).buffer));
     this.size = members.length / width;
+    this.#unindexed = this.size;
   }
 
-  /** All members, back to back. */
-  get packed(): Buffer {
-    return this.bytes.subarray(0, this.size * this.width);
+  /** Makes room for this many more members at once. */
+  reserve(count: number): void {
+    this.reserveSlots(this.#unindexed + count);
+    this.useBytes(withRoom(this.bytes, (this.size + count) * this.width));
   }
 
   /** NONE if it is absent. */
   find(source: Buffer, at: number): number {
     copyBytes(source, at, at + this.width, this.#keyBytes, 0);
-    return this.search(this.#key, 0, this.#wordCount, false);
+    return this.#search(this.#key, 0, NONE);
   }
 
   findHex(hex: string): number {
     const isWhole = hex.length === 2 * this.width && this.#keyBytes.write(hex, 'hex') === this.width;
-    return isWhole ? this.search(this.#key, 0, this.#wordCount, false) : NONE;
+    return isWhole ? this.#search(this.#key, 0, NONE) : NONE;
   }
 
   hasHex(hex: string): boolean {
@@ -103,7 +123,7 @@ export class IdSet extends WordSet {
 
   /** The number here of a member of another set. */
   findMember(other: IdSet, member: number): number {
-    return this.search(other.words, member * this.#wordCount, this.#wordCount, false);
+    return this.#search(other.words, member * this.#wordCount, NONE);
   }
 
   /** Returns its number, which is new only if it was absent. */
@@ -151,13 +171,21 @@ export class IdSet extends WordSet {
     return member * this.#wordCount;
   }
 
-  protected wordCountOf(): number {
-    return this.#wordCount;
+  #search(key: Int32Array, at: number, newMember: number): number {
+    if (this.#unindexed > 0) this.#indexFirstMembers();
+    return this.search(key, at, this.#wordCount, newMember);
+  }
+
+  #indexFirstMembers(): void {
+    const count = this.#wordCount;
+    this.reserveSlots(this.#unindexed);
+    for (let member = 0; member < this.#unindexed; member++) this.search(this.words, member * count, count, member);
+    this.#unindexed = 0;
   }
 
   #addWords(key: Int32Array, at: number): number {
     const count = this.#wordCount;
-    const found = this.search(key, at, count, true);
+    const found = this.#search(key, at, this.size);
     if (found !== NONE) return found;
     const start = this.size * count;
     if (start + count > this.words.length) this.useBytes(withRoom(this.bytes, 4 * (start + count)));
@@ -168,8 +196,15 @@ export class IdSet extends WordSet {
 
 /** Byte strings of any length. Each is stored as a word with its length, and then its bytes, zero-filled to a word. */
 export class ValueSet extends WordSet {
-  #firstWords = new Int32Array(16);
+  #firstWords: Int32Array;
   #usedWords = 0;
+
+  /** Room that is never used takes no memory, so a guess may be generous. */
+  constructor(expectedMembers = 0) {
+    super();
+    this.#firstWords = new Int32Array(expectedMembers);
+    this.useBytes(Buffer.alloc(USUAL_VALUE_SIZE * expectedMembers));
+  }
 
   /** Where in `bytes` a member is. */
   startOf(member: number): number {
@@ -185,6 +220,13 @@ export class ValueSet extends WordSet {
     const at = this.#prepare(end - start);
     copyBytes(source, start, end, this.bytes, at);
     return this.#addPrepared();
+  }
+
+  /** Gives a value a number of its own, which no search finds. For one that is known to be new, or may stand twice. */
+  append(source: Buffer, start: number, end: number): number {
+    const at = this.#prepare(end - start);
+    copyBytes(source, start, end, this.bytes, at);
+    return this.#keepPrepared();
   }
 
   /** Two stretches of `source`, as one value. */
@@ -209,10 +251,6 @@ export class ValueSet extends WordSet {
     return this.#firstWords[member] as number;
   }
 
-  protected wordCountOf(member: number): number {
-    return (this.lengthOf(member) + 7) >> 2;
-  }
-
   /** Makes room after the last member. Returns where the bytes go. */
   #prepare(length: number): number {
     const first = this.#usedWords;
@@ -225,12 +263,15 @@ export class ValueSet extends WordSet {
 
   #addPrepared(): number {
     const first = this.#usedWords;
-    const count = ((this.words[first] as number) + 7) >> 2;
-    const found = this.search(this.words, first, count, true);
-    if (found !== NONE) return found;
+    const found = this.search(this.words, first, ((this.words[first] as number) + 7) >> 2, this.size);
+    return found === NONE ? this.#keepPrepared() : found;
+  }
+
+  #keepPrepared(): number {
+    const first = this.#usedWords;
     if (this.size === this.#firstWords.length) this.#firstWords = withRoom(this.#firstWords, this.size + 1);
     this.#firstWords[this.size] = first;
-    this.#usedWords += count;
+    this.#usedWords += ((this.words[first] as number) + 7) >> 2;
     return this.size++;
   }
 }

@@ -20,6 +20,23 @@ export function withRoom<T extends Column>(column: T, length: number): T {
   return grown as T;
 }
 
+/** The numbers below `count` that pass a test. */
+export function selectRows(count: number, test: (row: number) => boolean): Int32Array {
+  const rows = new Int32Array(count);
+  let length = 0;
+  for (let row = 0; row < count; row++) if (test(row)) rows[length++] = row;
+  return rows.subarray(0, length);
+}
+
+/** As `rows.filter`, which gathers its result in an ordinary array first. */
+export function filterRows(rows: Int32Array, test: (row: number) => boolean): Int32Array {
+  const kept = new Int32Array(rows.length);
+  let length = 0;
+  for (let index = 0; index < rows.length; index++)
+    if (test(rows[index] as number)) kept[length++] = rows[index] as number;
+  return kept.subarray(0, length);
+}
+
 export function concatColumns(columns: readonly Int32Array[]): Int32Array {
   const all = new Int32Array(sum(columns, ({ length }) => length));
   columns.reduce((at, column) => {

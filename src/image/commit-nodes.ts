@@ -72,7 +72,7 @@ export class CommitNodes {
     if (!isUsual) this.#tree.file(row);
 
     const node = nodes.addNode(template, size, nlink);
-    if (isSymlink) nodes.setPayload(node, nodes.values.add(bytes, header.target, targetEnd));
+    if (isSymlink) nodes.setPayload(node, nodes.values.append(bytes, header.target, targetEnd));
     return node;
   }
 
@@ -81,12 +81,6 @@ export class CommitNodes {
     const { table } = this.#tree;
     const start = table.startOf(dirtree) + table.entries.nameStartOf(entry);
     return this.nodes.addEntry(table.slabOf(dirtree), start, start + table.entries.nameLengthOf(entry), node, hardlink);
-  }
-
-  /** Copies a digest of the commit's table to the values of the nodes. */
-  addDigest(digest: number): number {
-    const { bytes, width } = this.#tree.table.digests;
-    return this.nodes.values.add(bytes, digest * width, (digest + 1) * width);
   }
 }
 

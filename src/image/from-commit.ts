@@ -28,14 +28,21 @@ export function encodeStoreImage(tree: CommitTree, { imageVersion }: Repository)
   /** By row. For a file, its node. For a dirtree, the latest directory that has it. */
   const nodeOfRow = new Int32Array(nameCounts.length).fill(NONE);
   const visits = new Uint8Array(nameCounts.length);
+  const { bytes: digests, width } = table.digests;
+  const valueOfDigest = new Int32Array(table.digests.size).fill(NONE);
 
+  const addDigest = (digest: number): number => {
+    if (valueOfDigest[digest] === NONE)
+      valueOfDigest[digest] = nodes.values.append(digests, digest * width, (digest + 1) * width);
+    return valueOfDigest[digest] as number;
+  };
   const addFile = (row: number): number => {
     const node = source.addFile(row, nameCounts[row] as number);
     const size = nodes.sizeOf(node);
     if (size > 0 && table.digestOf(row) === NONE) {
-      nodes.setContent(node, nodes.values.add(table.slabOf(row), source.contentStart, source.contentStart + size));
+      nodes.setContent(node, nodes.values.append(table.slabOf(row), source.contentStart, source.contentStart + size));
     } else if (size > 0) {
-      const digest = source.addDigest(table.digestOf(row));
+      const digest = addDigest(table.digestOf(row));
       nodes.setDigest(node, digest);
       nodes.setObjectPath(node, digest);
     }
@@ -93,12 +100,14 @@ export async function encodeOstreeImage(
     nodeOfRow[row] = node;
     if (size === 0) continue;
     nodes.setPayload(node, nodes.values.addText(`${fanOut(table.idOf(row))}.file`, 'latin1'));
+    const at = table.digestOf(row) * table.digests.width;
     if (table.digestOf(row) === NONE)
       setDigest(
         node,
         verityDigest(table.slabOf(row).subarray(source.contentStart, source.contentStart + size), 'sha256'),
       );
-    else if (repository.algorithm === 'sha256') nodes.setDigest(node, source.addDigest(table.digestOf(row)));
+    else if (repository.algorithm === 'sha256')
+      nodes.setDigest(node, nodes.values.add(table.digests.bytes, at, at + table.digests.width));
     else unhashed.push(row);
   }
   await hashWithSha256(tree, unhashed.toArray(), pathOf, (row, digest) => setDigest(nodeOfRow[row] as number, digest));

@@ -1,5 +1,5 @@
 import { rethrowUnexpected } from '../errors.js';
-import { IntList, NONE, withRoom } from '../formats/columns.js';
+import { filterRows, IntList, NONE, withRoom } from '../formats/columns.js';
 import type { Checksum } from '../formats/ids.js';
 import { checksumOf } from '../formats/ids.js';
 import type { CommitObject } from '../formats/ostree/commit.js';
@@ -17,7 +17,7 @@ import type { Journal } from './journal.js';
 
 /** How far a row can be relied on. An absent row is USABLE or DISTRUSTED. */
 const USABLE = 0;
-/** From a stored commit. Metadata is yet to be hashed, and a file's content may have gone. */
+/** From a stored commit. A file's content may have gone. */
 const INHERITED = 1;
 /** A file from the cache, whose content may have gone. */
 const CACHED = 2;
@@ -95,11 +95,9 @@ export class Inventory {
     this.#fallbacks.push(commit);
   }
 
-  /** Whether the table has a row's directory object or commit, checked, once this has looked for it. */
+  /** Whether the table has a row's directory object or commit, once this has looked for it. */
   hasMetadata(row: number): boolean {
     const { table } = this;
-    if (table.kindOf(row) === METADATA && this.#stateOf(row) === INHERITED)
-      this.#settle(row, checksumOf(table.dataOf(row)) === table.idOf(row));
     if (table.kindOf(row) !== ABSENT) return table.kindOf(row) === METADATA;
     if (!this.#cache.copyDirectory(table, row)) return this.#inheritFallbacks() && this.hasMetadata(row);
     this.#setState(row, USABLE);
@@ -137,7 +135,7 @@ export class Inventory {
       this.#checkContents(inherited.toArray(), inherited.length > MAX_SIZE_CHECKS),
       this.#checkContents(cached.toArray(), false),
     ]);
-    return files.filter((row) => table.kindOf(row) !== FILE);
+    return filterRows(files, (row) => table.kindOf(row) !== FILE);
   }
 
   /** What is added must have been checked against its id. */
@@ -167,6 +165,13 @@ export class Inventory {
     const row = this.table.rowOf(id);
     this.table.setKind(row, ABSENT);
     this.#setState(row, DISTRUSTED);
+  }
+
+  /** Takes over a stored commit that may hold wrong objects under right names. Its files are for the caller to distrust. */
+  inheritDamaged(commit: Checksum): void {
+    const { table } = this;
+    this.inherit(commit);
+    for (const row of table.rows(METADATA)) this.#settle(row, checksumOf(table.dataOf(row)) === table.idOf(row));
   }
 
   /** Divides a complete commit's files by how they came, and starts the count again for the next commit. */

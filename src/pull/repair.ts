@@ -67,7 +67,7 @@ async function repairCommit(
         : await findStoredCommit(repository, commit);
       if (!found) throw new CfstoreError('NOT_FOUND', 'it is not stored');
       for (const id of wrong) inventory.distrust(id);
-      inventory.fallBackOn(commit);
+      inventory.inheritDamaged(commit);
       const { fetched } = await completeCommit(session, { ...found, stored: null }, { label: abbreviate(commit) });
       await session.transaction.commit();
       // Other commits that share these files can now take them from here.

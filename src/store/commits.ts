@@ -1,7 +1,7 @@
 /* Commit streams: `streams/ostree-commit-<id>`. */
 
 import { CfstoreError, damaged, hasCode, malformed, rethrowUnexpected, withContext } from '../errors.js';
-import { concatColumns, NONE } from '../formats/columns.js';
+import { concatColumns, filterRows, NONE } from '../formats/columns.js';
 import { type Algorithm, type Checksum, checksumOf, isChecksum, type VerityDigest } from '../formats/ids.js';
 import { parseCommitObject } from '../formats/ostree/commit.js';
 import type { Encoding } from '../formats/output.js';
@@ -115,7 +115,7 @@ export async function storeCommit(
   transaction.keep(objectRefs);
   transaction.flush();
 
-  const fileRows = rows.filter((row) => table.kindOf(row) === FILE);
+  const fileRows = filterRows(rows, (row) => table.kindOf(row) === FILE);
   const map = await transaction.addObject(encodeRowMap(table, fileRows));
   const image = await addImage(transaction, encodeImage());
   const namedRefs = attachedTo(transaction.repository, id).set(IMAGE_REF, image).set(OBJECT_MAP_REF, map);
@@ -123,7 +123,7 @@ export async function storeCommit(
   const stream = { contentType: COMMIT_CONTENT_TYPE, objectRefs, namedRefs, body, contentSize: content.length };
   const digest = await writeCommitStream(transaction, id, stream);
   releaseMemory(body);
-  return { table, rows: rows.filter((row) => row !== commit), stream: digest, map, image };
+  return { table, rows: filterRows(rows, (row) => row !== commit), stream: digest, map, image };
 }
 
 /** The named refs of a commit that is being stored again. Another program may have added some. */
@@ -165,6 +165,6 @@ async function writeCommitStream(
 
 /** How many of a stored commit's files are absent or, unless there are very many, of the wrong size. It reads none. */
 export async function missingFiles(repository: Repository, { table }: CommitTree): Promise<number> {
-  const rows = table.rows(FILE).filter((row) => table.digestOf(row) !== NONE);
+  const rows = filterRows(table.rows(FILE), (row) => table.digestOf(row) !== NONE);
   return countAbsent(await findContents(repository, table, rows, { byNameOnly: rows.length > MAX_SIZE_CHECKS }));
 }

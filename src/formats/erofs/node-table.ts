@@ -33,9 +33,9 @@ export class NodeTable {
   nodeCount = 0;
   readonly templates: Template[] = [];
   /** Digests, payloads and inline content. */
-  readonly values: ValueSet = new ValueSet();
+  readonly values: ValueSet;
   /** The entries of each directory, together and in byte order. */
-  readonly children: IntList = new IntList();
+  readonly children: IntList;
   #nodes: Int32Array;
   #sizes: Float64Array;
   #entries: Int32Array;
@@ -45,6 +45,8 @@ export class NodeTable {
 
   /** With a guess at the number of entries, the columns need not be copied as they fill. */
   constructor(expectedEntries = 0) {
+    this.values = new ValueSet(expectedEntries);
+    this.children = new IntList(expectedEntries);
     this.#nodes = new Int32Array(NODE_FIELDS * expectedEntries);
     this.#sizes = new Float64Array(expectedEntries);
     this.#entries = new Int32Array(ENTRY_FIELDS * expectedEntries);

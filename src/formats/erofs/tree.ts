@@ -96,7 +96,7 @@ export function checkNode(node: ImageNode): void {
 export function addNode(table: NodeTable, node: ImageNode, template: number): number {
   const { content, digest, payload } = node;
   const added = table.addNode(template, node.size, node.nlink);
-  if (content) table.setContent(added, table.values.add(content, 0, content.length));
+  if (content) table.setContent(added, table.values.append(content, 0, content.length));
   if (digest) table.setDigest(added, table.values.addText(digest, 'hex'));
   if (payload) table.setPayloadText(added, payload);
   return added;

@@ -2,7 +2,7 @@
 import { CfstoreError, malformed } from '../../errors.js';
 import { abbreviate, formatCount } from '../../text.js';
 import { decodeUtf8 } from '../bytes.js';
-import { IntList, NONE } from '../columns.js';
+import { NONE, selectRows } from '../columns.js';
 import type { Checksum } from '../ids.js';
 import type { Attributes } from '../inode.js';
 import { MAX_DEPTH, MAX_ENTRIES } from '../limits.js';
@@ -25,6 +25,7 @@ export interface CommitContents {
   /** Each comes after those that it contains. */
   dirtrees: Int32Array;
   dirmetas: Int32Array;
+  /** Ascending, so that going through them reads the table's columns from front to back. */
   files: Int32Array;
   /** By row: how many names a file has. Zero for any other row. */
   nameCounts: Int32Array;
@@ -150,7 +151,6 @@ export class CommitTree implements CommitObject {
     const appearances = new Int32Array(table.size);
     const nameCounts = new Int32Array(table.size);
     const dirmetas = new Set([rootMeta]);
-    const files = new IntList();
     appearances[rootTree] = 1;
     for (let index = dirtrees.length - 1; index >= 0; index--) {
       const dirtree = dirtrees[index] as number;
@@ -161,12 +161,12 @@ export class CommitTree implements CommitObject {
           dirmetas.add(entries.dirmetaOf(entry));
           appearances[row] = (appearances[row] as number) + times;
         } else {
-          if (nameCounts[row] === 0) files.push(row);
           nameCounts[row] = (nameCounts[row] as number) + times;
         }
       }
     }
-    return { dirtrees, dirmetas: Int32Array.from(dirmetas), files: files.toArray(), nameCounts };
+    const files = selectRows(nameCounts.length, (row) => nameCounts[row] !== 0);
+    return { dirtrees, dirmetas: Int32Array.from(dirmetas), files, nameCounts };
   }
 
   #isReadable(dirtree: number): boolean {

@@ -4,7 +4,7 @@
  */
 import { IdSet } from '../byte-sets.js';
 import { EMPTY } from '../bytes.js';
-import { copyBytes, NONE, withRoom } from '../columns.js';
+import { copyBytes, NONE, selectRows, withRoom } from '../columns.js';
 import { type Algorithm, CHECKSUM_SIZE, type Checksum, DIGEST_SIZE, type VerityDigest } from '../ids.js';
 import { archiveHeaderSize, startsWithArchiveHeader } from '../ostree/file.js';
 import { DirtreeEntries } from './dirtree-entries.js';
@@ -146,7 +146,11 @@ export class ObjectTable {
   merge(other: ObjectTable, accept: (row: number) => boolean): void {
     const firstSlab = this.#slabs.length;
     for (const slab of other.#slabs) this.addSlab(slab);
-    this.#records = withRoom(this.#records, FIELDS * (this.size + other.size));
+    // With some to spare, so that what an update adds does not make the columns move.
+    const count = other.size + (other.size >> 3);
+    this.ids.reserve(count);
+    this.digests.reserve(count);
+    this.#records = withRoom(this.#records, FIELDS * (this.size + count));
     for (let theirs = 0; theirs < other.size; theirs++) {
       const kind = other.kindOf(theirs);
       if (kind === ABSENT) continue;
@@ -161,12 +165,9 @@ export class ObjectTable {
 
   /** The rows that have an object, of one kind if that is given. */
   rows(kind?: ObjectKind): Int32Array {
-    const rows = new Int32Array(this.size);
-    let count = 0;
-    for (let row = 0; row < rows.length; row++) {
-      if (kind === undefined ? this.kindOf(row) !== ABSENT : this.kindOf(row) === kind) rows[count++] = row;
-    }
-    return rows.subarray(0, count);
+    return selectRows(this.size, (row) =>
+      kind === undefined ? this.kindOf(row) !== ABSENT : this.kindOf(row) === kind,
+    );
   }
 
   /** The same rows in the order of their ids, each once. */

@@ -1,5 +1,6 @@
 /* Turns commit streams and earlier maps into the maps and the filter of a new cache. */
 import { rethrowUnexpected } from '../../errors.js';
+import { filterRows } from '../../formats/columns.js';
 import { CHECKSUM_SIZE, type Checksum, type VerityDigest } from '../../formats/ids.js';
 import { MiB } from '../../formats/limits.js';
 import { encodeWhole } from '../../formats/output.js';
@@ -80,7 +81,7 @@ export class CacheBuilder {
         await transaction.commit();
       }
       const commit = tree.table.rowOf(id);
-      const rows = tree.table.rows().filter((row) => row !== commit);
+      const rows = filterRows(tree.table.rows(), (row) => row !== commit);
       stored = { table: tree.table, rows, map, stream: indexed };
     }
     this.#addRows(stored);
@@ -115,8 +116,8 @@ export class CacheBuilder {
 
   /** A commit that is mostly new has its own map serve, which costs no space. Of any other, the new rows are copied. */
   #addRows({ table, rows, map }: StoredCommit): void {
-    const files = rows.filter((row) => table.kindOf(row) === FILE);
-    const directories = rows.filter((row) => table.kindOf(row) === METADATA);
+    const files = filterRows(rows, (row) => table.kindOf(row) === FILE);
+    const directories = filterRows(rows, (row) => table.kindOf(row) === METADATA);
     const copy = (kind: MapKind, fresh: Int32Array): void => {
       // The first cache has a map of each kind, even if it is empty.
       if (fresh.length > 0 || !this.#base)
@@ -139,7 +140,7 @@ export class CacheBuilder {
       return false;
     };
     try {
-      return rows.filter((row) => !isIndexed(row));
+      return filterRows(rows, (row) => !isIndexed(row));
     } catch (error) {
       // It is no fault of the commit's. Indexing it all again is always right.
       rethrowUnexpected(error);

@@ -1,4 +1,4 @@
-import { NONE } from '../../formats/columns.js';
+import { filterRows, NONE } from '../../formats/columns.js';
 import { checksumOf } from '../../formats/ids.js';
 import type { CommitTree } from '../../formats/repository/commit-tree.js';
 import { FILE } from '../../formats/repository/object-table.js';
@@ -28,7 +28,7 @@ export async function checkCommit(
   const objectOf = (row: number): number => objects[table.digestOf(row)] as number;
   for (const row of dirmetas) tree.attributes(row);
   const isInline = (row: number): boolean => table.digestOf(tree.require(row)) === NONE;
-  const external = files.filter((row) => !isInline(row));
+  const external = filterRows(files, (row) => !isInline(row));
   const isConfirmed = (row: number): boolean => checker.isConfirmed(table, row, objectOf(row));
   const isWrongInline = (row: number): boolean => {
     const file = tree.file(row);
@@ -36,15 +36,15 @@ export async function checkCommit(
   };
 
   const wrongHere = [
-    ...table.rows().filter((row) => nameCounts[row] === 0 && checksumOf(table.dataOf(row)) !== table.idOf(row)),
-    ...files.filter((row) => isInline(row) && isWrongInline(row)),
+    ...filterRows(table.rows(), (row) => nameCounts[row] === 0 && checksumOf(table.dataOf(row)) !== table.idOf(row)),
+    ...filterRows(files, (row) => isInline(row) && isWrongInline(row)),
   ];
   await checker.readFiles(
     tree,
-    external.filter((row) => !isConfirmed(row)),
+    filterRows(external, (row) => !isConfirmed(row)),
     objectOf,
   );
-  const wrongOutside = external.filter((row) => checker.faultOf(objectOf(row)) || !isConfirmed(row));
+  const wrongOutside = filterRows(external, (row) => checker.faultOf(objectOf(row)) !== null || !isConfirmed(row));
   reportRows(tree, [...wrongHere, ...wrongOutside], checker, report);
 
   const map = stream.namedRefs.get(OBJECT_MAP_REF);
