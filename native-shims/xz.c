@@ -12,6 +12,7 @@
 enum { LZMA_OK = 0, LZMA_STREAM_END = 1, LZMA_MEM_ERROR = 5, LZMA_MEMLIMIT_ERROR = 6 };
 enum { LZMA_RUN = 0, LZMA_FINISH = 3 };
 enum { LZMA_FILTER_X86 = 4, LZMA_FILTER_LZMA2 = 0x21, LZMA_CHECK_CRC32 = 1, PRESET = 8 };
+enum { PAUSE_MICROSECONDS = 1000, MAX_OUTPUT_STEP = 1024 * 1024 };
 enum { STEP = 64 * 1024, HUGE_PAGE = 2 * 1024 * 1024 };
 
 typedef struct {
@@ -83,6 +84,9 @@ typedef struct {
   uint64_t memory_limit;
   /* JavaScript sets this byte to stop the job. */
   const volatile uint8_t *cancelled;
+  /* While this byte is set, the job goes no further than `head_start`. NULL if it never waits. */
+  const volatile uint8_t *held;
+  uint64_t head_start;
   int status;
 } xz_task;
 
@@ -91,6 +95,10 @@ static int pump(xz_task *job, xz_stream *stream) {
   bool input_ended = false;
   for (;;) {
     if (*job->cancelled) return -ECANCELED;
+    if (job->held && *job->held && stream->total_out >= job->head_start) {
+      usleep(PAUSE_MICROSECONDS);
+      continue;
+    }
     if (stream->avail_in == 0 && !input_ended) {
       ssize_t length = TEMP_FAILURE_RETRY(pread(job->input_fd, input, STEP, job->input_offset + stream->total_in));
       if (length < 0) return -errno;
@@ -102,7 +110,7 @@ static int pump(xz_task *job, xz_stream *stream) {
     uint64_t room = job->size - stream->total_out;
     bool direct = job->output_fd < 0 && room > 0;
     stream->next_out = direct ? job->output.data + stream->total_out : window;
-    stream->avail_out = direct ? room : STEP;
+    stream->avail_out = !direct ? STEP : room < MAX_OUTPUT_STEP ? room : MAX_OUTPUT_STEP;
 
     int status = lzma.code(stream, input_ended ? LZMA_FINISH : LZMA_RUN);
     if (status == LZMA_MEM_ERROR) return -ENOMEM;
@@ -148,6 +156,7 @@ static void run_xz(task *base) {
     if (job->output_fd < 0) prefer_huge_pages(job->output.data, job->size);
     job->status = lzma.start(&stream, job->memory_limit, 0) == LZMA_OK ? pump(job, &stream) : -ENOMEM;
     lzma.end(&stream);
+    advise_within(job->dictionary, sysconf(_SC_PAGESIZE), MADV_DONTNEED);
   }
 }
 
@@ -155,7 +164,8 @@ static napi_value finish_xz(napi_env env, task *base) {
   return js_number(env, ((xz_task *)base)->status);
 }
 
-/* ({inputFd, offset, buffer or null, outputFd or -1, size, dictionary if any, memoryLimit, cancelled})
+/* ({inputFd, offset, buffer or null, outputFd or -1, size, dictionary if any, memoryLimit, cancelled,
+ *   held and headStart if any})
  * => Promise<0, or -ENOSYS, -EBADMSG, -E2BIG, -ECANCELED> */
 JS_FUNCTION(js_xz_decode) {
   ARGUMENTS(1);
@@ -169,6 +179,8 @@ JS_FUNCTION(js_xz_decode) {
   job->dictionary = to_span(env, property(env, args[0], "dictionary"));
   job->memory_limit = to_int(env, property(env, args[0], "memoryLimit"));
   job->cancelled = to_span(env, property(env, args[0], "cancelled")).data;
+  job->held = to_span(env, property(env, args[0], "held")).data;
+  job->head_start = to_int(env, property(env, args[0], "headStart"));
   return start_long_task(env, &job->base, args[0]);
 }
 

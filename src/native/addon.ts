@@ -79,6 +79,8 @@ interface Addon {
     dictionary?: Buffer;
     memoryLimit: number;
     cancelled: Uint8Array;
+    held: Uint8Array;
+    headStart: number;
   }): Promise<Status>;
   xzEncode(job: XzSettings & { input: Buffer; cancelled: Uint8Array }): Promise<Buffer | Status>;
   zstdCompress(bytes: Uint8Array, level: number): Buffer | Status;

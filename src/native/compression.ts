@@ -37,16 +37,23 @@ export interface XzJob {
   output: Buffer | number;
   /** Exactly how much must come out. */
   size: number;
-  /** Memory for the decoder's dictionary, if that fits. New memory costs a page fault for every 4 KiB. */
+  /** Memory for the decoder's dictionary, if that fits. Its pages are given back afterwards. */
   dictionary?: Buffer;
+  /** Decodes no more than `bytes` until the promise settles, and so takes no more memory. */
+  headStart?: { bytes: number; until: Promise<unknown> } | undefined;
   memoryLimit: number;
   signal: AbortSignal;
 }
 
 /** Off the main thread. */
-export async function xzDecode({ output, signal, ...job }: XzJob): Promise<void> {
+export async function xzDecode({ output, signal, headStart, ...job }: XzJob): Promise<void> {
   const [buffer, outputFd] = typeof output === 'number' ? [null, output] : [output, -1];
-  const status = await cancellable(signal, (cancelled) => addon().xzDecode({ ...job, buffer, outputFd, cancelled }));
+  const held = Buffer.allocUnsafeSlow(1).fill(headStart ? 1 : 0);
+  const release = (): void => void held.fill(0);
+  headStart?.until.then(release, release);
+  const status = await cancellable(signal, (cancelled) =>
+    addon().xzDecode({ ...job, buffer, outputFd, cancelled, held, headStart: headStart?.bytes ?? 0 }),
+  );
   if (status === 0) return;
   if (errnoName(status) !== 'E2BIG') throw codecError(status, 'xz');
   throw new CfstoreError(

@@ -7,7 +7,7 @@ import type { PartHeader } from '../../../formats/delta/superblock.js';
 import { xzUnpackedSize } from '../../../formats/delta/xz.js';
 import { MAX_PART_SIZE, MAX_XZ_MEMORY, MiB, tooLarge } from '../../../formats/limits.js';
 import { xzDecode } from '../../../native/compression.js';
-import { MappedFile } from '../../../native/mapping.js';
+import { MappedFile, releaseMemory } from '../../../native/mapping.js';
 import type { Receiver } from '../../../store/write/ingest.js';
 import type { Session } from '../../session.js';
 
@@ -17,6 +17,8 @@ const BUFFER_SIZE = 48 * MiB;
 /** Each decoder has a dictionary as large as its part. One more buffer lets a part be applied meanwhile. */
 const DECODERS = 2;
 const BUFFERS = DECODERS + 1;
+/** A decoder goes only this far until the one before it has finished, so the two are never at their largest together. */
+const HEAD_START = 14 * MiB;
 
 export interface PartBody {
   bytes: Buffer;
@@ -31,6 +33,7 @@ export class PartLoader {
   readonly #bufferCount = new Budget(BUFFERS);
   readonly #idleBuffers: Buffer[] = [];
   readonly #idleDictionaries: Buffer[] = [];
+  #lastDecoding: Promise<void> = Promise.resolve();
 
   constructor(session: Session, onBytes: (count: number) => void) {
     this.#session = session;
@@ -112,6 +115,7 @@ export class PartLoader {
       await this.#decode(path, buffer, size, signal);
       await use({ bytes: buffer.subarray(0, size), mapping: null });
     } finally {
+      releaseMemory(buffer);
       this.#idleBuffers.push(buffer);
       release();
     }
@@ -144,7 +148,12 @@ export class PartLoader {
     try {
       signal.throwIfAborted();
       inputFd = openSync(path, 'r');
-      await xzDecode({ inputFd, offset: 1, output, size, dictionary, memoryLimit: MAX_XZ_MEMORY, signal });
+      const headStart = { bytes: HEAD_START, until: this.#lastDecoding };
+      const job = { inputFd, offset: 1, output, size, dictionary, headStart, memoryLimit: MAX_XZ_MEMORY, signal };
+      const decoding = xzDecode(job);
+      // A small part may finish before the one that it started behind.
+      this.#lastDecoding = Promise.allSettled([this.#lastDecoding, decoding]).then(() => {});
+      await decoding;
     } finally {
       if (inputFd !== undefined) closeSync(inputFd);
       this.#idleDictionaries.push(dictionary);
