@@ -40,8 +40,8 @@ export class Signers {
       // GPG signatures hold the time, so two by one key never have the same bytes.
       const { issuerOf } = await import('../remote/trust/gpg.js');
       const signature = this.#signWithGpg(key, data);
-      const issuers = await Promise.all(signaturesIn(signed, 'gpg').map(issuerOf));
-      if (!issuers.includes(await issuerOf(signature))) signed = withSignatures(signed, 'gpg', [signature]);
+      const issuers = signaturesIn(signed, 'gpg').map(issuerOf);
+      if (!issuers.includes(issuerOf(signature))) signed = withSignatures(signed, 'gpg', [signature]);
     }
     return signed;
   }

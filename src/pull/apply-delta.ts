@@ -6,7 +6,7 @@ import { readRemoteConfig } from '../remote/config/files.js';
 import { type TrustOptions, withOptions } from '../remote/config/options.js';
 import { directorySource } from '../remote/sources/local.js';
 import { directoryTransport } from '../remote/transport/directory.js';
-import type { Verifier } from '../remote/trust/verifier.js';
+import { checkAgainstSystemKeys, type Verifier } from '../remote/trust/verifier.js';
 import { readRefRecord } from '../store/refs/records.js';
 import { checkRefName, currentCommit } from '../store/refs/ref-names.js';
 import type { Repository } from '../store/repository.js';
@@ -62,10 +62,8 @@ function offeredPolicy(repository: Repository, options: ApplyDeltaOptions): Trus
   const { as: name, remote: chosen } = options;
   const owner = name ? ownerOf(repository, name) : null;
   const remote = chosen ? { name: chosen, config: readRemoteConfig(repository, chosen) } : owner?.remote;
-  const policy = policyOf({
-    name: remote?.name ?? null,
-    config: withOptions(remote?.config ?? new Map([['gpg-verify', 'false']]), options),
-  });
+  const config = withOptions(remote?.config ?? new Map([['gpg-verify', 'false']]), options);
+  const policy = policyOf({ name: remote?.name ?? null, config }, options);
   if (!name) return policy;
   if (remote) return { ...policy, origin: { ...originOf(remote), ref: owner?.ref ?? bareRef(name) } };
   return {
@@ -78,8 +76,9 @@ async function applySuperblock(
   session: Session,
   superblock: Superblock,
   policy: TrustPolicy,
-  { as: name, allowDowngrade }: ApplyDeltaOptions,
+  options: ApplyDeltaOptions,
 ): Promise<TargetReport<PulledCommit>> {
+  const { as: name, allowDowngrade } = options;
   const { to: id } = superblock;
   if (checksumOf(superblock.commit) !== id) throw malformed('it changed while it was read');
   const found = (await findStoredCommit(session.repository, id)) ?? unstoredCommit(id, superblock.commit);
@@ -87,7 +86,7 @@ async function applySuperblock(
     name: name ?? null,
     policy,
     allowDowngrade,
-    checkSignatures: (verifier) => checkOfflineSignatures(verifier, superblock, found),
+    checkSignatures: (verifier) => checkOfflineSignatures(verifier, superblock, found, options),
   });
   const outcome = await pullCommit(session, verified, {
     origin: null,
@@ -106,10 +105,16 @@ async function checkOfflineSignatures(
   verifier: Verifier,
   { signed, commit, commitMeta }: Superblock,
   found: CommitObject,
+  { verify, onEvent }: ApplyDeltaOptions,
 ): Promise<SignatureResult> {
   const [forSuperblock, forCommit] = verifier.splitBy(signed?.signatures ?? []);
   const signatures = await checkDetachedSignatures(forCommit, found, commitMeta);
-  if (!signed || !forSuperblock.isRequired) return signatures;
+  if (!signed || verify === false) return signatures;
+  if (!forSuperblock.isRequired) {
+    const demandTrusted = !verifier.isRequired;
+    checkAgainstSystemKeys('its superblock', signed.bytes, signed.signatures, { demandTrusted, onEvent });
+    return signatures;
+  }
   // A private copy, so that the bytes that are verified are those that hold the commit.
   const bytes = Buffer.from(signed.bytes);
   if (!parseSuperblock(bytes).commit.equals(commit)) throw malformed('it changed while it was read');

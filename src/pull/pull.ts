@@ -118,7 +118,8 @@ async function withRequest<Commit>(
     throw new CfstoreError('USAGE', '--no-deltas cannot go with --require-deltas');
   const remote = locateRemote(repository, location, options);
   const targets = parseTargets(repository, remote, wanted, options.as);
-  const request = { origin: originOf(remote), policy: policyOf(remote), following: wanted.length === 0, options };
+  const policy = policyOf(remote, options);
+  const request = { origin: originOf(remote), policy, following: wanted.length === 0, options };
 
   return withSource(remote, { repository, readOnly }, options, async (source) =>
     reportOnPull(source.label, source.traffic, await work(request, source, targets), started),

@@ -33,8 +33,9 @@ import { forgetSummaries } from './sources/summary-cache.js';
 import { displayLocation, displayUrl, isUrl, parseHttpUrl } from './transport/http/urls.js';
 import { type NetworkOptions, openNetwork } from './transport/network.js';
 import { readAll } from './transport/transport.js';
-import { configuredKeys, gpgKeyBlocks, revokedKeys } from './trust/keys.js';
+import { configuredKeys, gpgKeySources, keyWarner, revokedKeys } from './trust/keys.js';
 import { PLAIN_ENGINES, plainKeyId } from './trust/plain-keys.js';
+import type { KeyInfo } from './trust/verdicts.js';
 import { plainEngines } from './trust/verifier.js';
 
 const MAX_DESCRIPTION = 8 * MiB;
@@ -49,8 +50,7 @@ export interface RemoteInfo {
   branches: string[];
   /** The engines that must have signed. GPG must, if listed, and so must one of the others. */
   verify: { commits: Engine[]; summary: Engine[] };
-  /** A GPG key is `revoked` if its primary key is. The system's lists count for the others. */
-  keys: { engine: Engine; key: string; name: string | null; revoked: boolean }[];
+  keys: KeyInfo[];
   /** Their names only. */
   headers: string[];
   proxy: string | null;
@@ -76,7 +76,7 @@ export async function addRemote(
     );
   }
   const config = await configFrom(name, from, options);
-  const info = await describe(name, config).catch((error) =>
+  const info = await describe(name, config, options).catch((error) =>
     Promise.reject(withContext(error, `cannot use ${displayLocation(from)}`)),
   );
   if (
@@ -90,7 +90,8 @@ export async function addRemote(
       'Pass a key, or --no-verify to accept that.',
     );
   }
-  if (info.verify.commits.includes('gpg') && gpgKeyBlocks(config, { useSystem: true }).length === 0) {
+  const hasGpgKey = (): boolean => gpgKeySources(config, { useSystem: true }, keyWarner(config, options)).length > 0;
+  if (info.verify.commits.includes('gpg') && !hasGpgKey()) {
     warn(options, `${name} needs a GPG signature but has no GPG key; add one with "cfstore remote import-key"`);
   }
   await changeRemotes(repository, options, () => {
@@ -150,8 +151,26 @@ async function fetchDescription(url: URL, options: AddRemoteOptions): Promise<Bu
   }
 }
 
+async function listKeys(config: KeyGroup, options: OperationOptions): Promise<KeyInfo[]> {
+  const keys: KeyInfo[] = [];
+  const warnOnce = keyWarner(config, options);
+  const sources = gpgKeySources(config, { useSystem: false }, warnOnce);
+  if (sources.length > 0) {
+    const { describeKeys, readKeyring } = await import('./trust/gpg.js');
+    keys.push(...(await describeKeys(await readKeyring(sources, warnOnce), warnOnce)));
+  }
+  for (const engine of PLAIN_ENGINES) {
+    const idOf = (key: KeyObject): string => plainKeyId(engine, key);
+    const ids = configuredKeys(config, engine).map(idOf);
+    const revoked = ids.length > 0 ? revokedKeys(config, engine).map(idOf) : [];
+    for (const key of ids)
+      keys.push({ engine, key, name: null, revoked: revoked.includes(key), expires: null, expired: false });
+  }
+  return keys;
+}
+
 /** Reads every setting, so it also finds what is wrong with one. */
-async function describe(name: string, config: KeyGroup): Promise<RemoteInfo> {
+async function describe(name: string, config: KeyGroup, options: OperationOptions): Promise<RemoteInfo> {
   const shown = (location: string | undefined): string | null => {
     const address = location ? parseAddress(location) : null;
     if (address && address.kind !== 'local') parseHttpUrl(address.url, 'a URL of the remote');
@@ -161,20 +180,7 @@ async function describe(name: string, config: KeyGroup): Promise<RemoteInfo> {
     ...((keyBoolean(config, `gpg-verify${suffix}`) ?? gpgByDefault) ? (['gpg'] as const) : []),
     ...plainEngines(config, `sign-verify${suffix}`).engines,
   ];
-  const keys: RemoteInfo['keys'] = [];
-  const blocks = gpgKeyBlocks(config, { useSystem: false });
-  if (blocks.length > 0) {
-    const { describeKey, findRevocation, readKeyring } = await import('./trust/gpg.js');
-    for (const key of await readKeyring(blocks)) {
-      keys.push({ engine: 'gpg', ...describeKey(key), revoked: (await findRevocation(key)) !== null });
-    }
-  }
-  for (const engine of PLAIN_ENGINES) {
-    const idOf = (key: KeyObject): string => plainKeyId(engine, key);
-    const ids = configuredKeys(config, engine).map(idOf);
-    const revoked = ids.length > 0 ? revokedKeys(config, engine).map(idOf) : [];
-    for (const key of ids) keys.push({ engine, key, name: null, revoked: revoked.includes(key) });
-  }
+  const keys = await listKeys(config, options);
   const { proxy } = connectionSettings(config);
   return {
     name,
@@ -196,8 +202,12 @@ export function listRemotes(repository: Repository): { name: string; url: string
   }));
 }
 
-export async function showRemote(repository: Repository, name: string): Promise<RemoteInfo> {
-  return describe(name, readRemoteConfig(repository, name));
+export async function showRemote(
+  repository: Repository,
+  name: string,
+  options: OperationOptions = {},
+): Promise<RemoteInfo> {
+  return describe(name, readRemoteConfig(repository, name), options);
 }
 
 /** The refs that were pulled from it stay. */
@@ -219,7 +229,7 @@ export async function importRemoteKeys(
   const { gpgKey, ed25519Key, spkiKey, revokedKey } = options;
   return changeRemotes(repository, options, async () => {
     const config = withOptions(readRemoteConfig(repository, name), { gpgKey, ed25519Key, spkiKey, revokedKey });
-    const info = await describe(name, config).catch((error) =>
+    const info = await describe(name, config, options).catch((error) =>
       Promise.reject(withContext(error, 'cannot import the key')),
     );
     writeRemoteConfig(repository, name, config);

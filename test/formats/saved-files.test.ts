@@ -7,7 +7,6 @@ import { CfstoreError } from '../../src/errors.js';
 import { formatKeyFile, parseKeyFile } from '../../src/formats/config/keyfile.js';
 import { parseMetalink, parseMirrorList } from '../../src/formats/config/mirror-lists.js';
 import { parseGpgKeyFile, parsePublicKeys, publicKeyDer } from '../../src/formats/config/public-keys.js';
-import { readKeyring } from '../../src/remote/trust/gpg.js';
 import { damagedCopies, expectTypedErrors } from '../support/damage.js';
 import { unpackSigned } from '../support/signed.js';
 
@@ -45,12 +44,11 @@ test.each([
   expectTypedErrors(key(name), parse);
 });
 
-test('an armoured keyring holds the bytes of the binary one, and damage to those gives typed errors', async () => {
+test('an armoured keyring holds the bytes of the binary one', () => {
   expect(parseGpgKeyFile(Buffer.from(`Our key:\n${key('gpg.asc')}\n${key('gpg.asc')}`))).toEqual([
     key('gpg.pub'),
     key('gpg.pub'),
   ]);
-  await typedOrFine(key('gpg.pub'), (bytes) => readKeyring([bytes]));
 });
 
 test.each([

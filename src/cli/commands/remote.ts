@@ -1,6 +1,7 @@
 import type { Command } from 'commander';
 import type { KeyOptions, RemoteOptions } from '../../remote/config/options.js';
 import type { AddRemoteOptions, RemoteInfo } from '../../remote/operations.js';
+import { formatTime } from '../../text.js';
 import type { Context } from '../context.js';
 import { examples, SOURCE } from '../help.js';
 import { addConnectionOptions, addKeyOptions, addNetworkOptions, addTrustOptions } from '../option-groups.js';
@@ -54,7 +55,7 @@ export function remoteCommand(program: Command, context: Context): void {
     .argument('<name>', 'the remote')
     .addHelpText('after', examples('remote show fleet'))
     .action(async (name: string) => {
-      const info = await (await library()).showRemote(await context.openRepository(), name);
+      const info = await (await library()).showRemote(await context.openRepository(), name, context.operation);
       context.print(info, () => describe(info));
     });
 
@@ -99,6 +100,11 @@ function describeDemand(engines: string[]): string {
   return demands.length > 0 ? `must be signed with ${demands.join(', and with ')}` : 'not checked';
 }
 
+function describeKey({ key, name, revoked, expires, expired }: RemoteInfo['keys'][number]): string {
+  const expiry = expires === null ? '' : `(${expired ? 'expired' : 'valid until'} ${formatTime(expires)})`;
+  return [key, revoked ? '(revoked)' : expiry, name].filter(Boolean).join(' ');
+}
+
 function describe({
   name,
   url,
@@ -118,7 +124,7 @@ function describe({
     ['branches', branches.join(', ')],
     ['commits', describeDemand(verify.commits)],
     ['summary', describeDemand(verify.summary)],
-    ...keys.map((key) => [`${key.engine} key`, `${key.key}${key.revoked ? ' (revoked)' : ''} ${key.name ?? ''}`]),
+    ...keys.map((key) => [`${key.engine} key`, describeKey(key)]),
     ['headers', headers.join(', ')],
     ['proxy', proxy],
   ];

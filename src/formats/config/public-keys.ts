@@ -1,4 +1,5 @@
 /* Public keys as people are given them. */
+import { isUtf8 } from 'node:buffer';
 import { createPrivateKey, createPublicKey, type KeyObject } from 'node:crypto';
 import { malformed } from '../../errors.js';
 import { type Line, readLines, withoutByteOrderMark } from './text-file.js';
@@ -42,20 +43,22 @@ function armouredBlocks(lines: Line[]): Block[] {
 
 const PACKET = { signature: 2, secretKey: 5, publicKey: 6 };
 
+const ARMOUR_START = '-----BEGIN PGP ';
+
 /** Of the first OpenPGP packet, in the old format or the new. Zero if the bytes start with none. */
-function firstPacketTag([first = 0]: Buffer): number {
+function firstPacketTag(bytes: Buffer): number {
+  // Text above the armour can start like a packet: "©" does.
+  if (isUtf8(bytes) && bytes.includes(ARMOUR_START)) return 0;
+  const [first = 0] = bytes;
   return first >= 0xc0 ? first & 0x3f : first >= 0x80 ? (first >> 2) & 0x0f : 0;
 }
 
-export function isRevocationCertificate(block: Buffer): boolean {
-  return firstPacketTag(block) === PACKET.signature;
-}
-
 /** Whether a file is meant as one, valid or not. */
-export function isGpgKeyFile(bytes: Buffer): boolean {
+export function isGpgKeyFile(name: string, bytes: Buffer): boolean {
   return (
+    (/\.(asc|gpg|kbx|pgp)$/i.test(name) && name !== 'trustdb.gpg') ||
     Object.values(PACKET).includes(firstPacketTag(bytes)) ||
-    withoutByteOrderMark(bytes).includes('-----BEGIN PGP PUBLIC')
+    withoutByteOrderMark(bytes).includes(ARMOUR_START)
   );
 }
 

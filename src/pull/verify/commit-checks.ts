@@ -8,6 +8,7 @@ import { ostreeObjectPath } from '../../formats/ostree/names.js';
 import type { Signer } from '../../formats/ostree/signatures.js';
 import { warn } from '../../operation.js';
 import { orAbsent, readAll } from '../../remote/transport/transport.js';
+import { isRefusal } from '../../remote/trust/verdicts.js';
 import type { Verifier } from '../../remote/trust/verifier.js';
 import { type Origin, readCommitMeta, readCommitRecord, writeCommitRecord } from '../../store/refs/records.js';
 import type { Transaction } from '../../store/write/transaction.js';
@@ -52,8 +53,7 @@ export async function checkServedSignatures(
       return { commitMeta: null, signers: [] };
     }
     // A cache on the way may have the file from before the commit was signed.
-    const mayBeStale = hasCode(error, 'UNSIGNED', 'UNKNOWN_KEY', 'EXPIRED_KEY', 'REVOKED_KEY', 'BAD_SIGNATURE');
-    if (!mayBeStale || source.isLocal) throw error;
+    if (!isRefusal(error) || source.isLocal) throw error;
     return attempt(true);
   }
 }

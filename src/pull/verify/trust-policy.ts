@@ -1,5 +1,6 @@
 /* A ref that was pulled under signature checks keeps them, whatever source or medium next tries to move it. */
 import { CfstoreError } from '../../errors.js';
+import type { OperationOptions } from '../../operation.js';
 import { listRemoteNames, readRemoteConfig } from '../../remote/config/files.js';
 import { mainLocation, type Remote } from '../../remote/config/locate.js';
 import type { TrustOptions } from '../../remote/config/options.js';
@@ -26,8 +27,13 @@ export function originOf({ name, config }: Remote): Origin {
 }
 
 /** The policy that a remote's configuration asks for. */
-export function policyOf({ name, config }: Remote, origin?: TrustPolicy['origin']): TrustPolicy {
-  return { verifier: Verifier.for(config, 'commit'), collection: config.get('collection-id'), remote: name, origin };
+export function policyOf(
+  { name, config }: Remote,
+  options: OperationOptions,
+  origin?: TrustPolicy['origin'],
+): TrustPolicy {
+  const verifier = Verifier.for(config, 'commit', options);
+  return { verifier, collection: config.get('collection-id'), remote: name, origin };
 }
 
 /** The remote that a ref belongs to, by its record or by its `REMOTE:` prefix, and its name there. */
@@ -50,12 +56,12 @@ export function policyForRef(
   repository: Repository,
   name: string | null,
   offered: TrustPolicy,
-  { verify }: TrustOptions,
+  options: TrustOptions & OperationOptions,
 ): TrustPolicy {
-  if (!name || offered.verifier.isRequired || verify === false) return offered;
+  if (!name || offered.verifier.isRequired || options.verify === false) return offered;
   const owner = ownerOf(repository, name);
   if (owner?.remote.name === offered.remote) return offered;
-  if (owner) return policyOf(owner.remote, { ...originOf(owner.remote), ref: owner.ref });
+  if (owner) return policyOf(owner.remote, options, { ...originOf(owner.remote), ref: owner.ref });
 
   const current = currentCommit(repository, name);
   if (!current || readCommitRecord(repository, current).signers.length === 0) return offered;

@@ -37,7 +37,7 @@ export async function verifyCommit(
 ): Promise<VerifiedCommit> {
   const { origin, verifier, collection } = policy;
   const signatures = await checkSignatures(verifier);
-  checkBindings(found, origin?.ref ?? null, collection);
+  checkBindings(found, origin?.ref ?? null, collection ?? session.source.collection);
   if (!name) return { found, signatures, name, label: abbreviate(found.id), previous: null, move: null };
 
   const previous = currentCommit(session.repository, name);

@@ -1,6 +1,7 @@
-import { existsSync, readdirSync } from 'node:fs';
+import { existsSync, readdirSync, readFileSync } from 'node:fs';
 import { join, relative } from 'node:path';
 import { CfstoreError, ifPresent } from '../../errors.js';
+import { parseKeyFile } from '../../formats/config/keyfile.js';
 import { type DeltaName, parseDeltaDirectory } from '../../formats/delta/names.js';
 import type { Checksum } from '../../formats/ids.js';
 import { quote } from '../../text.js';
@@ -87,6 +88,10 @@ export async function openLocalSource(
 
   return {
     ...directorySource(root, transport, traffic),
+    collection:
+      parseKeyFile(readFileSync(join(root, 'config')))
+        .get('core')
+        ?.get('collection-id') || undefined,
     files: isBareMode(mode) ? bareFiles(root, mode, transport) : archiveFiles(transport),
     resolveRef,
     listRefs,

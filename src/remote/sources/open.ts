@@ -27,9 +27,13 @@ export async function withSource<T>(
   const address = parseAddress(mainLocation(config));
   const network = address.kind === 'local' ? null : openNetwork(connectionSettings(config), options);
   try {
-    if (network) return await use(await openServerSource(remote, network, place, options.signal));
+    if (network) return await use(await openServerSource(remote, network, place, options));
     return await use(
-      await openLocalSource((address as { path: string }).path, Verifier.for(config, 'summary'), options.signal),
+      await openLocalSource(
+        (address as { path: string }).path,
+        Verifier.for(config, 'summary', options),
+        options.signal,
+      ),
     );
   } catch (error) {
     throw classify(error);

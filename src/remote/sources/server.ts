@@ -11,6 +11,7 @@ import { MiB } from '../../formats/limits.js';
 import { checksumField } from '../../formats/ostree/fields.js';
 import type { Summary } from '../../formats/ostree/summary.js';
 import { flatpakArchitecture } from '../../formats/ostree/summary-index.js';
+import type { OperationOptions } from '../../operation.js';
 import { quote } from '../../text.js';
 import { FLATPAK_FIELD } from '../config/descriptions.js';
 import { mainLocation, parseAddress, type Remote } from '../config/locate.js';
@@ -62,11 +63,11 @@ export async function openServerSource(
   { name, config }: Remote,
   network: Network,
   place: CachePlace,
-  signal: AbortSignal | undefined,
+  { signal, onEvent }: OperationOptions,
 ): Promise<Source> {
   const location = mainLocation(config);
   const label = name ?? displayLocation(location);
-  const verifier = Verifier.for(config, 'summary');
+  const verifier = Verifier.for(config, 'summary', { onEvent });
   const main = await openEndpoint(network, location, config, signal);
   const contentLocation = config.get('contenturl');
   const contentEndpoint = once(async () =>
@@ -84,6 +85,7 @@ export async function openServerSource(
     expected: main.summaryHash,
     label,
     signal,
+    onEvent,
   };
   const summaryFor = summaryFinder(access, config);
 

@@ -32,6 +32,8 @@ export interface Source {
   /** For messages. It never holds credentials. */
   label: string;
   isLocal: boolean;
+  /** A local repository's own collection id, which its commits must be bound to unless another is asked for. */
+  collection?: string | undefined;
   /** How many fetches to keep in flight. */
   concurrency: number;
   traffic: Traffic;

@@ -1,20 +1,22 @@
 /* Fetches a server's summary, plain or Flatpak's indexed one, checks it, and keeps it for next time. */
 import { hash } from 'node:crypto';
 import { sleep } from '../../concurrency.js';
-import { CfstoreError, hasCode, malformed, withContext } from '../../errors.js';
+import { CfstoreError, hasCode, malformed, rethrowUnexpected, withContext } from '../../errors.js';
 import type { SummaryHash } from '../../formats/config/mirror-lists.js';
 import { type Checksum, checksumOf } from '../../formats/ids.js';
 import { MAX_METADATA_SIZE } from '../../formats/limits.js';
 import { parseSummary, type Summary, summarySignaturePath } from '../../formats/ostree/summary.js';
 import { parseSummaryIndex, type SummaryIndex } from '../../formats/ostree/summary-index.js';
+import { type OperationOptions, warn } from '../../operation.js';
 import { orAbsent, readAll, readWithHead, type Transport } from '../transport/transport.js';
+import { isRefusal } from '../trust/verdicts.js';
 import type { Verifier } from '../trust/verifier.js';
 import type { CachedFile, SummaryCache } from './summary-cache.js';
 
 /** Milliseconds before each new try. A publisher replaces a summary and its signature one after the other. */
 const REFETCH_DELAYS = [0, 500, 1500];
 
-export interface SummaryAccess {
+export interface SummaryAccess extends Pick<OperationOptions, 'onEvent'> {
   transport: Transport;
   cache: SummaryCache;
   verifier: Verifier;
@@ -68,6 +70,11 @@ export async function fetchSubsummary(
   }
 }
 
+interface SignedFile {
+  bytes: Buffer;
+  signature: Buffer;
+}
+
 async function fetchSigned<T>(
   access: SummaryAccess,
   path: string,
@@ -75,13 +82,16 @@ async function fetchSigned<T>(
   parse: (bytes: Buffer) => T,
 ): Promise<T | null> {
   const { cache, verifier, label, signal } = access;
+  let served: SignedFile | undefined;
   const attempt = async (fresh: boolean): Promise<T | null> => {
+    served = undefined;
     const file = await fetchCurrent(access, path, fresh);
     if (!file) return null;
     if (verifier.isRequired) {
       const signature =
         (file.wasCached && cache.read(`${path}.sig`)?.bytes) ||
         (await fetchFirst(access, signaturePaths(file.bytes, fresh), fresh));
+      if (signature) served = { bytes: file.bytes, signature };
       await verifier.verifyFile('it', file.bytes, signature);
       if (signature) cache.write(`${path}.sig`, { bytes: signature });
     }
@@ -95,19 +105,42 @@ async function fetchSigned<T>(
       return await attempt(tries > 0);
     } catch (error) {
       const delay = REFETCH_DELAYS[tries];
-      const mayBeOutOfStep = hasCode(
-        error,
-        'MALFORMED',
-        'BAD_SIGNATURE',
-        'UNSIGNED',
-        'UNKNOWN_KEY',
-        'EXPIRED_KEY',
-        'REVOKED_KEY',
-      );
-      if (delay === undefined || !mayBeOutOfStep) throw withContext(error, `cannot read the ${path} of ${label}`);
-      await sleep(delay, signal);
+      if (delay !== undefined && (isRefusal(error) || hasCode(error, 'MALFORMED'))) {
+        await sleep(delay, signal);
+        continue;
+      }
+      const earlier = isRefusal(error) && served && (await findEarlierPair(access, path, served));
+      if (!earlier) throw withContext(error, `cannot read the ${path} of ${label}`);
+      const problem = `the ${path} of ${label} does not match its signature, as when a server is mid-update`;
+      warn(access, `${problem}; going on with the last one that did, which may lack newer commits`);
+      return parse(earlier.bytes);
     }
   }
+}
+
+/**
+ * The cached pair, if the server still has one half of it and today's keys accept it.
+ * That gives an attacker nothing: serving the other half too would have the same effect.
+ */
+async function findEarlierPair(
+  { cache, verifier, expected }: SummaryAccess,
+  path: string,
+  served: SignedFile,
+): Promise<SignedFile | null> {
+  const [bytes, signature] = [cache.read(path)?.bytes, cache.read(`${path}.sig`)?.bytes];
+  if (!bytes || !signature || !matchesMetalink(expected, bytes)) return null;
+  if (!bytes.equals(served.bytes) && !signature.equals(served.signature)) return null;
+  try {
+    await verifier.verifyFile('it', bytes, signature);
+    return { bytes, signature };
+  } catch (error) {
+    rethrowUnexpected(error);
+    return null;
+  }
+}
+
+function matchesMetalink(expected: SummaryHash | undefined, bytes: Buffer): boolean {
+  return !expected || hash(expected.algorithm, bytes, 'hex') === expected.hex;
 }
 
 async function fetchCurrent(
@@ -115,16 +148,15 @@ async function fetchCurrent(
   path: string,
   fresh: boolean,
 ): Promise<(CachedFile & { wasCached: boolean }) | null> {
-  const matches = (bytes: Buffer): boolean => !expected || hash(expected.algorithm, bytes, 'hex') === expected.hex;
   const cached = fresh ? undefined : cache.read(path);
-  if (cached && expected && matches(cached.bytes)) return { ...cached, wasCached: true };
+  if (cached && expected && matchesMetalink(expected, cached.bytes)) return { ...cached, wasCached: true };
 
   const optional = path !== 'summary' || !(verifier.isRequired || expected);
   const request = { path, signal, fresh, optional, cached: expected ? undefined : cached };
   const response = await orAbsent(readWithHead(transport, request, MAX_METADATA_SIZE));
   if (!response) return null;
   if (!response.head) return { ...(cached as CachedFile), wasCached: true };
-  if (!matches(response.bytes)) throw malformed('it does not match the hash in the metalink');
+  if (!matchesMetalink(expected, response.bytes)) throw malformed('it does not match the hash in the metalink');
   const { etag, lastModified } = response.head;
   return { bytes: response.bytes, etag, lastModified, wasCached: false };
 }

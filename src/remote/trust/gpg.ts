@@ -1,140 +1,152 @@
 /* OpenPGP, judged as libostree judges it: every key in the keyring is trusted, and it must still be valid today. */
-
-import * as openpgp from 'openpgp';
-import { malformed } from '../../errors.js';
-import { isRevocationCertificate } from '../../formats/config/public-keys.js';
+import { enums } from 'openpgp';
 import { formatTime } from '../../text.js';
-import type { Verdict } from './verdicts.js';
+import type { Warn } from './keys.js';
+import type { Certificate, Keyring, Subkey } from './openpgp/keyring.js';
+import { splitPackets } from './openpgp/packets.js';
+import { findAbsentRevoker, findKeyRevocation, findSubkeyRevocation } from './openpgp/revocations.js';
+import { primaryKeyProperties, subkeyProperties } from './openpgp/self-signatures.js';
+import { checkSignature, type GpgSignature, objectionOf, readSignature } from './openpgp/signature.js';
+import { isSigner, type KeyInfo, type Refusal, UNREADABLE_REMEDY, type Verdict } from './verdicts.js';
 
-export type Keyring = openpgp.PublicKey[];
+export { readKeyring } from './openpgp/keyring.js';
 
-const config = {
-  ...openpgp.config,
-  // GnuPG replaces a key's self-signature when its expiry is extended, so that may be newer than what the key signed.
-  allowInsecureVerificationWithReformattedKeys: true,
-  // Machines in the field trust keys that were made long ago, and GnuPG still accepts these.
-  minRSABits: 1024,
-  rejectPublicKeyAlgorithms: new Set<openpgp.enums.publicKey>(),
-  rejectMessageHashAlgorithms: new Set([openpgp.enums.hash.md5]),
+/** For one element of `ostree.gpgsigs`, which is nearly always one packet of under a kilobyte. */
+const MAX_PACKETS = 16;
+const MAX_SIZE = 256 * 1024;
+
+const UNREADABLE: Refusal = {
+  code: 'BAD_SIGNATURE',
+  reason: 'has a GPG signature that cannot be read',
+  remedy: UNREADABLE_REMEDY,
 };
 
-/** Merges copies of a key, and revocation certificates, so that the latest news of each key counts. */
-export async function readKeyring(blocks: readonly Buffer[]): Promise<Keyring> {
-  const keys = new Map<string, openpgp.PublicKey>();
-  const revocations: openpgp.SignaturePacket[] = [];
-  try {
-    for (const block of blocks) {
-      if (isRevocationCertificate(block)) {
-        revocations.push(...(await openpgp.readSignature({ binarySignature: block, config })).packets);
-        continue;
-      }
-      for (const key of await openpgp.readKeys({ binaryKeys: block, config })) {
-        const known = keys.get(key.getFingerprint());
-        keys.set(key.getFingerprint(), known ? await known.update(key.toPublic(), undefined, config) : key.toPublic());
-      }
-    }
-  } catch (error) {
-    throw malformed(`it is not a valid OpenPGP keyring (${(error as Error).message})`);
-  }
-  for (const revocation of revocations) {
-    const key = [...keys.values()].find((candidate) => candidate.getKeyID().equals(revocation.issuerKeyID));
-    if (!key) throw malformed(`it revokes key ${idOf(revocation)}, which is not in the keyring`);
-    key.revocationSignatures.push(revocation);
-  }
-  return [...keys.values()];
-}
-
-function idOf(signature: openpgp.SignaturePacket): string {
-  return signature.issuerKeyID.toHex().toUpperCase();
-}
-
-function dateOf(date: Date | null | undefined): string {
-  return date ? formatTime(date.getTime() / 1000) : 'an unknown date';
-}
-
-export function describeKey(key: openpgp.PublicKey): { key: string; name: string | null } {
-  return { key: key.getFingerprint().toUpperCase(), name: key.getUserIDs()[0] ?? null };
-}
-
-/** One verdict for each signature packet. */
-export async function checkGpgSignature(keyring: Keyring, data: Buffer, bytes: Buffer): Promise<Verdict[]> {
-  const signature = await openpgp.readSignature({ binarySignature: bytes, config }).catch(() => null);
-  const packets = [...(signature?.packets ?? [])].filter((packet) => packet instanceof openpgp.SignaturePacket);
-  if (packets.length === 0 || packets.length > 16)
-    return [{ code: 'BAD_SIGNATURE', reason: 'has a GPG signature that cannot be read' }];
-  const verdicts: Verdict[] = [];
-  for (const packet of packets) verdicts.push(await judge(keyring, data, packet));
-  return verdicts;
-}
-
-async function judge(keyring: Keyring, data: Buffer, packet: openpgp.SignaturePacket): Promise<Verdict> {
-  const id = idOf(packet);
-  const key = keyring.find((candidate) => candidate.getKeys(packet.issuerKeyID).length > 0);
-  if (!key) return { code: 'UNKNOWN_KEY', reason: `is signed by the unknown GPG key ${id}` };
-
-  // A machine with no battery starts in the past, and must still be able to update.
-  const newest = Math.max(Date.now(), packet.created?.getTime() ?? 0);
-  const date = new Date(newest);
-  const bad = (why: string): Verdict => ({
-    code: 'BAD_SIGNATURE',
-    reason: `has a bad signature from GPG key ${id} (${why})`,
-  });
-  try {
-    const lapse = await findLapse(key, packet, date);
-    if (lapse) return lapse;
-    // A text signature would also cover the same bytes with other line ends.
-    if (packet.signatureType !== openpgp.enums.signature.binary) return bad('it is not a signature of binary data');
-    const packets = new openpgp.PacketList<openpgp.SignaturePacket>();
-    packets.push(packet);
-    const message = await openpgp.createMessage({ binary: data });
-    const options = { message, signature: new openpgp.Signature(packets), verificationKeys: key, date, config };
-    await openpgp.verify({ ...options, format: 'binary', expectSigned: true });
-  } catch (error) {
-    return bad((error as Error).message.replace(/^Error verifying signed message: /, ''));
-  }
-  return { engine: 'gpg', ...describeKey(key), time: packet.created && packet.created.getTime() / 1000 };
-}
-
-/** The revocation that holds against a primary key or a subkey, even one that is dated after `date`. */
-export async function findRevocation(
-  key: openpgp.PublicKey | openpgp.Subkey,
-  date: Date = new Date(),
-): Promise<openpgp.SignaturePacket | null> {
-  for (const revocation of key.revocationSignatures) {
-    const when = new Date(Math.max(date.getTime(), revocation.created?.getTime() ?? 0));
-    const revoked = await (key instanceof openpgp.Subkey
-      ? key.isRevoked(undefined as never, undefined as never, when, config)
-      : key.isRevoked(undefined, undefined, when, config));
-    if (revoked) return revocation;
-  }
-  return null;
-}
-
-/** Revocation and expiry, of the primary key and of the subkey that signed. */
-async function findLapse(key: openpgp.PublicKey, packet: openpgp.SignaturePacket, date: Date): Promise<Verdict | null> {
-  const id = idOf(packet);
-  const chain = [key, ...key.getSubkeys(packet.issuerKeyID)];
-  for (const link of chain) {
-    const revocation = await findRevocation(link, date);
-    if (revocation) {
-      const reason = `is signed by GPG key ${id}, which was revoked on ${dateOf(revocation.created)}`;
-      return { code: 'REVOKED_KEY', reason };
-    }
-  }
-  for (const link of chain) {
-    const expiry = await (link instanceof openpgp.Subkey
-      ? link.getExpirationTime(date, config)
-      : link.getExpirationTime(undefined, config));
-    if (expiry instanceof Date && expiry <= date)
-      return { code: 'EXPIRED_KEY', reason: `is signed by GPG key ${id}, which expired on ${dateOf(expiry)}` };
-  }
-  const end = packet.getExpirationTime();
-  if (!(end instanceof Date && end <= date)) return null;
-  return { code: 'EXPIRED_KEY', reason: `has a signature from GPG key ${id} that expired on ${dateOf(end)}` };
+function readSignatures(bytes: Buffer): GpgSignature[] {
+  if (bytes.length > MAX_SIZE) return [];
+  const { packets, damagedAt } = splitPackets(bytes);
+  if (damagedAt !== null || packets.length > MAX_PACKETS) return [];
+  return packets.filter(({ tag }) => tag === enums.packet.signature).map(({ body }) => readSignature(body));
 }
 
 /** The id of the key that made a signature, or null if it cannot be read. */
-export async function issuerOf(bytes: Buffer): Promise<string | null> {
-  const signature = await openpgp.readSignature({ binarySignature: bytes, config }).catch(() => null);
-  return signature?.getSigningKeyIDs()[0]?.toHex() ?? null;
+export function issuerOf(bytes: Buffer): string | null {
+  return readSignatures(bytes)[0]?.issuer ?? null;
+}
+
+/** One verdict for each signature packet. */
+export async function checkGpgSignature(keyring: Keyring, data: Buffer, bytes: Buffer, warn: Warn): Promise<Verdict[]> {
+  const verdicts: Verdict[] = [];
+  for (const signature of readSignatures(bytes)) verdicts.push(await judge(keyring, data, signature, warn));
+  return verdicts.length > 0 ? verdicts : [UNREADABLE];
+}
+
+async function judge(keyring: Keyring, data: Buffer, signature: GpgSignature, warn: Warn): Promise<Verdict> {
+  const { issuer, type, isDamaged, uncheckable } = signature;
+  const from = issuer ? ` from GPG key ${issuer}` : '';
+  const unsupported = (why: string): Refusal => ({
+    code: 'UNSUPPORTED',
+    reason: `has a signature${from} that cannot be used: ${why}`,
+  });
+  if (isDamaged) return UNREADABLE;
+  if (uncheckable) return unsupported(uncheckable);
+  if (!issuer) return unsupported('it does not name its GPG key');
+
+  // Keys can share an id, and one subkey can be under several primary keys.
+  const verdicts: Verdict[] = [];
+  for (const certificate of keyring.certificates) {
+    for (const subkey of [null, ...certificate.subkeys.values()]) {
+      const { key } = subkey ?? certificate;
+      if (key.id !== issuer) continue;
+      // A text signature would also cover the same bytes with other line ends.
+      const objection =
+        type === enums.signature.binary ? objectionOf(signature, key) : 'it is not a signature of binary data';
+      const result = objection ? null : await checkSignature(signature, key, data);
+      if (objection) verdicts.push(unsupported(objection));
+      else if (result === 'right') verdicts.push(await judgeKey(keyring, certificate, subkey, signature, warn));
+      else if (result === 'wrong') verdicts.push({ code: 'BAD_SIGNATURE', reason: `has a bad signature${from}` });
+      else verdicts.push(UNREADABLE);
+    }
+  }
+  return (
+    verdicts.find((verdict) => !isSigner(verdict) && verdict.code === 'REVOKED_KEY') ??
+    verdicts.find(isSigner) ??
+    verdicts[0] ?? { code: 'UNKNOWN_KEY', reason: `is signed by the unknown GPG key ${issuer}` }
+  );
+}
+
+/** Whether the key that made a signature was entitled to, and still is. */
+async function judgeKey(
+  keyring: Keyring,
+  certificate: Certificate,
+  subkey: Subkey | null,
+  signature: GpgSignature,
+  warn: Warn,
+): Promise<Verdict> {
+  const { key } = subkey ?? certificate;
+  const refuse = ({ reason, ...rest }: Refusal): Refusal => ({
+    ...rest,
+    reason: `is signed by GPG key ${key.id}, which ${reason}`,
+  });
+  const clock = Date.now() / 1000;
+  const primary = await primaryKeyProperties(certificate, clock);
+  const own = subkey ? await subkeyProperties(certificate, subkey, clock) : primary;
+  // Before revocation, so that a key cannot revoke a subkey that was never its own.
+  if (subkey && own.defect) return refuse(own.defect);
+
+  const revocation =
+    (await findKeyRevocation(keyring, certificate)) ??
+    (subkey && (await findSubkeyRevocation(keyring, certificate, subkey)));
+  if (revocation) return refuse({ code: 'REVOKED_KEY', reason: describeRevocation(revocation, certificate) });
+  if (primary.defect) return refuse(primary.defect);
+  const remedy = 'Its publisher must sign it again.';
+  if (!own.maySign) return refuse({ code: 'UNKNOWN_KEY', reason: 'is not a key for signing', remedy });
+  if (signature.created < key.created)
+    return refuse({ code: 'EXPIRED_KEY', reason: 'is newer than the signature', remedy });
+
+  // A machine with no clock battery starts in the past. It can still update, and the signature shows how late it is.
+  const now = Math.max(clock, signature.created);
+  const expires = Math.min(primary.expires, own.expires);
+  if (expires <= now) return refuse({ code: 'EXPIRED_KEY', reason: `expired on ${formatTime(expires)}` });
+  if (signature.expires <= now) {
+    const reason = `has a signature from GPG key ${key.id} that expired on ${formatTime(signature.expires)}`;
+    return { code: 'EXPIRED_KEY', reason, remedy: 'Check the clock, or have its publisher sign it again.' };
+  }
+  await warnOfAbsentRevoker(keyring, certificate, warn);
+  return { engine: 'gpg', key: certificate.key.fingerprint, name: primary.name, time: signature.created };
+}
+
+function describeRevocation({ uncheckable, created, issuer }: GpgSignature, { key }: Certificate): string {
+  if (uncheckable) return `counts as revoked, though its revocation cannot be checked: ${uncheckable}`;
+  return `was revoked on ${formatTime(created)}${issuer === key.id ? '' : ` by its designated revoker ${issuer}`}`;
+}
+
+/** GnuPG and libostree go on trusting such a key too, since anyone can write a revocation that is never checked. */
+async function warnOfAbsentRevoker(keyring: Keyring, certificate: Certificate, warn: Warn): Promise<void> {
+  const revoker = await findAbsentRevoker(keyring, certificate);
+  if (!revoker) return;
+  const problem = `GPG key ${certificate.key.id} may be revoked, but is still trusted`;
+  warn(`${problem}; import the key of its designated revoker, ${revoker}, so that the revocation can be checked`);
+}
+
+/** Each primary key, as it stands today. */
+export async function describeKeys(keyring: Keyring, warn: Warn): Promise<KeyInfo[]> {
+  const now = Date.now() / 1000;
+  const keys: KeyInfo[] = [];
+  const revokers = new Set<string | null>();
+  for (const certificate of keyring.certificates) {
+    const { fingerprint, id } = certificate.key;
+    const { name, expires, defect } = await primaryKeyProperties(certificate, now);
+    const revocation = await findKeyRevocation(keyring, certificate);
+    const revoked = revocation !== undefined;
+    if (revoked) revokers.add(id).add(revocation.issuer);
+    if (!revoked && defect) warn(`GPG key ${id} ${defect.reason}`);
+    if (!revoked) await warnOfAbsentRevoker(keyring, certificate, warn);
+    const expiry = { expires: Number.isFinite(expires) ? expires : null, expired: expires <= now };
+    keys.push({ engine: 'gpg', key: fingerprint, name, revoked, ...expiry });
+  }
+  for (const { type, issuer } of keyring.loneRevocations) {
+    if (type === enums.signature.keyRevocation && !revokers.has(issuer))
+      warn(`a revocation certificate from GPG key ${issuer} revokes nothing: it is damaged, or for another key`);
+  }
+  return keys;
 }

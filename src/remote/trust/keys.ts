@@ -1,15 +1,30 @@
 /* Finds the keys that a remote's configuration trusts. */
 import type { KeyObject } from 'node:crypto';
 import { readdirSync, readFileSync, statSync } from 'node:fs';
-import { join } from 'node:path';
-import { ifPresent, malformed, withContext } from '../../errors.js';
+import { basename, join } from 'node:path';
+import { hasCode, ifPresent, malformed, withContext } from '../../errors.js';
 import { type KeyGroup, keyList } from '../../formats/config/keyfile.js';
 import { isGpgKeyFile, parseGpgKeyFile, parsePublicKeys } from '../../formats/config/public-keys.js';
 import { MiB, tooLarge } from '../../formats/limits.js';
 import type { Engine } from '../../formats/ostree/signatures.js';
+import { type OperationOptions, warn } from '../../operation.js';
 import type { PlainEngine } from './plain-keys.js';
 
 const MAX_KEY_FILE = 32 * MiB;
+
+export type Warn = (message: string) => void;
+
+const warningsGiven = new WeakMap<KeyGroup, Set<string>>();
+
+/** One operation reads its configuration's keys for the summary and for commits, and should say each thing once. */
+export function keyWarner(config: KeyGroup, options: OperationOptions): Warn {
+  const given = warningsGiven.get(config) ?? new Set();
+  warningsGiven.set(config, given);
+  return (message) => {
+    if (!given.has(message)) warn(options, message);
+    given.add(message);
+  };
+}
 
 /** Keys that were imported are kept in the configuration itself, in base64, so that one write changes both. */
 export function importedKeysField(kind: Engine | 'revoked'): string {
@@ -42,20 +57,50 @@ export function readKeyFile<T>(path: string, parse: (bytes: Buffer) => T[]): T[]
   }
 }
 
-/** Blocks of OpenPGP packets. As in libostree, the system's keys count only for a remote with no keyring of its own. */
-export function gpgKeyBlocks(config: KeyGroup, { useSystem }: { useSystem: boolean }): Buffer[] {
-  const imported = keyList(config, importedKeysField('gpg')).map((text) => Buffer.from(text, 'base64'));
-  const named = keyList(config, 'gpgkeypath', /[;,]/).flatMap((path) => {
-    const files = ifPresent(() => filesAt(path)) ?? [path];
+/** One file of a folder does not spoil the others. One that cannot be opened is still an error: it may be a revocation. */
+function readKeyFileInFolder<T>(path: string, parse: (bytes: Buffer) => T[], warn: Warn): T[] {
+  try {
+    return readKeyFile(path, parse);
+  } catch (error) {
+    if (!hasCode(error, 'MALFORMED', 'LIMIT')) throw error;
+    warn(`${error.problem}; going on without it`);
+    return [];
+  }
+}
+
+export interface GpgKeySource {
+  /** For messages, such as "the GPG keys in FILE". */
+  origin: string;
+  /** Each is a run of OpenPGP packets. */
+  blocks: Buffer[];
+  /** False for what the user named, which must be usable. */
+  isInFolder: boolean;
+}
+
+/** As in libostree, the system's keys count only for a remote with no keyring of its own. */
+export function gpgKeySources(config: KeyGroup, { useSystem }: { useSystem: boolean }, warn: Warn): GpgKeySource[] {
+  const imported = keyList(config, importedKeysField('gpg')).map((text) => ({
+    origin: 'the GPG keys that were given',
+    blocks: [Buffer.from(text, 'base64')],
+    isInFolder: false,
+  }));
+  const fromFile = (file: string, isInFolder: boolean): GpgKeySource[] => {
     // A folder of keys often has a README, or keys of other kinds, too.
-    return files.filter((file) => file === path || readKeyFile(file, (bytes) => [isGpgKeyFile(bytes)])[0]);
-  });
+    const parseIfKeys = (bytes: Buffer): Buffer[] =>
+      isGpgKeyFile(basename(file), bytes) ? parseGpgKeyFile(bytes) : [];
+    const blocks = isInFolder ? readKeyFileInFolder(file, parseIfKeys, warn) : readKeyFile(file, parseGpgKeyFile);
+    return blocks.length > 0 ? [{ origin: `the GPG keys in ${file}`, blocks, isInFolder }] : [];
+  };
+  const named = keyList(config, 'gpgkeypath', /[;,]/).flatMap((path) =>
+    (ifPresent(() => filesAt(path)) ?? [path]).flatMap((file) => fromFile(file, file !== path)),
+  );
   const home = process.env.OSTREE_GPG_HOME ?? '/usr/share/ostree/trusted.gpg.d';
-  const system =
-    useSystem && imported.length === 0
-      ? (ifPresent(() => filesAt(home)) ?? []).filter((file) => file.endsWith('.gpg'))
-      : [];
-  return [...imported, ...[...named, ...system].flatMap((file) => readKeyFile(file, parseGpgKeyFile))];
+  const system = useSystem && imported.length === 0 ? (ifPresent(() => filesAt(home)) ?? []) : [];
+  return [
+    ...imported,
+    ...named,
+    ...system.filter((file) => file.endsWith('.gpg')).flatMap((file) => fromFile(file, true)),
+  ];
 }
 
 function inlineKeys(config: KeyGroup, field: string): KeyObject[] {
@@ -81,14 +126,15 @@ export function configuredKeys(config: KeyGroup, engine: PlainEngine): KeyObject
   ]);
 }
 
-export function systemKeys(engine: PlainEngine): KeyObject[] {
-  return checkKeyType(
-    engine,
-    systemFiles(`trusted.${engine}`).flatMap((file) => readKeyFile(file, parsePublicKeys)),
-  );
+export function systemKeys(engine: PlainEngine, warn: Warn): KeyObject[] {
+  const parse = (bytes: Buffer): KeyObject[] => checkKeyType(engine, parsePublicKeys(bytes));
+  return systemFiles(`trusted.${engine}`).flatMap((file) => readKeyFileInFolder(file, parse, warn));
 }
 
-/** libostree ignores the system's lists for a remote with keys of its own. A revoked key is never wanted, so we do not. */
+/**
+ * libostree ignores the system's lists for a remote with keys of its own. A revoked key is never wanted, so we do not.
+ * For the same reason, a list that cannot be read is an error.
+ */
 export function revokedKeys(config: KeyGroup, engine: PlainEngine): KeyObject[] {
   const system = systemFiles(`revoked.${engine}`).flatMap((file) => readKeyFile(file, parsePublicKeys));
   return [...system, ...inlineKeys(config, importedKeysField('revoked'))];

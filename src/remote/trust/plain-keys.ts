@@ -2,7 +2,7 @@
 import { type KeyObject, verify } from 'node:crypto';
 import { publicKeyDer } from '../../formats/config/public-keys.js';
 import { checksumOf } from '../../formats/ids.js';
-import type { Verdict } from './verdicts.js';
+import { UNREADABLE_REMEDY, type Verdict } from './verdicts.js';
 
 export type PlainEngine = 'ed25519' | 'spki';
 
@@ -29,7 +29,8 @@ export function checkPlainSignature(
   signature: Buffer,
 ): Verdict {
   if (engine === 'ed25519' && signature.length !== ED25519_SIGNATURE_SIZE) {
-    return { code: 'BAD_SIGNATURE', reason: `has an ed25519 signature of ${signature.length} bytes` };
+    const reason = `has an ed25519 signature of ${signature.length} bytes`;
+    return { code: 'BAD_SIGNATURE', reason, remedy: UNREADABLE_REMEDY };
   }
   const withdrawn = revoked.find((key) => made(key, data, signature));
   if (withdrawn)
