@@ -5,6 +5,7 @@ import { afterEach, describe, expect, test, vi } from 'vitest';
 import { deltaDirectory } from '../../src/formats/delta/names.js';
 import * as gv from '../../src/formats/gvariant/codecs.js';
 import { ostreeObjectPath } from '../../src/formats/ostree/names.js';
+import { summaryCodec } from '../../src/formats/ostree/summary.js';
 import {
   addRemote,
   applyDelta,
@@ -24,7 +25,7 @@ import { needs } from '../support/needs.js';
 import { ostreeRepository, writeTree } from '../support/ostree.js';
 import { cfstore, start } from '../support/run.js';
 import { newRepository, scratch } from '../support/scratch.js';
-import { requested, serve } from '../support/serve.js';
+import { listening, requested, serve } from '../support/serve.js';
 import { SIGNED_REF, SIGNED_VERSIONS, unpackSigned } from '../support/signed.js';
 
 const CONTENT = /filez|dirtree|dirmeta|^delta/;
@@ -136,6 +137,32 @@ describe("libostree's signed fixture", () => {
   });
 });
 
+describe("the system's keys, for a signed delta that no remote or option has keys for", () => {
+  const stranger = () => readFileSync(plainKey().path);
+  test.each([
+    ['none', () => ({}), null],
+    ['its key trusted', (key) => ({ 'trusted.ed25519': key }), null],
+    ['another key trusted', () => ({ 'trusted.ed25519': stranger() }), 'UNKNOWN_KEY'],
+    ['another key revoked', () => ({ 'revoked.ed25519': stranger() }), null],
+    ['its key revoked', (key) => ({ 'revoked.ed25519.d/old': key }), 'REVOKED_KEY'],
+    ['its key on both lists', (key) => ({ 'trusted.ed25519': key, 'revoked.ed25519': key }), 'REVOKED_KEY'],
+    ['a revoked list that is damaged', () => ({ 'revoked.ed25519.d/old': 'not a key' }), 'MALFORMED'],
+  ])('%s', async (_, lists, code) => {
+    const [signed, repository] = [unpackSigned(), await newRepository()];
+    const apply = (name, options) => applyDelta(repository, join(signed, 'offline', name), { as: 'os', ...options });
+    vi.stubEnv('CFSTORE_OSTREE_DIRS', writeTree(lists(readFileSync(join(signed, 'keys/ed25519.pub')))));
+    await apply('scratch-to-1.delta');
+    if (code) await expect(apply('1-to-2.signed.delta')).rejects.toMatchObject({ code });
+    if (code === 'REVOKED_KEY') {
+      const gpgKey = [join(signed, 'keys/gpg.pub')];
+      await expect(apply('1-to-2.signed.delta', { gpgKey })).rejects.toMatchObject({ code });
+    }
+    expect(await listRefs(repository)).toEqual([{ name: 'os', commit: v1.commit }]);
+    await apply('1-to-2.signed.delta', code ? { verify: false } : {});
+    expect(await listRefs(repository)).toEqual([{ name: 'os', commit: v2.commit }]);
+  });
+});
+
 describe('commits signed by real gpg get the verdicts of libostree', () => {
   const cases = {
     'a good key': ({ generate, sign: by }, data) => {
@@ -149,6 +176,15 @@ describe('commits signed by real gpg get the verdicts of libostree', () => {
         signatures: [by(keys[0], data), by(keys[1], data, '--digest-algo', 'SHA1')],
         signers: keys,
       };
+    },
+    'every curve': ({ generate, sign: by }, data) => {
+      const curves = ['nistp256', 'nistp384', 'nistp521', 'brainpoolP256r1', 'brainpoolP384r1', 'brainpoolP512r1'];
+      const keys = [...curves, 'secp256k1'].map((algorithm) => generate(algorithm, { algorithm }));
+      return { trusted: keys, signatures: keys.map((key) => by(key, data, '--digest-algo', 'SHA512')), signers: keys };
+    },
+    'an ECDSA signature of other data': ({ generate, sign: by }) => {
+      const key = generate('curve', { algorithm: 'brainpoolP256r1' });
+      return { trusted: [key], signatures: [by(key, 'other')], code: 'BAD_SIGNATURE', message: /tampered with/ };
     },
     'a signing subkey': ({ generate, addSubkey, sign: by }, data) => {
       const key = generate('parent', { usage: 'cert' });
@@ -235,7 +271,7 @@ describe('commits signed by real gpg get the verdicts of libostree', () => {
       trusted: [generate('good')],
       signatures: [Buffer.from('nonsense')],
       code: 'BAD_SIGNATURE',
-      message: /cannot be read/,
+      message: /cannot be read. Try again/,
     }),
   };
 
@@ -280,6 +316,17 @@ test.for(['a newer copy', 'a revocation certificate'])(
     expect((await showRemote(repository, 'fleet')).keys).toMatchObject([{ key, revoked: true }]);
   },
 );
+
+test('a signature in text mode, which would cover other bytes too, is refused without blame', async (context) => {
+  needs(context, 'gpg');
+  const [home, { data, publish, refuse }] = [gpgHome(), await forged()];
+  const key = home.generate('text');
+  publish({ gpg: [home.sign(key, data, '--textmode')] });
+  expect(await refuse({ gpgKey: [home.exportTo([key])] })).toMatchObject({
+    code: 'UNSUPPORTED',
+    message: expect.stringMatching(/not a signature of binary data. Have its publisher/),
+  });
+});
 
 describe('ed25519 and spki', () => {
   test.each([
@@ -398,6 +445,22 @@ test('bindings are checked with or without signatures, for a stored commit too',
   await attempt({ ...unverified, as: 'stable' }, commit);
 });
 
+test("a local repository's commits must be bound to its own collection, unless another is asked for", async (context) => {
+  needs(context, 'ostree');
+  const [source, repository, tree] = [ostreeRepository(), await newRepository(), writeTree({ a: 'a' })];
+  source.commit('unbound', tree);
+  source.ostree('config', 'set', 'core.collection-id', 'org.a.Mine');
+  source.commit('mine', tree);
+  source.commit('other', tree, '--add-metadata-string=ostree.collection-binding=org.a.Other');
+  for (const ref of ['unbound', 'other']) {
+    expect(() => ostreeRepository().ostree('pull-local', source.path, ref)).toThrow(/collection/);
+    await expect(pull(repository, source.path, [ref])).rejects.toMatchObject({ code: 'BINDING' });
+  }
+  await pull(repository, source.path, ['mine']);
+  await pull(repository, source.path, ['other'], { collectionId: 'org.a.Other' });
+  expect((await listRefs(repository)).map(({ name }) => name)).toEqual(['mine', 'other']);
+});
+
 test('an older commit is refused unless allowed, even when it is stored or the current one is damaged', async () => {
   const { forge, repository, commit: older, attempt, refuse } = await forged({ timestamp: 1000n });
   const unverified = { verify: false };
@@ -465,6 +528,50 @@ describe('a signed summary', () => {
     };
     await attempt();
     expect(seen).toEqual(['summary undefined', 'summary.sig undefined', 'summary no-cache', 'summary.sig no-cache']);
+  });
+});
+
+describe('a summary and a signature that stay out of step', () => {
+  /** A client that has the first pair, and a server that has moved on to the second, and then replaced some of it. */
+  async function midUpdate(replacements) {
+    const [{ forge, repository, server, commit, data, publish }, key] = [await forged(), plainKey()];
+    const summaryOf = (id) => {
+      const head = { size: 0n, commit: id, metadata: Buffer.alloc(0) };
+      const summary = gv.encode(summaryCodec, { refs: [{ name: 'os', head }], metadata: [] });
+      return { summary, 'summary.sig': signatureFile({ ed25519: [key.sign(summary)] }) };
+    };
+    const [first, second] = [summaryOf(commit), summaryOf(forge.commit(null, { b: 'b' }))];
+    publish({ ed25519: [key.sign(data)] });
+    writeTree(first, forge.path);
+    await addRemote(repository, 'r', server.url, { ed25519Key: [key.path], verifySummary: true });
+    await pull(repository, 'r', ['os']);
+    const served = { ...second, ...replacements(first) };
+    server.intercept = (name, _, response) => name in served && response.end(served[name]);
+    const { options, warnings } = listening({ verify: undefined });
+    return { repository, server, commit, key, warnings, attempt: () => pull(repository, 'r', ['os'], options) };
+  }
+
+  test.each(['summary', 'summary.sig'])('with the old %s, leave the last good pair in use', async (name) => {
+    const { commit, warnings, attempt } = await midUpdate((first) => ({ [name]: first[name] }));
+    expect((await attempt()).targets[0].commit).toBe(commit);
+    expect(warnings).toEqual([expect.stringMatching(/summary of r does not match its signature.*going on/)]);
+  });
+
+  test('are refused if neither is the old one', async () => {
+    const { attempt } = await midUpdate(() => ({ 'summary.sig': signatureFile({ ed25519: [Buffer.alloc(64)] }) }));
+    await expect(attempt()).rejects.toThrow(/cannot read the summary/);
+  });
+
+  test('are refused once the key of the old pair is revoked', async () => {
+    const { repository, key, attempt } = await midUpdate((first) => ({ 'summary.sig': first['summary.sig'] }));
+    await importRemoteKeys(repository, 'r', { revokedKey: [key.path] });
+    await expect(attempt()).rejects.toThrow(/cannot read the summary/);
+  });
+
+  test('are refused if a pull with no checks has cached the new summary', async () => {
+    const { repository, attempt } = await midUpdate((first) => ({ 'summary.sig': first['summary.sig'] }));
+    await pull(repository, 'r', ['os'], { verify: false });
+    await expect(attempt()).rejects.toThrow(/cannot read the summary/);
   });
 });
 

@@ -12,7 +12,8 @@ export function gpgHome() {
   const home = scratch();
   onTestFinished(() => run('gpgconf', '--homedir', home, '--kill', 'all'));
   const gpg = (args, { input, time } = {}) => {
-    const clock = time ? ['--faked-system-time', `${time}T000000!`] : [];
+    // `time` is a day such as '20200101', or Unix seconds.
+    const clock = time ? ['--faked-system-time', typeof time === 'number' ? `${time}!` : `${time}T000000!`] : [];
     return execFileSync(
       'gpg',
       ['--homedir', home, '--batch', '--pinentry-mode', 'loopback', '--passphrase', '', ...clock, ...args],
