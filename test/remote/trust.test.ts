@@ -20,6 +20,7 @@ import { commitStreamDigest } from '../../src/store/commits.js';
 import { Forge } from '../support/forge.js';
 import { partBody, writeDelta } from '../support/forge-delta.js';
 import { gpgHome, signatureFile } from '../support/gpg.js';
+import { gpgVerdicts } from '../support/gpg-verdicts.js';
 import { objectFile, rot } from '../support/inspect.js';
 import { needs } from '../support/needs.js';
 import { ostreeRepository, writeTree } from '../support/ostree.js';
@@ -318,11 +319,12 @@ test.for(['a newer copy', 'a revocation certificate'])(
 );
 
 test('a signature in text mode, which would cover other bytes too, is refused without blame', async (context) => {
-  needs(context, 'gpg');
-  const [home, { data, publish, refuse }] = [gpgHome(), await forged()];
+  needs(context, 'gpg', 'ostree');
+  const [home, { data, ours, theirs }] = [gpgHome(), await gpgVerdicts()];
   const key = home.generate('text');
-  publish({ gpg: [home.sign(key, data, '--textmode')] });
-  expect(await refuse({ gpgKey: [home.exportTo([key])] })).toMatchObject({
+  const [signature, files] = [home.sign(key, data, '--textmode'), [home.gpg(['--export', key])]];
+  expect((await theirs(signature, files)).isGood).toBe(true);
+  expect(await ours(signature, files)).toMatchObject({
     code: 'UNSUPPORTED',
     message: expect.stringMatching(/not a signature of binary data. Have its publisher/),
   });
