@@ -23,6 +23,11 @@ static pthread_mutex_t slots_lock = PTHREAD_MUTEX_INITIALIZER;
 static struct sigaction previous_action;
 static size_t page_size;
 
+/* Puts zeros in the place of a region's file. */
+static bool drop_file(uint8_t *start, size_t length) {
+  return mmap(start + page_size, length - page_size, PROT_READ, MAP_PRIVATE | MAP_ANONYMOUS | MAP_FIXED, -1, 0) != MAP_FAILED;
+}
+
 static bool replace_with_zeros(uint8_t *address) {
   for (slot *region = slots; region; region = region->next) {
     uint8_t *start = region->start;
@@ -30,8 +35,7 @@ static bool replace_with_zeros(uint8_t *address) {
     if (!start || address < start || address >= start + length || start != region->start) continue;
     start[0] = 1;
     /* All of it: nothing read from here on is trusted, and page by page could exhaust the map count. */
-    return mmap(start + page_size, length - page_size, PROT_READ, MAP_PRIVATE | MAP_ANONYMOUS | MAP_FIXED, -1, 0) !=
-           MAP_FAILED;
+    return drop_file(start, length);
   }
   return false;
 }
@@ -116,8 +120,8 @@ JS_FUNCTION(js_unmap_file) {
   void *start = NULL;
   size_t length = 0;
   napi_get_arraybuffer_info(env, args[0], &start, &length);
-  /* `forget` waits for the event loop; the pages can go now. */
-  if (length > page_size) madvise((uint8_t *)start + page_size, length - page_size, MADV_DONTNEED);
+  /* `forget` waits for a garbage collection. The file must go now: gc takes an image that is open for a mounted one. */
+  if (length > page_size) drop_file(start, length);
   napi_detach_arraybuffer(env, args[0]);
   return NULL;
 }

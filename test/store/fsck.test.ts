@@ -2,7 +2,7 @@ import { rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { encodeSplitstream } from '../../src/formats/repository/splitstream.js';
-import { computeVerityDigest, fsck, pull } from '../../src/index.js';
+import { computeVerityDigest, fsck, gc, pull, untag } from '../../src/index.js';
 import { loadCommit, readCommitStream } from '../../src/store/commits.js';
 import { putEntry, putLink, putObject } from '../support/foreign.js';
 import { Forge, someFiles } from '../support/forge.js';
@@ -28,6 +28,13 @@ async function stored() {
 
 test('a good repository has no problems', async () => {
   expect(await fsck((await stored()).repository)).toMatchObject({ commits: 2, problems: [] });
+});
+
+test('no image stays open afterwards, which would make gc spare it', async () => {
+  const { repository, commit, problems } = await stored();
+  await untag(repository, 'one');
+  await problems();
+  expect((await gc(repository)).removedCommits).toEqual([commit]);
 });
 
 test.each([
