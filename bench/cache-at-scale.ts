@@ -2,7 +2,8 @@
 import { mkdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import bloomFilters from 'bloom-filters';
-import { idBytes } from '../src/formats/ids.js';
+import { viewOf } from '../src/formats/bytes.js';
+import { type Checksum, idBytes } from '../src/formats/ids.js';
 import { BloomFilter } from '../src/formats/repository/bloom-filter.js';
 import { ObjectMap } from '../src/formats/repository/object-map.js';
 import { Cache } from '../src/store/cache/lookup.js';
@@ -31,15 +32,25 @@ function microsecondsEach<T>(items: T[], visit: (item: T) => unknown, passes = 5
   return median(Array.from({ length: passes }, pass));
 }
 
+interface Key {
+  bytes: Buffer;
+  view: DataView;
+}
+
+function keyOf(id: Checksum): Key {
+  const bytes = idBytes(id);
+  return { bytes, view: viewOf(bytes) };
+}
+
 function lookups(repository: Repository, size: number): Figure[] {
   const manifest = readManifest(repository) as StoredManifest;
   const mapped = [manifest.filter, ...manifest.maps.files].map((digest) => new MappedObject(repository, digest));
   const filter = new BloomFilter((mapped[0] as MappedObject).bytes);
   const maps = mapped.slice(1).map(({ bytes }) => ({ map: new ObjectMap(bytes, repository.algorithm), hits: 0 }));
-  const find = (key: Buffer): boolean => {
-    if (!filter.mayContain(key)) return false;
+  const find = ({ bytes, view }: Key): boolean => {
+    if (!filter.mayContain(bytes)) return false;
     for (const source of maps) {
-      if (source.map.find(key) < 0) continue;
+      if (source.map.findAt(view, 0) < 0) continue;
       countHit(maps, source);
       return true;
     }
@@ -49,12 +60,12 @@ function lookups(repository: Repository, size: number): Figure[] {
   // A large prime step, so that one hit says nothing about which map has the next.
   const present = Array.from({ length: PROBES }, (_, index) => syntheticId((index * 618_041) % size));
   const absent = Array.from({ length: PROBES }, (_, index) => syntheticId(size + index));
-  const [hits, misses] = [present.map(idBytes), absent.map(idBytes)];
+  const [hits, misses] = [present.map(keyOf), absent.map(keyOf)];
   if (!hits.every(find) || misses.some(find)) throw new Error('the cache gives wrong answers');
   const figures = [
     figure(`a miss, with ${maps.length} maps`, microsecondsEach(misses, find), ' µs', 0.5),
     figure('a hit, before the existence check', microsecondsEach(hits, find), ' µs', 3),
-    figure('false positives', (100 * misses.filter((key) => filter.mayContain(key)).length) / PROBES, '%', 1),
+    figure('false positives', (100 * misses.filter(({ bytes }) => filter.mayContain(bytes)).length) / PROBES, '%', 1),
   ];
   for (const object of mapped) object.close();
 

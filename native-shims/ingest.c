@@ -13,7 +13,7 @@
 
 /* The most that a file without a path may hold: twice the longest digest. */
 enum { MAX_INLINE = 2 * MAX_DIGEST };
-enum { INFLATE_WINDOW = 256 * 1024 };
+enum { INFLATE_WINDOW = 256 * 1024, WRITE_BEHIND = 4 * 1024 * 1024 };
 
 /* A file on its way in. It lives across steps when its bytes arrive in several. */
 typedef struct {
@@ -94,6 +94,10 @@ static bool emit(incoming *file, const uint8_t *data, size_t length) {
     ssize_t written = TEMP_FAILURE_RETRY(write(file->fd, data + done, length - done));
     if (written < 0) return fail(file, "write", errno);
     done += written;
+  }
+  /* The disk starts on a large file now, and so has less left to do when the transaction waits for it. */
+  if (file->path && (file->produced + length) / WRITE_BEHIND > file->produced / WRITE_BEHIND) {
+    sync_file_range(file->fd, 0, (file->produced + length) / WRITE_BEHIND * WRITE_BEHIND, SYNC_FILE_RANGE_WRITE);
   }
   file->produced += length;
   return true;

@@ -1,18 +1,21 @@
 /* Sets of byte strings that number their members from 0, so that columns can say more about each. */
-import { EMPTY } from './bytes.js';
+import { endianness } from 'node:os';
+import { EMPTY, viewOf } from './bytes.js';
 import { copyBytes, NONE, withRoom } from './columns.js';
 
 /** Remotes choose the members, so where one lands must not be predictable. */
 const MULTIPLIERS = Int32Array.from({ length: 16 }, () => (Math.random() * 2 ** 32) | 1);
 
+const IS_LITTLE_ENDIAN = endianness() === 'LE';
 /** A sha256 digest with its length, and some more for longer ones. */
 const USUAL_VALUE_SIZE = 48;
 
 /** Open addressing over members that lie in one array of words. */
 abstract class WordSet {
   size = 0;
-  /** Replaced as the set grows. */
+  /** All three are the same memory, which is replaced as the set grows. */
   bytes: Buffer = EMPTY;
+  view: DataView = viewOf(EMPTY);
   protected words: Int32Array = new Int32Array(0);
   /** Two words each: a member's number plus one, or 0; and its hash, which spares reading members that differ. */
   #slots = new Int32Array(0);
@@ -25,6 +28,7 @@ abstract class WordSet {
 
   protected useBytes(bytes: Buffer): void {
     this.bytes = bytes;
+    this.view = viewOf(bytes);
     this.words = new Int32Array(bytes.buffer, bytes.byteOffset, bytes.length >> 2);
   }
 
@@ -52,6 +56,21 @@ abstract class WordSet {
     return NONE;
   }
 
+  /**
+   * Indexes members of one size that are in place already. Returns those that equal an earlier one, which stay out.
+   * The hashes come first, so that the second loop is short enough for the processor to wait for several slots at once.
+   */
+  protected indexRange(first: number, end: number, count: number): number[] {
+    this.reserveSlots(end - first);
+    const hashes = new Int32Array(end - first);
+    for (let member = first; member < end; member++)
+      hashes[member - first] = hashWords(this.words, member * count, count);
+    const doubtful = placeHashes(this.#slots, hashes, first);
+    this.#room -= hashes.length - doubtful.length;
+    this.#indexed += hashes.length - doubtful.length;
+    return doubtful.filter((member) => this.search(this.words, member * count, count, member) !== NONE);
+  }
+
   protected reserveSlots(count: number): void {
     if (count <= this.#room) return;
     let capacity = 32;
@@ -68,6 +87,24 @@ abstract class WordSet {
     this.#slots = slots;
     this.#room = (capacity >> 2) * 3 - this.#indexed;
   }
+}
+
+/** Returns the members whose hash is there already, which it leaves out. */
+function placeHashes(slots: Int32Array, hashes: Int32Array, first: number): number[] {
+  const mask = slots.length - 2;
+  const doubtful: number[] = [];
+  for (let index = 0; index < hashes.length; index++) {
+    const hash = hashes[index] as number;
+    let slot = hash & mask;
+    while (slots[slot] !== 0 && slots[slot + 1] !== hash) slot = (slot + 2) & mask;
+    if (slots[slot] !== 0) {
+      doubtful.push(first + index);
+    } else {
+      slots[slot] = first + index + 1;
+      slots[slot + 1] = hash;
+    }
+  }
+  return doubtful;
 }
 
 function hashWords(words: Int32Array, at: number, count: number): number {
@@ -100,18 +137,27 @@ export class IdSet extends WordSet {
     this.#unindexed = this.size;
   }
 
-  /** Makes room for this many more members at once. */
-  reserve(count: number): void {
-    this.reserveSlots(this.#unindexed + count);
-    this.useBytes(withRoom(this.bytes, (this.size + count) * this.width));
+  /**
+   * Takes in all members of another set at once, and returns the number here of each. For speed, one that is here already
+   * still uses up a number, which no search gives.
+   */
+  merge(other: IdSet): Int32Array {
+    if (this.#unindexed > 0) this.#indexFirstMembers();
+    const [first, count] = [this.size, this.#wordCount];
+    // With some to spare, so that what an update adds does not make the columns move.
+    const room = other.size + (other.size >> 3);
+    this.reserveSlots(room);
+    this.useBytes(withRoom(this.bytes, (first + room) * this.width));
+    this.words.set(other.words.subarray(0, other.size * count), first * count);
+    this.size += other.size;
+    const numbers = new Int32Array(other.size);
+    for (let member = 0; member < numbers.length; member++) numbers[member] = first + member;
+    for (const member of this.indexRange(first, this.size, count))
+      numbers[member - first] = this.findMember(this, member);
+    return numbers;
   }
 
   /** NONE if it is absent. */
-  find(source: Buffer, at: number): number {
-    copyBytes(source, at, at + this.width, this.#keyBytes, 0);
-    return this.#search(this.#key, 0, NONE);
-  }
-
   findHex(hex: string): number {
     const isWhole = hex.length === 2 * this.width && this.#keyBytes.write(hex, 'hex') === this.width;
     return isWhole ? this.#search(this.#key, 0, NONE) : NONE;
@@ -127,9 +173,10 @@ export class IdSet extends WordSet {
   }
 
   /** Returns its number, which is new only if it was absent. */
-  add(source: Buffer, at: number): number {
-    copyBytes(source, at, at + this.width, this.#keyBytes, 0);
-    return this.#addWords(this.#key, 0);
+  add(source: DataView, at: number): number {
+    const key = this.#key;
+    for (let word = 0; word < key.length; word++) key[word] = source.getInt32(at + 4 * word, IS_LITTLE_ENDIAN);
+    return this.#addWords(key, 0);
   }
 
   addHex(hex: string): number {
@@ -151,8 +198,8 @@ export class IdSet extends WordSet {
     return this.bytes.toString('hex', member * this.width, (member + 1) * this.width);
   }
 
-  copyMember(member: number, target: Buffer, at: number): void {
-    copyBytes(this.bytes, member * this.width, (member + 1) * this.width, target, at);
+  copyMember(member: number, target: DataView, at: number): void {
+    copyBytes(this.view, member * this.width, (member + 1) * this.width, target, at);
   }
 
   /** These members, back to back, in a buffer of their own. */
@@ -177,9 +224,7 @@ export class IdSet extends WordSet {
   }
 
   #indexFirstMembers(): void {
-    const count = this.#wordCount;
-    this.reserveSlots(this.#unindexed);
-    for (let member = 0; member < this.#unindexed; member++) this.search(this.words, member * count, count, member);
+    this.indexRange(0, this.#unindexed, this.#wordCount);
     this.#unindexed = 0;
   }
 
@@ -216,24 +261,24 @@ export class ValueSet extends WordSet {
   }
 
   /** Returns its number, which is new only if it was absent. */
-  add(source: Buffer, start: number, end: number): number {
+  add(source: DataView, start: number, end: number): number {
     const at = this.#prepare(end - start);
-    copyBytes(source, start, end, this.bytes, at);
+    copyBytes(source, start, end, this.view, at);
     return this.#addPrepared();
   }
 
   /** Gives a value a number of its own, which no search finds. For one that is known to be new, or may stand twice. */
-  append(source: Buffer, start: number, end: number): number {
+  append(source: DataView, start: number, end: number): number {
     const at = this.#prepare(end - start);
-    copyBytes(source, start, end, this.bytes, at);
+    copyBytes(source, start, end, this.view, at);
     return this.#keepPrepared();
   }
 
   /** Two stretches of `source`, as one value. */
-  addJoined(source: Buffer, start: number, end: number, secondStart: number, secondEnd: number): number {
+  addJoined(source: DataView, start: number, end: number, secondStart: number, secondEnd: number): number {
     const at = this.#prepare(end - start + secondEnd - secondStart);
-    copyBytes(source, start, end, this.bytes, at);
-    copyBytes(source, secondStart, secondEnd, this.bytes, at + end - start);
+    copyBytes(source, start, end, this.view, at);
+    copyBytes(source, secondStart, secondEnd, this.view, at + end - start);
     return this.#addPrepared();
   }
 

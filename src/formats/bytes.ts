@@ -87,6 +87,10 @@ export function sliceExactly(bytes: Buffer, start: number, end: number, what: st
   return bytes.subarray(start, end);
 }
 
+export function bufferOf(view: DataView): Buffer {
+  return Buffer.from(view.buffer, view.byteOffset, view.byteLength);
+}
+
 export function viewOf(bytes: Buffer): DataView {
   return new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
 }

@@ -5,7 +5,7 @@ import { sum } from '../text.js';
 export const NONE = -1;
 
 /** Up to here, a loop copies faster than a call that first makes a view of the source. */
-const SHORT_COPY = 128;
+const SHORT_COPY = 96;
 
 type Column = Uint8Array | Int32Array | Uint32Array | Float64Array;
 
@@ -46,19 +46,62 @@ export function concatColumns(columns: readonly Int32Array[]): Int32Array {
   return all;
 }
 
-export function copyBytes(source: Buffer, start: number, end: number, target: Buffer, at: number): void {
-  if (end - start > SHORT_COPY) source.copy(target, at, start, end);
-  else for (let from = start, to = at; from < end; from++, to++) target[to] = source[from] as number;
+/** It goes by words, as `compareBytes` does: in JavaScript, a byte costs as much to read or write as four. */
+export function copyBytes(source: DataView, start: number, end: number, target: DataView, at: number): void {
+  const length = end - start;
+  if (length > SHORT_COPY) {
+    bytesOf(target, at, length).set(bytesOf(source, start, length));
+  } else if (length < 4) {
+    for (let offset = 0; offset < length; offset++) target.setUint8(at + offset, source.getUint8(start + offset));
+  } else {
+    for (let offset = 0; offset < length - 4; offset += 4)
+      target.setInt32(at + offset, source.getInt32(start + offset, true), true);
+    target.setInt32(at + length - 4, source.getInt32(end - 4, true), true);
+  }
+}
+
+function bytesOf({ buffer, byteOffset, byteLength }: DataView, start: number, length: number): Uint8Array {
+  if (start + length > byteLength) throw new RangeError('a copy is out of bounds');
+  return new Uint8Array(buffer, byteOffset + start, length);
 }
 
 /** Negative, zero or positive, in byte order. */
-export function compareBytes(a: Buffer, aAt: number, aLength: number, b: Buffer, bAt: number, bLength: number): number {
+export function compareBytes(
+  a: DataView,
+  aAt: number,
+  aLength: number,
+  b: DataView,
+  bAt: number,
+  bLength: number,
+): number {
   const common = Math.min(aLength, bLength);
-  for (let offset = 0; offset < common; offset++) {
-    const difference = (a[aAt + offset] as number) - (b[bAt + offset] as number);
+  let offset = 0;
+  for (; offset + 4 <= common; offset += 4) {
+    const left = a.getUint32(aAt + offset);
+    const right = b.getUint32(bAt + offset);
+    if (left !== right) return left < right ? -1 : 1;
+  }
+  for (; offset < common; offset++) {
+    const difference = a.getUint8(aAt + offset) - b.getUint8(bAt + offset);
     if (difference !== 0) return difference;
   }
   return aLength - bLength;
+}
+
+/** Whether these bytes are ASCII, with no NUL and no `forbidden` among them. */
+export function isPlainText(bytes: DataView, start: number, end: number, forbidden: number): boolean {
+  const pattern = forbidden * 0x01010101;
+  let at = start;
+  for (; at + 4 <= end; at += 4) {
+    // Taking one from each byte sets the top bit of any that was zero.
+    const word = bytes.getInt32(at, true);
+    if (((word | (word - 0x01010101) | ((word ^ pattern) - 0x01010101)) & 0x80808080) !== 0) return false;
+  }
+  for (; at < end; at++) {
+    const byte = bytes.getInt8(at);
+    if (byte <= 0 || byte === forbidden) return false;
+  }
+  return true;
 }
 
 /** A list of small integers. */

@@ -2,6 +2,7 @@
 import { CfstoreError, malformed } from '../errors.js';
 import { quote } from '../text.js';
 import { type ByteString, decodeUtf8 } from './bytes.js';
+import { isPlainText } from './columns.js';
 
 const S_IFMT = 0o170000;
 export const S_IFIFO = 0o010000;
@@ -51,14 +52,10 @@ export function checkName(name: ByteString): void {
 }
 
 /** Whether a name is valid and ASCII, so that neither `checkName` nor decoding is needed. */
-export function isPlainName(bytes: Buffer, start: number, end: number): boolean {
+export function isPlainName(bytes: DataView, start: number, end: number): boolean {
   const length = end - start;
-  if (length < 1 || length > MAX_NAME || (length <= 2 && bytes[start] === 0x2e)) return false;
-  for (let at = start; at < end; at++) {
-    const byte = bytes[at] as number;
-    if (byte === 0 || byte === 0x2f || byte >= 0x80) return false;
-  }
-  return true;
+  if (length < 1 || length > MAX_NAME || (length <= 2 && bytes.getUint8(start) === 0x2e)) return false;
+  return isPlainText(bytes, start, end, 0x2f);
 }
 
 /** `entries` must be sorted by name. */

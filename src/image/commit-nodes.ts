@@ -1,7 +1,7 @@
 /* Makes image nodes of a commit's files and directories, reading their headers in place. */
 
 import { ValueSet } from '../formats/byte-sets.js';
-import { NONE } from '../formats/columns.js';
+import { isPlainText, NONE } from '../formats/columns.js';
 import type { Template } from '../formats/erofs/node-table.js';
 import { NodeTable } from '../formats/erofs/node-table.js';
 import type { Attributes } from '../formats/inode.js';
@@ -64,7 +64,7 @@ export class CommitNodes {
     const size = isSymlink ? 0 : table.fileSizeOf(row);
     const targetEnd = header.xattrs - 1;
     const isUsual =
-      bytes[targetEnd] === 0 &&
+      bytes.getUint8(targetEnd) === 0 &&
       (isSymlink ? isPlainTarget(bytes, header.target, targetEnd) : targetEnd === header.target) &&
       size <= Number.MAX_SAFE_INTEGER &&
       end - header.end === (table.digestOf(row) === NONE ? size : 0);
@@ -84,7 +84,6 @@ export class CommitNodes {
   }
 }
 
-function isPlainTarget(bytes: Buffer, start: number, end: number): boolean {
-  for (let at = start; at < end; at++) if (bytes[at] === 0 || (bytes[at] as number) >= 0x80) return false;
-  return end > start && end - start <= MAX_TARGET;
+function isPlainTarget(bytes: DataView, start: number, end: number): boolean {
+  return end > start && end - start <= MAX_TARGET && isPlainText(bytes, start, end, 0);
 }

@@ -28,7 +28,7 @@ export function encodeStoreImage(tree: CommitTree, { imageVersion }: Repository)
   /** By row. For a file, its node. For a dirtree, the latest directory that has it. */
   const nodeOfRow = new Int32Array(nameCounts.length).fill(NONE);
   const visits = new Uint8Array(nameCounts.length);
-  const { bytes: digests, width } = table.digests;
+  const { view: digests, width } = table.digests;
   const valueOfDigest = new Int32Array(table.digests.size).fill(NONE);
 
   const addDigest = (digest: number): number => {
@@ -101,13 +101,9 @@ export async function encodeOstreeImage(
     if (size === 0) continue;
     nodes.setPayload(node, nodes.values.addText(`${fanOut(table.idOf(row))}.file`, 'latin1'));
     const at = table.digestOf(row) * table.digests.width;
-    if (table.digestOf(row) === NONE)
-      setDigest(
-        node,
-        verityDigest(table.slabOf(row).subarray(source.contentStart, source.contentStart + size), 'sha256'),
-      );
+    if (table.digestOf(row) === NONE) setDigest(node, verityDigest(table.dataOf(row).subarray(-size), 'sha256'));
     else if (repository.algorithm === 'sha256')
-      nodes.setDigest(node, nodes.values.add(table.digests.bytes, at, at + table.digests.width));
+      nodes.setDigest(node, nodes.values.add(table.digests.view, at, at + table.digests.width));
     else unhashed.push(row);
   }
   await hashWithSha256(tree, unhashed.toArray(), pathOf, (row, digest) => setDigest(nodeOfRow[row] as number, digest));

@@ -47,7 +47,7 @@ export async function completeCommit(
   transaction.ingest.trim();
   await checkPromisedImage(session, tree);
   const justStored = await storeCommit(transaction, tree, () => encodeStoreImage(tree, repository));
-  inventory.justStored = justStored;
+  inventory.justStored = { ...justStored, inherited: inventory.inherited };
   return { image: justStored.image, ...inventory.takeFetched(tree) };
 }
 

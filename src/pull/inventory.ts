@@ -1,5 +1,5 @@
 import { rethrowUnexpected } from '../errors.js';
-import { filterRows, IntList, NONE, withRoom } from '../formats/columns.js';
+import { filterRows, NONE, withRoom } from '../formats/columns.js';
 import type { Checksum } from '../formats/ids.js';
 import { checksumOf } from '../formats/ids.js';
 import type { CommitObject } from '../formats/ostree/commit.js';
@@ -9,7 +9,7 @@ import type { ObjectKind } from '../formats/repository/object-table.js';
 import { ABSENT, FILE, followsInlineRule, METADATA, ObjectTable } from '../formats/repository/object-table.js';
 import type { StoredObject } from '../formats/repository/stored-object.js';
 import type { Cache } from '../store/cache/lookup.js';
-import type { StoredCommit } from '../store/commits.js';
+import type { InheritedRows, StoredCommit } from '../store/commits.js';
 import { loadCommit } from '../store/commits.js';
 import { findContents, hasObject, MAX_SIZE_CHECKS } from '../store/objects.js';
 import type { Repository } from '../store/repository.js';
@@ -17,14 +17,12 @@ import type { Journal } from './journal.js';
 
 /** How far a row can be relied on. An absent row is USABLE or DISTRUSTED. */
 const USABLE = 0;
-/** From a stored commit. A file's content may have gone. */
-const INHERITED = 1;
-/** A file from the cache, whose content may have gone. */
-const CACHED = 2;
+/** A file from a stored commit or the cache, whose content may have gone. */
+const UNCHECKED = 1;
 /** Usable, and fetched since `takeFetched`. */
-const FETCHED = 3;
+const FETCHED = 2;
 /** What is stored under this id is known to be wrong. */
-const DISTRUSTED = 4;
+const DISTRUSTED = 3;
 
 export interface FileCount {
   files: number;
@@ -42,12 +40,14 @@ export class Inventory {
   fetchedCount = 0;
   /** The commit that the pull stored last, for the cache to index without reading it again. */
   justStored: StoredCommit | undefined;
+  inherited: InheritedRows = { commits: [], rows: new Uint8Array(0) };
   readonly #repository: Repository;
   readonly #cache: Cache;
   readonly #journal: Journal | null;
   #states = new Uint8Array(0);
   #fetchedCost = 0;
-  readonly #inherited = new Set<Checksum>();
+  readonly #checks: Promise<void>[] = [];
+  readonly #tried = new Set<Checksum>();
   /** Stored commits to inherit from if the cache misses. */
   readonly #fallbacks: Checksum[] = [];
   #lastStored: CommitTree | undefined;
@@ -74,8 +74,8 @@ export class Inventory {
 
   /** Takes over the objects of a stored commit, so that only what differs from it is looked up. */
   inherit(commit: Checksum): void {
-    if (this.#inherited.has(commit)) return;
-    this.#inherited.add(commit);
+    if (this.#tried.has(commit)) return;
+    this.#tried.add(commit);
     let theirs: ObjectTable;
     try {
       theirs = this.storedCommit(commit).table;
@@ -83,11 +83,22 @@ export class Inventory {
       rethrowUnexpected(error);
       return;
     }
-    this.table.merge(theirs, (row) => {
-      const isWanted = this.table.kindOf(row) === ABSENT && this.#stateOf(row) !== DISTRUSTED;
-      if (isWanted) this.#setState(row, INHERITED);
-      return isWanted;
+    const { table } = this;
+    const rows = table.merge(theirs, (row) => this.#stateOf(row) === DISTRUSTED);
+    const states = withRoom(this.#states, table.size);
+    const isInherited = withRoom(this.inherited.rows, table.size);
+    const external = filterRows(rows, (row) => {
+      const hasContent = table.digestOf(row) !== NONE;
+      if (table.kindOf(row) === FILE && !followsInlineRule(table, row)) table.setKind(row, ABSENT);
+      if (table.kindOf(row) === ABSENT) return false;
+      states[row] = hasContent ? UNCHECKED : USABLE;
+      isInherited[row] = 1;
+      return hasContent;
     });
+    this.#states = states;
+    this.inherited = { commits: [...this.inherited.commits, commit], rows: isInherited };
+    // Other threads look for the files while this one finds out which are wanted.
+    this.#checks.push(this.#checkContents(external, external.length > MAX_SIZE_CHECKS));
   }
 
   /** For a commit whose objects must be found even if the cache has lost them. */
@@ -123,18 +134,10 @@ export class Inventory {
   async absentFiles(tree: CommitTree): Promise<Int32Array> {
     const { table } = this;
     const { files } = tree.contents();
-    const [inherited, cached] = [new IntList(), new IntList()];
-    for (let index = 0; index < files.length; index++) {
-      const row = files[index] as number;
-      if (!this.#lookUpFile(row) || !this.#isUnchecked(row)) continue;
-      if (table.digestOf(row) === NONE) this.#settle(row, true);
-      else (this.#stateOf(row) === INHERITED ? inherited : cached).push(row);
-    }
+    await Promise.all(this.#checks.splice(0));
+    const unchecked = filterRows(files, (row) => this.#lookUpFile(row) && this.#isUnchecked(row));
     this.#cache.trim();
-    await Promise.all([
-      this.#checkContents(inherited.toArray(), inherited.length > MAX_SIZE_CHECKS),
-      this.#checkContents(cached.toArray(), false),
-    ]);
+    await this.#checkContents(unchecked, false);
     return filterRows(files, (row) => table.kindOf(row) !== FILE);
   }
 
@@ -178,11 +181,12 @@ export class Inventory {
   takeFetched(tree: CommitTree): { fetched: FileCount; reused: FileCount } {
     const fetched = { files: 0, bytes: 0 };
     const reused = { files: 0, bytes: 0 };
-    tree.contents().files.forEach((row) => {
-      const count = this.#stateOf(row) === FETCHED ? fetched : reused;
+    const { files } = tree.contents();
+    for (let index = 0; index < files.length; index++) {
+      const count = this.#stateOf(files[index] as number) === FETCHED ? fetched : reused;
       count.files++;
-      count.bytes += this.table.fileSizeOf(row);
-    });
+      count.bytes += this.table.fileSizeOf(files[index] as number);
+    }
     const states = this.#states;
     for (let row = states.indexOf(FETCHED); row >= 0; row = states.indexOf(FETCHED, row)) states[row] = USABLE;
     this.fetchedCount = this.#fetchedCost = 0;
@@ -192,20 +196,18 @@ export class Inventory {
   /** Whether the table has a row's file, once this has looked for it. Its content is not looked for. */
   #lookUpFile(row: number): boolean {
     const { table } = this;
-    const state = this.#stateOf(row);
-    if (table.kindOf(row) === FILE && state === INHERITED && !followsInlineRule(table, row)) this.#settle(row, false);
-    if (table.kindOf(row) !== ABSENT || state === DISTRUSTED) return table.kindOf(row) === FILE;
+    if (table.kindOf(row) !== ABSENT || this.#stateOf(row) === DISTRUSTED) return table.kindOf(row) === FILE;
     if (!this.#cache.copyFile(table, row)) return this.#inheritFallbacks() && this.#lookUpFile(row);
-    this.#setState(row, CACHED);
+    this.#setState(row, table.digestOf(row) === NONE ? USABLE : UNCHECKED);
     return true;
   }
 
   async #checkContents(rows: Int32Array, byNameOnly: boolean): Promise<void> {
     const present = await findContents(this.#repository, this.table, rows, { byNameOnly });
     // A delta may have added or distrusted some meanwhile.
-    rows.forEach((row, index) => {
-      if (this.#isUnchecked(row)) this.#settle(row, present[index] === 1);
-    });
+    for (let index = 0; index < rows.length; index++) {
+      if (this.#isUnchecked(rows[index] as number)) this.#settle(rows[index] as number, present[index] === 1);
+    }
   }
 
   /** False if there were none left. */
@@ -216,11 +218,11 @@ export class Inventory {
   }
 
   #isUnchecked(row: number): boolean {
-    return this.#stateOf(row) === INHERITED || this.#stateOf(row) === CACHED;
+    return this.#stateOf(row) === UNCHECKED;
   }
 
   #settle(row: number, isUsable: boolean): void {
-    this.#setState(row, USABLE);
+    this.#states[row] = USABLE;
     if (!isUsable) this.table.setKind(row, ABSENT);
   }
 
@@ -231,6 +233,7 @@ export class Inventory {
   #setState(row: number, state: number): void {
     if (row >= this.#states.length) this.#states = withRoom(this.#states, this.table.size);
     this.#states[row] = state;
+    if (row < this.inherited.rows.length) this.inherited.rows[row] = 0;
   }
 
   /** Stops a commit whose metadata could never be stored before it fills the memory. */

@@ -86,6 +86,13 @@ export function encodeFileMap(tree: CommitTree): Encoding {
   return encodeRowMap(tree.table, tree.table.sort(files));
 }
 
+/** The rows of a table that are as these stored commits have them. */
+export interface InheritedRows {
+  commits: Checksum[];
+  /** By row: 1 for those. */
+  rows: Uint8Array;
+}
+
 /** What indexing a commit needs. One that has just been stored need not be read again. */
 export interface StoredCommit {
   table: ObjectTable;
@@ -93,6 +100,7 @@ export interface StoredCommit {
   rows: Int32Array;
   stream: VerityDigest;
   map: VerityDigest;
+  inherited?: InheritedRows;
 }
 
 /**

@@ -62,9 +62,13 @@ export function findContents(
   rows: Int32Array,
   { byNameOnly }: { byNameOnly: boolean },
 ): Promise<Uint8Array> {
-  const digests = table.digests.pack(rows.map((row) => table.digestOf(row)));
-  const sizes = byNameOnly ? null : new Float64Array(rows).map((row) => table.fileSizeOf(row));
-  return findObjects(repository, digests, sizes);
+  const digests = new Int32Array(rows.length);
+  const sizes = byNameOnly ? null : new Float64Array(rows.length);
+  for (let index = 0; index < rows.length; index++) {
+    digests[index] = table.digestOf(rows[index] as number);
+    if (sizes) sizes[index] = table.fileSizeOf(rows[index] as number);
+  }
+  return findObjects(repository, table.digests.pack(digests), sizes);
 }
 
 export function countAbsent(present: Uint8Array): number {

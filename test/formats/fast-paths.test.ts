@@ -4,7 +4,7 @@ import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { CfstoreError } from '../../src/errors.js';
 import { IdSet, ValueSet } from '../../src/formats/byte-sets.js';
-import { byName } from '../../src/formats/bytes.js';
+import { byName, viewOf } from '../../src/formats/bytes.js';
 import { parseDump } from '../../src/formats/erofs/dump.js';
 import { readImage } from '../../src/formats/erofs/reader.js';
 import { createNode } from '../../src/formats/erofs/tree.js';
@@ -186,7 +186,9 @@ test.each([32, 64])('an IdSet numbers ids of %i bytes as a Map would, while it g
   for (let step = 0; step < 6000; step++) {
     const [added, asked] = [idOf(roll(9004)), idOf(roll(9004))];
     if (!plain.has(added)) plain.set(added, plain.size);
-    expect(step % 2 ? ours.addHex(added) : ours.add(Buffer.from(`00${added}`, 'hex'), 1)).toBe(plain.get(added));
+    expect(step % 2 ? ours.addHex(added) : ours.add(viewOf(Buffer.from(`00${added}`, 'hex')), 1)).toBe(
+      plain.get(added),
+    );
     expect(ours.findHex(asked)).toBe(plain.get(asked) ?? -1);
   }
   expect(ours.pack([...plain.values()]).toString('hex')).toBe([...plain.keys()].join(''));

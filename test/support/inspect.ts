@@ -3,6 +3,7 @@
 import { hash } from 'node:crypto';
 import { lstatSync, readdirSync, readFileSync, readlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { viewOf } from '../../src/formats/bytes.js';
 import { checksumAt } from '../../src/formats/ids.js';
 import { DirtreeCursor } from '../../src/formats/ostree/dirtree-cursor.js';
 import { run } from './run.js';
@@ -53,7 +54,7 @@ export function listing(root) {
 /** A dirtree's entries as the cursor gives them. */
 export function readDirtree(bytes) {
   const entries = [];
-  for (const cursor = new DirtreeCursor(bytes, 0, bytes.length); cursor.next(); ) {
+  for (const cursor = new DirtreeCursor(viewOf(bytes), 0, bytes.length); cursor.next(); ) {
     const end = cursor.nameStart + cursor.nameLength;
     const [name, first] = [bytes.toString('latin1', cursor.nameStart, end), checksumAt(bytes, end + 1)];
     entries.push(cursor.isDirectory ? { name, tree: first, meta: checksumAt(bytes, end + 33) } : { name, file: first });

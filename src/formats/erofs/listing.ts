@@ -1,4 +1,6 @@
 /* A directory's entries as an image lists them: in byte order, with `.` and `..`, divided into blocks. */
+
+import { viewOf } from '../bytes.js';
 import { BLOCK, DIRENT_SIZE } from './layout.js';
 import type { NodeTable } from './node-table.js';
 
@@ -6,7 +8,7 @@ import type { NodeTable } from './node-table.js';
 export const SELF = -1;
 export const PARENT = -2;
 
-const [DOT, DOT_DOT] = [Buffer.from('.'), Buffer.from('..')];
+const [DOT, DOT_DOT] = [viewOf(Buffer.from('.')), viewOf(Buffer.from('..'))];
 
 /** A cursor: it shows one directory at a time, and gives its entries by their positions. */
 export class Listing {
@@ -57,7 +59,7 @@ export class Listing {
   }
 
   /** Few names come before a dot, so the search starts at the front. */
-  #countBefore(name: Buffer, count: number): number {
+  #countBefore(name: DataView, count: number): number {
     const { items } = this.#table.children;
     let before = 0;
     while (before < count && this.#table.sortsBefore(items[this.#first + before] as number, name)) before++;

@@ -1,14 +1,17 @@
 /* The tree that an image is written from, as columns. A commit, a dump and a tree of `ImageNode`s each fill one. */
 import { CfstoreError } from '../../errors.js';
 import { ValueSet } from '../byte-sets.js';
-import { type ByteString, byteString } from '../bytes.js';
+import { type ByteString, bufferOf, byteString, viewOf } from '../bytes.js';
 import { compareBytes, copyBytes, IntList, NONE, withRoom } from '../columns.js';
 import type { Attributes } from '../inode.js';
 import { fileType, S_IFDIR, S_IFREG } from '../inode.js';
 
 const MAX_INLINE_CONTENT = 5000;
 const OBJECT_PATH = /^[0-9a-f]{2}\/(?:[0-9a-f]{62}|[0-9a-f]{126})$/;
-const HEX_DIGITS = Buffer.from('0123456789abcdef');
+/** By byte: its two hex digits, as a little-endian u16. */
+const HEX_PAIRS = Uint16Array.from({ length: 256 }, (_, byte) =>
+  Buffer.from(byte.toString(16).padStart(2, '0')).readUInt16LE(),
+);
 
 /** The fields of a node's record. Its content, digest and payload are stored plus one, so that zero is NONE. */
 const [TEMPLATE, NLINK, CONTENT, DIGEST, PAYLOAD, FIRST_CHILD, CHILD_COUNT, NODE_FIELDS] = [0, 1, 2, 3, 4, 5, 6, 7];
@@ -40,7 +43,7 @@ export class NodeTable {
   #sizes: Float64Array;
   #entries: Int32Array;
   #entryCount = 0;
-  #names: Buffer;
+  #names: DataView;
   #namesLength = 0;
 
   /** With a guess at the number of entries, the columns need not be copied as they fill. */
@@ -50,7 +53,7 @@ export class NodeTable {
     this.#nodes = new Int32Array(NODE_FIELDS * expectedEntries);
     this.#sizes = new Float64Array(expectedEntries);
     this.#entries = new Int32Array(ENTRY_FIELDS * expectedEntries);
-    this.#names = Buffer.alloc(32 * expectedEntries);
+    this.#names = viewOf(Buffer.alloc(32 * expectedEntries));
   }
 
   addTemplate(template: Template): number {
@@ -94,7 +97,7 @@ export class NodeTable {
     else this.setPayload(node, this.values.addText(text, 'latin1'));
   }
 
-  addEntry(name: Buffer, start: number, end: number, node: number, hardlink: boolean): number {
+  addEntry(name: DataView, start: number, end: number, node: number, hardlink: boolean): number {
     const entry = this.#newEntry(end - start, node, hardlink);
     copyBytes(name, start, end, this.#names, this.#namesLength - (end - start));
     return entry;
@@ -103,7 +106,7 @@ export class NodeTable {
   addEntryNamed(name: string, node: number, hardlink: boolean): number {
     const entry = this.#newEntry(name.length, node, hardlink);
     const at = this.#namesLength - name.length;
-    for (let index = 0; index < name.length; index++) this.#names[at + index] = name.charCodeAt(index);
+    for (let index = 0; index < name.length; index++) this.#names.setUint8(at + index, name.charCodeAt(index));
     return entry;
   }
 
@@ -192,25 +195,31 @@ export class NodeTable {
     return payload & 1 ? 2 * length + 1 : length;
   }
 
-  copyPayload(payload: number, target: Buffer, at: number): void {
-    const { bytes } = this.values;
+  copyPayload(payload: number, target: DataView, at: number): void {
+    const { view } = this.values;
     const start = this.values.startOf(payload >> 1);
-    const length = this.values.lengthOf(payload >> 1);
+    const end = start + this.values.lengthOf(payload >> 1);
     if ((payload & 1) === 0) {
-      copyBytes(bytes, start, start + length, target, at);
+      copyBytes(view, start, end, target, at);
       return;
     }
-    for (let index = 0, to = at; index < length; index++) {
-      const byte = bytes[start + index] as number;
-      target[to++] = HEX_DIGITS[byte >> 4] as number;
-      target[to++] = HEX_DIGITS[byte & 15] as number;
-      if (index === 0) target[to++] = 0x2f;
+    // The digits go one place too far, and then the first two move back to make room for the slash.
+    for (let from = start, to = at + 1; from < end; from += 4, to += 8) {
+      const word = view.getInt32(from, true);
+      target.setInt32(to, (HEX_PAIRS[word & 255] as number) | ((HEX_PAIRS[(word >> 8) & 255] as number) << 16), true);
+      target.setInt32(
+        to + 4,
+        (HEX_PAIRS[(word >> 16) & 255] as number) | ((HEX_PAIRS[word >>> 24] as number) << 16),
+        true,
+      );
     }
+    target.setUint16(at, target.getUint16(at + 1));
+    target.setUint8(at + 2, 0x2f);
   }
 
   payloadText(payload: number): ByteString {
     const bytes = Buffer.allocUnsafe(this.payloadLength(payload));
-    this.copyPayload(payload, bytes, 0);
+    this.copyPayload(payload, viewOf(bytes), 0);
     return byteString(bytes);
   }
 
@@ -243,16 +252,16 @@ export class NodeTable {
 
   nameOf(entry: number): ByteString {
     const start = this.#nameStartOf(entry);
-    return byteString(this.#names, start, start + this.nameLengthOf(entry));
+    return byteString(bufferOf(this.#names), start, start + this.nameLengthOf(entry));
   }
 
-  copyName(entry: number, target: Buffer, at: number): void {
+  copyName(entry: number, target: DataView, at: number): void {
     const start = this.#nameStartOf(entry);
     copyBytes(this.#names, start, start + this.nameLengthOf(entry), target, at);
   }
 
-  sortsBefore(entry: number, name: Buffer): boolean {
-    return compareBytes(this.#names, this.#nameStartOf(entry), this.nameLengthOf(entry), name, 0, name.length) < 0;
+  sortsBefore(entry: number, name: DataView): boolean {
+    return compareBytes(this.#names, this.#nameStartOf(entry), this.nameLengthOf(entry), name, 0, name.byteLength) < 0;
   }
 
   #nameStartOf(entry: number): number {
@@ -268,7 +277,8 @@ export class NodeTable {
     this.#entries[at + NAME_LENGTH] = nameLength;
     this.setTarget(entry, node, hardlink);
     this.#namesLength += nameLength;
-    if (this.#namesLength > this.#names.length) this.#names = withRoom(this.#names, this.#namesLength);
+    if (this.#namesLength > this.#names.byteLength)
+      this.#names = viewOf(withRoom(bufferOf(this.#names), this.#namesLength));
     return entry;
   }
 }

@@ -37,7 +37,7 @@ export interface PointerFormat {
   name: string;
   keys: number;
   size(key: number): number;
-  write(key: number, target: Buffer, at: number): void;
+  write(key: number, target: DataView, at: number): void;
 }
 
 /** A metacopy value is a zero, its length, a zero, the algorithm and the digest. */
@@ -49,13 +49,13 @@ export function metacopyFormat({ values }: NodeTable): PointerFormat {
     name: OVERLAY.metacopy,
     keys: values.size + 1,
     size: (key) => (key === 0 ? 0 : METACOPY_HEADER_SIZE + values.lengthOf(key - 1)),
-    write(key: number, target: Buffer, at: number): void {
+    write(key: number, target: DataView, at: number): void {
       if (key === 0) return;
       const start = values.startOf(key - 1);
       const length = values.lengthOf(key - 1);
-      target[at + 1] = METACOPY_HEADER_SIZE + length;
-      target[at + 3] = length === DIGEST_SIZE.sha256 ? ALGORITHM_ID.sha256 : ALGORITHM_ID.sha512;
-      copyBytes(values.bytes, start, start + length, target, at + METACOPY_HEADER_SIZE);
+      target.setUint8(at + 1, METACOPY_HEADER_SIZE + length);
+      target.setUint8(at + 3, length === DIGEST_SIZE.sha256 ? ALGORITHM_ID.sha256 : ALGORITHM_ID.sha512);
+      copyBytes(values.view, start, start + length, target, at + METACOPY_HEADER_SIZE);
     },
   };
 }
@@ -66,8 +66,8 @@ export function redirectFormat(table: NodeTable): PointerFormat {
     name: OVERLAY.redirect,
     keys: 2 * table.values.size,
     size: (key) => 1 + table.payloadLength(key),
-    write(key: number, target: Buffer, at: number): void {
-      target[at] = 0x2f;
+    write(key: number, target: DataView, at: number): void {
+      target.setUint8(at, 0x2f);
       table.copyPayload(key, target, at + 1);
     },
   };

@@ -1,7 +1,7 @@
 /* Reads composefs images of formats 0, 1 and 2 by following their pointers from the root. */
 import { malformed } from '../../errors.js';
 import { IdSet } from '../byte-sets.js';
-import { type ByteString, byteString } from '../bytes.js';
+import { type ByteString, byteString, viewOf } from '../bytes.js';
 import { compareBytes } from '../columns.js';
 import { type Algorithm, DIGEST_SIZE, type VerityDigest } from '../ids.js';
 import { S_IFBLK, S_IFCHR, S_IFDIR, S_IFLNK, S_IFREG, type Xattr } from '../inode.js';
@@ -103,11 +103,11 @@ export function imageObjects(image: Buffer, algorithm: Algorithm): Set<VerityDig
 export function addImageObjects(image: Buffer, algorithm: Algorithm, digests: IdSet): void {
   parseImageHeader(image);
   const inode = new StoredInode(image);
-  const digest = Buffer.alloc(DIGEST_SIZE[algorithm]);
+  const [view, digest] = [viewOf(image), viewOf(Buffer.alloc(DIGEST_SIZE[algorithm]))];
   const visitXattr: XattrVisitor = (prefix, suffix, value, end) => {
-    if (isNamed(METACOPY_NAMES, prefix, image, suffix, value)) {
-      if (isMetacopyOf(algorithm, image, value, end)) digests.add(image, value + METACOPY_HEADER_SIZE);
-    } else if (isNamed(REDIRECT_NAMES, prefix, image, suffix, value) && readObjectPath(image, value, end, digest)) {
+    if (isNamed(METACOPY_NAMES, prefix, view, suffix, value)) {
+      if (isMetacopyOf(algorithm, image, value, end)) digests.add(view, value + METACOPY_HEADER_SIZE);
+    } else if (isNamed(REDIRECT_NAMES, prefix, view, suffix, value) && readObjectPath(image, value, end, digest)) {
       digests.add(digest, 0);
     }
   };
@@ -121,23 +121,26 @@ export function addImageObjects(image: Buffer, algorithm: Algorithm, digests: Id
 }
 
 /** By the index of a prefix: the rest of the name, if the name has that prefix. */
-function suffixesOf(name: string): (Buffer | null)[] {
-  return XATTR_PREFIXES.map((prefix) => (name.startsWith(prefix) ? Buffer.from(name.slice(prefix.length)) : null));
+function suffixesOf(name: string): (DataView | null)[] {
+  return XATTR_PREFIXES.map((prefix) =>
+    name.startsWith(prefix) ? viewOf(Buffer.from(name.slice(prefix.length))) : null,
+  );
 }
 
-function isNamed(suffixes: (Buffer | null)[], prefix: number, image: Buffer, start: number, end: number): boolean {
+function isNamed(suffixes: (DataView | null)[], prefix: number, image: DataView, start: number, end: number): boolean {
   const suffix = suffixes[prefix];
-  return suffix?.length === end - start && compareBytes(image, start, end - start, suffix, 0, suffix.length) === 0;
+  return suffix?.byteLength === end - start && compareBytes(image, start, end - start, suffix, 0, end - start) === 0;
 }
 
 /** Decodes the `xx/rest` that a path ends in, as `digestOfPath` does. False if it ends otherwise. */
-function readObjectPath(bytes: Buffer, start: number, end: number, digest: Buffer): boolean {
-  let at = end - 2 * digest.length - 1;
+function readObjectPath(bytes: Buffer, start: number, end: number, digest: DataView): boolean {
+  const size = digest.byteLength;
+  let at = end - 2 * size - 1;
   if (at < start || bytes[at + 2] !== 0x2f) return false;
-  for (let index = 0; index < digest.length; index++) {
+  for (let index = 0; index < size; index++) {
     const byte = ((HEX_VALUES[bytes[at] as number] as number) << 4) | (HEX_VALUES[bytes[at + 1] as number] as number);
     if (byte < 0) return false;
-    digest[index] = byte;
+    digest.setUint8(index, byte);
     at += index === 0 ? 3 : 2;
   }
   return true;

@@ -123,11 +123,11 @@ export class StoredInode {
         if (record + DIRENT_SIZE < names) end = block + view.getUint16(record + DIRENT_SIZE + 8, true);
         else while (end < blockEnd && data[end] !== 0) end++;
         if (start > end || end > blockEnd) throw malformed('a name is out of bounds');
-        if (compareBytes(data, start, end - start, data, previous, previousLength) <= 0)
+        if (compareBytes(view, start, end - start, view, previous, previousLength) <= 0)
           throw malformed('a directory is out of order');
         previous = start;
         previousLength = end - start;
-        if (!isPlainName(data, start, end)) {
+        if (!isPlainName(view, start, end)) {
           const name = byteString(data, start, end);
           if (name === '.' || name === '..') continue;
           checkName(name);

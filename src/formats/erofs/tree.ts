@@ -1,7 +1,7 @@
 /* A file tree as plain objects, which is how other programs give and get one. */
 import { CfstoreError, malformed } from '../../errors.js';
 import type { ByteString } from '../bytes.js';
-import { byName } from '../bytes.js';
+import { byName, viewOf } from '../bytes.js';
 import { NONE } from '../columns.js';
 import type { VerityDigest } from '../ids.js';
 import {
@@ -96,7 +96,7 @@ export function checkNode(node: ImageNode): void {
 export function addNode(table: NodeTable, node: ImageNode, template: number): number {
   const { content, digest, payload } = node;
   const added = table.addNode(template, node.size, node.nlink);
-  if (content) table.setContent(added, table.values.append(content, 0, content.length));
+  if (content) table.setContent(added, table.values.append(viewOf(content), 0, content.length));
   if (digest) table.setDigest(added, table.values.addText(digest, 'hex'));
   if (payload) table.setPayloadText(added, payload);
   return added;

@@ -113,7 +113,7 @@ class InodeWriter {
   /** Writes as much of the open inode's data as `room` takes, from this block on. */
   #writeData(ino: number, firstBlock: number, at: number, room: number): void {
     const table = this.#table;
-    const { bytes, view } = this.#output;
+    const { view } = this.#output;
     const { shape, size, chunkFormat } = this.#cursor;
     const node = this.#plan.nodes[ino] as number;
     if (chunkFormat !== NONE) {
@@ -122,11 +122,11 @@ class InodeWriter {
     } else if (fileType(shape) === S_IFDIR) {
       this.#writeListing(ino, firstBlock, at, room);
     } else if (fileType(shape) === S_IFLNK) {
-      table.copyPayload(table.payloadOf(node), bytes, at);
+      table.copyPayload(table.payloadOf(node), view, at);
     } else {
       const start = table.values.startOf(table.contentOf(node));
       const from = firstBlock * BLOCK;
-      copyBytes(table.values.bytes, start + from, start + Math.min(size, from + room), bytes, at);
+      copyBytes(table.values.view, start + from, start + Math.min(size, from + room), view, at);
     }
   }
 
@@ -153,7 +153,7 @@ class InodeWriter {
     view.setUint32(at, nids[ino] as number, true);
     view.setUint16(at + 8, name, true);
     bytes[at + 10] = this.#cursor.shapeOf(nodes[ino] as number).direntType;
-    if (entry >= 0) this.#table.copyName(entry, bytes, block + name);
+    if (entry >= 0) this.#table.copyName(entry, view, block + name);
     else this.#output.text(block + name, entry === SELF ? '.' : '..');
   }
 

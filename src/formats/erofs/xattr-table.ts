@@ -5,7 +5,7 @@
  *   shared table  the entries that several inodes have
  *   inode's area  u32 name filter, u8 number of ids, 7 zeros; u32 ids of shared entries; its other entries
  */
-import { byteString, compareStrings } from '../bytes.js';
+import { byteString, compareStrings, viewOf } from '../bytes.js';
 import { copyBytes, NONE } from '../columns.js';
 import type { Xattr } from '../inode.js';
 import type { Output } from '../output.js';
@@ -19,7 +19,8 @@ const MAX_SHARED_PER_INODE = 128;
 interface Name {
   full: string;
   index: number;
-  suffix: Buffer;
+  suffix: DataView;
+  suffixLength: number;
   filterBit: number;
   entries: Map<string, XattrEntry>;
 }
@@ -41,7 +42,14 @@ function parseName(full: string): Name {
   // mkcomposefs never uses the prefix for Lustre.
   const index = XATTR_PREFIXES.findLastIndex((prefix) => prefix !== 'lustre.' && full.startsWith(prefix));
   const suffix = Buffer.from(full.slice(XATTR_PREFIXES[index]?.length), 'latin1');
-  return { full, index, suffix, filterBit: xxh32(suffix, FILTER_SEED + index) & 31, entries: new Map() };
+  return {
+    full,
+    index,
+    suffix: viewOf(suffix),
+    suffixLength: suffix.length,
+    filterBit: xxh32(suffix, FILTER_SEED + index) & 31,
+    entries: new Map(),
+  };
 }
 
 function newEntry(name: Name, value: string, pointer: Pointer | null): XattrEntry {
@@ -49,7 +57,7 @@ function newEntry(name: Name, value: string, pointer: Pointer | null): XattrEntr
 }
 
 function sizeOf({ name, valueSize }: XattrEntry): number {
-  return (4 + name.suffix.length + valueSize + 3) & ~3;
+  return (4 + name.suffixLength + valueSize + 3) & ~3;
 }
 
 /** Of several with one name, the last counts. */
@@ -59,11 +67,11 @@ function inNameOrder(entries: XattrEntry[]): XattrEntry[] {
 }
 
 function writeEntry(output: Output, at: number, { name, value, valueSize, pointer }: XattrEntry): void {
-  const { suffix } = name;
-  output.view.setUint32(at, suffix.length | (name.index << 8) | (valueSize << 16), true);
-  copyBytes(suffix, 0, suffix.length, output.bytes, at + 4);
-  if (pointer === null) output.text(at + 4 + suffix.length, value);
-  else pointer.writeValue(output.bytes, at + 4 + suffix.length);
+  const { suffix, suffixLength } = name;
+  output.view.setInt32(at, suffixLength | (name.index << 8) | (valueSize << 16), true);
+  copyBytes(suffix, 0, suffixLength, output.view, at + 4);
+  if (pointer === null) output.text(at + 4 + suffixLength, value);
+  else pointer.writeValue(output.view, at + 4 + suffixLength);
 }
 
 /**
@@ -95,7 +103,7 @@ export class Pointer {
     this.#uses[key] = uses + 1;
     if (uses === 0) return;
     const value = Buffer.alloc(this.#format.size(key));
-    this.#format.write(key, value, 0);
+    this.#format.write(key, viewOf(value), 0);
     this.#shared.set(key, newEntry(this.entry.name, byteString(value), null));
   }
 
@@ -106,7 +114,7 @@ export class Pointer {
     this.entry.offset = this.#uses[key] === 2 ? (this.#shared.get(key) as XattrEntry).offset : NONE;
   }
 
-  writeValue(target: Buffer, at: number): void {
+  writeValue(target: DataView, at: number): void {
     this.#format.write(this.#key, target, at);
   }
 }

@@ -14,9 +14,8 @@ export function narrowestWidth(body: number, offsets: number): number {
 }
 
 /** `width` is 1, 2 or 4. */
-export function readOffset(bytes: Buffer, at: number, width: number): number {
-  const low = bytes[at] as number;
-  return width === 1 ? low : width === 2 ? low | ((bytes[at + 1] as number) << 8) : bytes.readUInt32LE(at);
+export function readOffset(bytes: DataView, at: number, width: number): number {
+  return width === 1 ? bytes.getUint8(at) : width === 2 ? bytes.getUint16(at, true) : bytes.getUint32(at, true);
 }
 
 export function checkWidth(width: number, body: number, offsets: number): void {

@@ -8,7 +8,7 @@
  */
 
 import { malformed } from '../../errors.js';
-import { type ByteString, EMPTY } from '../bytes.js';
+import { type ByteString, EMPTY, viewOf } from '../bytes.js';
 import * as gv from '../gvariant/codecs.js';
 import { invalid, narrowestWidth, offsetTable, readOffset } from '../gvariant/offsets.js';
 import {
@@ -80,21 +80,15 @@ function putWord(bytes: Buffer, at: number, value: number): void {
   bytes[at + 3] = value;
 }
 
-function wordAt(bytes: Buffer, at: number): number {
-  return (
-    (((bytes[at] as number) << 24) |
-      ((bytes[at + 1] as number) << 16) |
-      ((bytes[at + 2] as number) << 8) |
-      (bytes[at + 3] as number)) >>>
-    0
-  );
+/** The length of a whole archive header, from its first eight bytes. */
+export function archiveHeaderLength(bytes: Buffer): number {
+  return headerLengthAt(viewOf(bytes), 0, bytes.length);
 }
 
-/** The length of a whole archive header, from its first eight bytes. */
-export function archiveHeaderLength(bytes: Buffer, start = 0, end: number = bytes.length): number {
+function headerLengthAt(bytes: DataView, start: number, end: number): number {
   if (end - start < HEADER_PREFIX_SIZE) throw truncatedHeader();
-  if (wordAt(bytes, start + 4) !== 0) throw malformed('it is corrupt: it does not start with a file header');
-  const length = HEADER_PREFIX_SIZE + wordAt(bytes, start);
+  if (bytes.getUint32(start + 4) !== 0) throw malformed('it is corrupt: it does not start with a file header');
+  const length = HEADER_PREFIX_SIZE + bytes.getUint32(start);
   if (length > MAX_HEADER_SIZE) throw tooLarge('its header', MAX_HEADER_SIZE);
   return length;
 }
@@ -104,10 +98,10 @@ export function truncatedHeader(): Error {
 }
 
 /** The size field of the archive header in `length` bytes, without decoding the rest. */
-export function archiveHeaderSize(bytes: Buffer, start: number, length: number): number {
+export function archiveHeaderSize(bytes: DataView, start: number, length: number): number {
   if (length < HEADER_PREFIX_SIZE + SIZE_FIELD) return 0;
-  const high = wordAt(bytes, start + HEADER_PREFIX_SIZE);
-  const low = wordAt(bytes, start + HEADER_PREFIX_SIZE + 4);
+  const high = bytes.getUint32(start + HEADER_PREFIX_SIZE);
+  const low = bytes.getUint32(start + HEADER_PREFIX_SIZE + 4);
   return high === 0 ? low : high * 2 ** 32 + low;
 }
 
@@ -115,8 +109,10 @@ export function archiveHeaderSize(bytes: Buffer, start: number, length: number):
  * Tells a file under 4 GiB from a directory object. A dirtree starts with a name, and a dirmeta has its mode where
  * this has the upper half of its size.
  */
-export function startsWithArchiveHeader(bytes: Buffer, start: number, length: number): boolean {
-  return length >= MIN_ARCHIVE_HEADER && bytes[start] === 0 && wordAt(bytes, start + HEADER_PREFIX_SIZE) === 0;
+export function startsWithArchiveHeader(bytes: DataView, start: number, length: number): boolean {
+  return (
+    length >= MIN_ARCHIVE_HEADER && bytes.getUint8(start) === 0 && bytes.getUint32(start + HEADER_PREFIX_SIZE) === 0
+  );
 }
 
 /** Finds the fields of archive headers in place. Each is an offset into the bytes last opened. */
@@ -130,8 +126,8 @@ export class HeaderCursor {
   end = 0;
 
   /** Checks the framing of the header at `start`, which must end by `limit`. */
-  open(bytes: Buffer, start: number, limit: number): void {
-    const end = start + archiveHeaderLength(bytes, start, limit);
+  open(bytes: DataView, start: number, limit: number): void {
+    const end = start + headerLengthAt(bytes, start, limit);
     if (end > limit) throw truncatedHeader();
     const tuple = start + HEADER_PREFIX_SIZE;
     this.numbers = tuple + SIZE_FIELD;
@@ -146,21 +142,22 @@ export class HeaderCursor {
 const cursor = new HeaderCursor();
 
 /** Reads the header at the start of `bytes`. */
-export function parseArchiveHeader(bytes: Buffer): FileHeader {
-  cursor.open(bytes, 0, bytes.length);
+export function parseArchiveHeader(buffer: Buffer): FileHeader {
+  const bytes = viewOf(buffer);
+  cursor.open(bytes, 0, buffer.length);
   const { numbers, target, xattrs, xattrsEnd } = cursor;
-  if (wordAt(bytes, numbers + 12) !== 0) throw malformed('its header has a device number');
-  const mode = wordAt(bytes, numbers + 8);
-  const high = wordAt(bytes, HEADER_PREFIX_SIZE);
+  if (bytes.getUint32(numbers + 12) !== 0) throw malformed('its header has a device number');
+  const mode = bytes.getUint32(numbers + 8);
+  const high = bytes.getUint32(HEADER_PREFIX_SIZE);
   const size =
-    high === 0 ? wordAt(bytes, HEADER_PREFIX_SIZE + 4) : toSafeNumber(bytes.readBigUInt64BE(HEADER_PREFIX_SIZE));
+    high === 0 ? bytes.getUint32(HEADER_PREFIX_SIZE + 4) : toSafeNumber(bytes.getBigUint64(HEADER_PREFIX_SIZE));
   return checkFileHeader({
     size: fileType({ mode }) === S_IFLNK ? 0 : size,
-    uid: wordAt(bytes, numbers),
-    gid: wordAt(bytes, numbers + 4),
+    uid: bytes.getUint32(numbers),
+    gid: bytes.getUint32(numbers + 4),
     mode,
-    target: gv.rawString.read(bytes, target, xattrs),
-    xattrs: xattrs === xattrsEnd ? NO_XATTRS : xattrsField.read(bytes, xattrs, xattrsEnd),
+    target: gv.rawString.read(buffer, target, xattrs),
+    xattrs: xattrs === xattrsEnd ? NO_XATTRS : xattrsField.read(buffer, xattrs, xattrsEnd),
   });
 }
 

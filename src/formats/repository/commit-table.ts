@@ -10,7 +10,7 @@
  * It is composefs-rs's format, and already a set of columns, so an ObjectTable uses its ids and data where they lie.
  */
 import { malformed } from '../../errors.js';
-import { alignUp, sliceExactly, viewOf } from '../bytes.js';
+import { sliceExactly, viewOf } from '../bytes.js';
 import { IntList, NONE } from '../columns.js';
 import { type Algorithm, CHECKSUM_SIZE } from '../ids.js';
 import { MAX_STREAM_SIZE, tooLarge } from '../limits.js';
@@ -26,7 +26,7 @@ const RECORD_SIZE = 12;
 
 /** What an object with this much data adds to a table. */
 export function tableCost(dataLength: number): number {
-  return CHECKSUM_SIZE + RECORD_SIZE + alignUp(dataLength, 8);
+  return CHECKSUM_SIZE + RECORD_SIZE + ((dataLength + 7) & ~7);
 }
 
 export function checkTableSize(size: number): void {
@@ -63,13 +63,13 @@ export function encodeCommitTable(
       objectRefs.push(digest);
     }
     if (row === commit) view.setUint32(0, index, true);
-    table.ids.copyMember(row, content, idOffset(index));
-    view.setUint32(COUNTS + 4 * (content[idOffset(index)] as number), index + 1, true);
+    table.ids.copyMember(row, view, idOffset(index));
+    view.setUint32(COUNTS + 4 * view.getUint8(idOffset(index)), index + 1, true);
     const record = records + index * RECORD_SIZE;
     view.setUint32(record, offset >> 3, true);
     view.setUint32(record + 4, table.lengthOf(row), true);
     view.setInt32(record + 8, digest === NONE ? NONE : (references[digest] as number), true);
-    table.copyData(row, content, dataStart + offset);
+    table.copyData(row, view, dataStart + offset);
     offset += (table.lengthOf(row) + 7) & ~7;
   }
   // A byte that no id starts with takes the count before it.
@@ -93,7 +93,7 @@ export function parseCommitTable(
   const slab = table.addSlab(data);
   const view = viewOf(content);
   for (let row = 0, record = records; row < count; row++, record += RECORD_SIZE) {
-    if (row > 0 && compareIds(content, idOffset(row - 1), content, idOffset(row)) >= 0)
+    if (row > 0 && compareIds(view, idOffset(row - 1), view, idOffset(row)) >= 0)
       throw malformed('the commit table is out of order');
     const start = view.getUint32(record, true) * 8;
     const length = view.getUint32(record + 4, true);

@@ -1,7 +1,7 @@
 /* The entries of a table's dirtrees, as columns. A dirtree is read when it is first opened, and its names stay in it. */
 
 import type { IdSet } from '../byte-sets.js';
-import { type ByteString, byteString } from '../bytes.js';
+import { type ByteString, bufferOf, byteString } from '../bytes.js';
 import { NONE, withRoom } from '../columns.js';
 import { CHECKSUM_SIZE } from '../ids.js';
 import { DirtreeCursor } from '../ostree/dirtree-cursor.js';
@@ -12,7 +12,7 @@ const [NAME_START, NAME_LENGTH, OBJECT, DIRMETA, FIELDS] = [0, 1, 2, 3, 4];
 /** What this needs of the ObjectTable that owns it. */
 interface Rows {
   ids: IdSet;
-  slabOf(row: number): Buffer;
+  slabOf(row: number): DataView;
   startOf(row: number): number;
   lengthOf(row: number): number;
 }
@@ -61,7 +61,7 @@ export class DirtreeEntries {
 
   nameOf(dirtree: number, entry: number): ByteString {
     const start = this.#table.startOf(dirtree) + this.nameStartOf(entry);
-    return byteString(this.#table.slabOf(dirtree), start, start + this.nameLengthOf(entry));
+    return byteString(bufferOf(this.#table.slabOf(dirtree)), start, start + this.nameLengthOf(entry));
   }
 
   #read(dirtree: number): void {

@@ -2,7 +2,7 @@
 
 import { sum } from '../../text.js';
 import { alignUp } from '../bytes.js';
-import { NONE } from '../columns.js';
+import { copyBytes, NONE } from '../columns.js';
 import type { Algorithm, Checksum } from '../ids.js';
 import { CHECKSUM_SIZE } from '../ids.js';
 import { tooLarge } from '../limits.js';
@@ -74,12 +74,12 @@ export function encodeRowMap(table: ObjectTable, rows: Int32Array): Encoding {
   const content: MapContent = {
     counts,
     dataSizeOf: (position) => table.lengthOf(rows[position] as number),
-    writeKey(position: number, { bytes }: Output, at: number): void {
+    writeKey(position: number, { view }: Output, at: number): void {
       const row = rows[position] as number;
-      ids.copyMember(row, bytes, at);
-      if (table.digestOf(row) !== NONE) digests.copyMember(table.digestOf(row), bytes, at + CHECKSUM_SIZE);
+      ids.copyMember(row, view, at);
+      if (table.digestOf(row) !== NONE) digests.copyMember(table.digestOf(row), view, at + CHECKSUM_SIZE);
     },
-    writeData: (position, { bytes }, at) => table.copyData(rows[position] as number, bytes, at),
+    writeData: (position, { view }, at) => table.copyData(rows[position] as number, view, at),
   };
   return encodeMap(content, table.algorithm);
 }
@@ -113,16 +113,16 @@ function mergeBucket(maps: readonly ObjectMap[], bucket: number, union: EntryLis
   const keys = new Float64Array(sum(ranges, ({ count }) => count));
   const all = new EntryList(keys.length);
   ranges.forEach(({ first, count }, source) => {
-    const { bytes, entrySize } = maps[source] as ObjectMap;
+    const { view, entrySize } = maps[source] as ObjectMap;
     for (let position = 0, entry = first; position < count; position++, entry += entrySize) {
-      keys[all.length] = sortKey(rankOf(bytes, entry), all.length);
+      keys[all.length] = sortKey(rankOf(view, entry), all.length);
       all.push(source, entry);
     }
   });
 
   const mapOf = (index: number): ObjectMap => maps[all.sources[index] as number] as ObjectMap;
   const order = sortByRank(keys, (a, b) =>
-    compareIds(mapOf(a).bytes, all.entries[a] as number, mapOf(b).bytes, all.entries[b] as number),
+    compareIds(mapOf(a).view, all.entries[a] as number, mapOf(b).view, all.entries[b] as number),
   );
   for (let position = 0; position < order.length; position++) {
     const index = order[position] as number;
@@ -139,7 +139,12 @@ export function mergeObjectMaps(maps: readonly ObjectMap[], algorithm: Algorithm
     counts: Uint32Array.from({ length: BUCKETS }, (_, bucket) => mergeBucket(maps, bucket, union)),
     dataSizeOf: (position) => mapOf(position).dataSizeOf(union.entries[position] as number),
     writeKey: (position, { view }, at) => mapOf(position).copyKey(union.entries[position] as number, view, at),
-    writeData: (position, { bytes }, at) => void mapOf(position).copyData(union.entries[position] as number, bytes, at),
+    writeData(position: number, { view }: Output, at: number): void {
+      const map = mapOf(position);
+      const entry = union.entries[position] as number;
+      const start = map.dataStartOf(entry);
+      copyBytes(map.view, start, start + map.dataSizeOf(entry), view, at);
+    },
   };
   return encodeWhole(encodeMap(content, algorithm));
 }

@@ -3,7 +3,7 @@
  * objects by these row numbers; hex is for paths and messages. A row may be known by its id alone, with no object yet.
  */
 import { IdSet } from '../byte-sets.js';
-import { EMPTY } from '../bytes.js';
+import { EMPTY, viewOf } from '../bytes.js';
 import { copyBytes, NONE, selectRows, withRoom } from '../columns.js';
 import { type Algorithm, CHECKSUM_SIZE, type Checksum, DIGEST_SIZE, type VerityDigest } from '../ids.js';
 import { archiveHeaderSize, startsWithArchiveHeader } from '../ostree/file.js';
@@ -31,7 +31,7 @@ export class ObjectTable {
   readonly entries: DirtreeEntries = new DirtreeEntries(this);
   #records: Int32Array;
   /** The objects' data. A slab never moves, so views of it stay valid. */
-  readonly #slabs: Buffer[] = [EMPTY];
+  readonly #slabs: DataView[] = [viewOf(EMPTY)];
   /** The slab that is being filled. */
   #open = 0;
   #filled = 0;
@@ -63,9 +63,9 @@ export class ObjectTable {
     return at >= 0 && at < this.#records.length ? (this.#records[at] as number) : ABSENT;
   }
 
-  /** The buffer that has a row's data. This and the five below are for rows that are not absent. */
-  slabOf(row: number): Buffer {
-    return this.#slabs[this.#records[FIELDS * row + SLAB] as number] as Buffer;
+  /** The slab that has a row's data. This and the five below are for rows that are not absent. */
+  slabOf(row: number): DataView {
+    return this.#slabs[this.#records[FIELDS * row + SLAB] as number] as DataView;
   }
 
   startOf(row: number): number {
@@ -87,11 +87,11 @@ export class ObjectTable {
   }
 
   dataOf(row: number): Buffer {
-    const start = this.startOf(row);
-    return this.slabOf(row).subarray(start, start + this.lengthOf(row));
+    const { buffer, byteOffset } = this.slabOf(row);
+    return Buffer.from(buffer, byteOffset + this.startOf(row), this.lengthOf(row));
   }
 
-  copyData(row: number, target: Buffer, at: number): void {
+  copyData(row: number, target: DataView, at: number): void {
     const start = this.startOf(row);
     copyBytes(this.slabOf(row), start, start + this.lengthOf(row), target, at);
   }
@@ -104,16 +104,16 @@ export class ObjectTable {
   /** Copies an object in, and returns its row. */
   put(id: Checksum, kind: ObjectKind, { data, digest }: StoredObject): number {
     const row = this.rowOf(id);
-    this.set(row, kind, data, 0, data.length, digest ? this.digests.addHex(digest) : NONE);
+    this.set(row, kind, viewOf(data), 0, data.length, digest ? this.digests.addHex(digest) : NONE);
     return row;
   }
 
   /** Gives a row a copy of these bytes. */
-  set(row: number, kind: ObjectKind, source: Buffer, start: number, end: number, digest: number): void {
+  set(row: number, kind: ObjectKind, source: DataView, start: number, end: number, digest: number): void {
     const length = end - start;
     let slab = this.#open;
     let at = this.#filled;
-    const { length: capacity } = this.#slabs[slab] as Buffer;
+    const capacity = (this.#slabs[slab] as DataView).byteLength;
     if (at + length <= capacity) {
       this.#filled += length;
     } else if (length > MAX_SLAB_SIZE / 8) {
@@ -123,18 +123,18 @@ export class ObjectTable {
       [slab, at] = [this.addSlab(Buffer.allocUnsafeSlow(size)), 0];
       [this.#open, this.#filled] = [slab, length];
     }
-    copyBytes(source, start, end, this.#slabs[slab] as Buffer, at);
+    copyBytes(source, start, end, this.#slabs[slab] as DataView, at);
     this.#record(row, kind, slab, at, length, digest);
   }
 
   /** Lends the table a buffer for `place` to refer to. */
   addSlab(bytes: Buffer): number {
-    return this.#slabs.push(bytes) - 1;
+    return this.#slabs.push(viewOf(bytes)) - 1;
   }
 
   /** Gives a row bytes that are in a slab already. Streams record no types, so the kind is told from the bytes. */
   place(row: number, slab: number, start: number, length: number, digest: number): void {
-    const isFile = digest !== NONE || startsWithArchiveHeader(this.#slabs[slab] as Buffer, start, length);
+    const isFile = digest !== NONE || startsWithArchiveHeader(this.#slabs[slab] as DataView, start, length);
     this.#record(row, isFile ? FILE : METADATA, slab, start, length, digest);
   }
 
@@ -142,25 +142,30 @@ export class ObjectTable {
     if (this.kindOf(row) !== ABSENT) this.#records[FIELDS * row + KIND] = kind;
   }
 
-  /** Takes in the objects of `other` that `accept` wants under their rows here. The two then share their data. */
-  merge(other: ObjectTable, accept: (row: number) => boolean): void {
-    const firstSlab = this.#slabs.length;
-    for (const slab of other.#slabs) this.addSlab(slab);
-    // With some to spare, so that what an update adds does not make the columns move.
-    const count = other.size + (other.size >> 3);
-    this.ids.reserve(count);
-    this.digests.reserve(count);
-    this.#records = withRoom(this.#records, FIELDS * (this.size + count));
-    for (let theirs = 0; theirs < other.size; theirs++) {
-      const kind = other.kindOf(theirs);
-      if (kind === ABSENT) continue;
-      const row = this.ids.addMember(other.ids, theirs);
-      if (!accept(row)) continue;
-      const slab = firstSlab + (other.#records[FIELDS * theirs + SLAB] as number);
-      const digest = other.digestOf(theirs);
-      const ours = digest === NONE ? NONE : this.digests.addMember(other.digests, digest);
-      this.#record(row, kind, slab, other.startOf(theirs), other.lengthOf(theirs), ours);
+  /**
+   * Takes in the objects of `other`, but for those that are here, and those whose rows here are `refused`. The two then
+   * share their data. Returns the rows that it gave objects.
+   */
+  merge(other: ObjectTable, refused: (row: number) => boolean): Int32Array {
+    const [firstSlab, firstRow] = [this.#slabs.length, this.size];
+    for (const slab of other.#slabs) this.#slabs.push(slab);
+    const [rows, digests] = [this.ids.merge(other.ids), this.digests.merge(other.digests)];
+    this.#records = withRoom(this.#records, FIELDS * (this.ids.bytes.length / CHECKSUM_SIZE));
+    const [ours, theirs] = [this.#records, other.#records];
+    let count = 0;
+    for (let index = 0, from = 0; index < rows.length && from < theirs.length; index++, from += FIELDS) {
+      const row = rows[index] as number;
+      const to = FIELDS * row;
+      if (theirs[from + KIND] === ABSENT || (row < firstRow && (ours[to + KIND] !== ABSENT || refused(row)))) continue;
+      const digest = theirs[from + DIGEST] as number;
+      ours[to + KIND] = theirs[from + KIND] as number;
+      ours[to + SLAB] = firstSlab + (theirs[from + SLAB] as number);
+      ours[to + START] = theirs[from + START] as number;
+      ours[to + LENGTH] = theirs[from + LENGTH] as number;
+      ours[to + DIGEST] = digest === NONE ? NONE : (digests[digest] as number);
+      rows[count++] = row;
     }
+    return rows.subarray(0, count);
   }
 
   /** The rows that have an object, of one kind if that is given. */
@@ -172,17 +177,13 @@ export class ObjectTable {
 
   /** The same rows in the order of their ids, each once. */
   sort(rows: ArrayLike<number>): Int32Array {
-    const { bytes } = this.ids;
+    const { view } = this.ids;
     const keys = new Float64Array(rows.length);
     for (let index = 0; index < rows.length; index++) {
       const row = rows[index] as number;
-      const at = row * CHECKSUM_SIZE;
-      keys[index] = sortKey(
-        ((bytes[at] as number) << 16) | ((bytes[at + 1] as number) << 8) | (bytes[at + 2] as number),
-        row,
-      );
+      keys[index] = sortKey(view.getUint32(row * CHECKSUM_SIZE) >>> 8, row);
     }
-    return new Int32Array(sortByRank(keys, (a, b) => compareIds(bytes, a * CHECKSUM_SIZE, bytes, b * CHECKSUM_SIZE)));
+    return new Int32Array(sortByRank(keys, (a, b) => compareIds(view, a * CHECKSUM_SIZE, view, b * CHECKSUM_SIZE)));
   }
 
   #record(row: number, kind: number, slab: number, start: number, length: number, digest: number): void {

@@ -11,7 +11,7 @@ export const RANKS: number = 2 ** 24;
 
 const INDEXES = 2 ** 53 / RANKS;
 
-export function compareIds(a: Buffer, aAt: number, b: Buffer, bAt: number): number {
+export function compareIds(a: DataView, aAt: number, b: DataView, bAt: number): number {
   return compareBytes(a, aAt, CHECKSUM_SIZE, b, bAt, CHECKSUM_SIZE);
 }
 

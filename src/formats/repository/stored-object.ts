@@ -1,6 +1,7 @@
 /* An OSTree object in the form that commit streams and object maps hold it. */
 import { createHash } from 'node:crypto';
 import { malformed } from '../../errors.js';
+import { viewOf } from '../bytes.js';
 import { type Algorithm, type Checksum, checksumOf, DIGEST_SIZE, type VerityDigest } from '../ids.js';
 import {
   archiveHeaderLength,
@@ -38,7 +39,7 @@ export function parseStoredFile({ data, digest }: StoredObject): StoredFile {
 
 /** A file's size, without decoding the rest of its header. */
 export function storedFileSize({ data }: StoredObject): number {
-  return archiveHeaderSize(data, 0, data.length);
+  return archiveHeaderSize(viewOf(data), 0, data.length);
 }
 
 export function fileChecksum(header: FileHeader, content: Uint8Array): Checksum {

@@ -10,7 +10,14 @@ import { encodeRowMap, mergeObjectMaps } from '../../formats/repository/object-m
 import { FILE, METADATA, type ObjectTable } from '../../formats/repository/object-table.js';
 import { sum } from '../../text.js';
 import type { StoredCommit } from '../commits.js';
-import { attachToCommit, encodeFileMap, OBJECT_MAP_REF, openCommit, readCommitStream } from '../commits.js';
+import {
+  attachToCommit,
+  commitStreamDigest,
+  encodeFileMap,
+  OBJECT_MAP_REF,
+  openCommit,
+  readCommitStream,
+} from '../commits.js';
 import { MappedObject, objectFault, readObject } from '../objects.js';
 import type { Repository } from '../repository.js';
 import type { Transaction } from '../write/transaction.js';
@@ -115,16 +122,19 @@ export class CacheBuilder {
   }
 
   /** A commit that is mostly new has its own map serve, which costs no space. Of any other, the new rows are copied. */
-  #addRows({ table, rows, map }: StoredCommit): void {
-    const files = filterRows(rows, (row) => table.kindOf(row) === FILE);
-    const directories = filterRows(rows, (row) => table.kindOf(row) === METADATA);
+  #addRows({ table, rows, map, inherited }: StoredCommit): void {
+    const isIndexed = (commit: Checksum): boolean =>
+      this.#base?.streams.includes(commitStreamDigest(this.#repository, commit) as VerityDigest) === true;
+    const others = inherited?.commits.every(isIndexed) ? filterRows(rows, (row) => inherited.rows[row] !== 1) : rows;
+    const files = filterRows(others, (row) => table.kindOf(row) === FILE);
+    const directories = filterRows(others, (row) => table.kindOf(row) === METADATA);
     const copy = (kind: MapKind, fresh: Int32Array): void => {
       // The first cache has a map of each kind, even if it is empty.
       if (fresh.length > 0 || !this.#base)
         this.#accumulate(kind, this.#inMemory(encodeWhole(encodeRowMap(table, fresh))));
     };
     const freshFiles = this.#unindexed('files', table, files);
-    if (2 * freshFiles.length > files.length) this.#accumulate('files', this.#open(map));
+    if (2 * freshFiles.length > rows.length - directories.length) this.#accumulate('files', this.#open(map));
     else copy('files', freshFiles);
     copy('directories', this.#unindexed('directories', table, directories));
   }

@@ -94,7 +94,7 @@ export class Cache {
     if (this.#filter && !this.#filter.mayContain(table.ids.bytes, at)) return false;
     for (const source of this.#mapsOf(kind)) {
       try {
-        const entry = source.map.find(table.ids.bytes, at);
+        const entry = source.map.findAt(table.ids.view, at);
         if (entry < 0) continue;
         source.map.copyToRow(entry, table, row, kind === 'files' ? FILE : METADATA);
         if (kind === 'files' ? this.#isUsableFile(source, table, row) : isRightDirectory(source, table, row)) {

@@ -164,7 +164,7 @@ function checkCache({ repository, checker, findings }: Check): void {
     const checkMap = (bytes: Buffer): void => {
       const map = new ObjectMap(bytes, repository.algorithm);
       map.forEachEntry((entry) => {
-        if (!filter.mayContain(bytes, entry) || map.find(bytes, entry) !== entry)
+        if (!filter.mayContain(bytes, entry) || map.findAt(map.view, entry) !== entry)
           findings.add(subject, 'the cache cannot find some of its own entries');
       });
     };

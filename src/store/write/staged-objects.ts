@@ -1,5 +1,6 @@
 /* The finished files in a staging folder, by digest. A cold pull has one for each file of its commit. */
 import { IdSet } from '../../formats/byte-sets.js';
+import { viewOf } from '../../formats/bytes.js';
 import { copyBytes, IntList, NONE, withRoom } from '../../formats/columns.js';
 import type { Algorithm, VerityDigest } from '../../formats/ids.js';
 import { DIGEST_SIZE } from '../../formats/ids.js';
@@ -58,8 +59,9 @@ export class StagedObjects {
   /** Back to back, each in the same number of bytes. */
   packNames(members: Int32Array): Buffer {
     const packed = Buffer.alloc(members.length * NAME_SIZE);
+    const [from, to] = [viewOf(this.#names), viewOf(packed)];
     members.forEach((member, index) => {
-      copyBytes(this.#names, member * NAME_SIZE, (member + 1) * NAME_SIZE, packed, index * NAME_SIZE);
+      copyBytes(from, member * NAME_SIZE, (member + 1) * NAME_SIZE, to, index * NAME_SIZE);
     });
     return packed;
   }
