@@ -6,7 +6,7 @@ const ENVIRONMENT: [string, string][] = [
   ['CFSTORE_REPO', 'The repository, unless --repo names one.'],
   ['CFSTORE_RESERVE', 'Free space to leave, unless --reserve says.'],
   ['CFSTORE_OSTREE_DIRS', 'Replaces /etc/ostree and /usr/share/ostree as the places of revocation lists.'],
-  ['http_proxy, https_proxy, no_proxy', 'The proxy, unless --proxy names one.'],
+  ['http_proxy, https_proxy, all_proxy, no_proxy', 'The proxy, unless --proxy names one.'],
   ['SSL_CERT_FILE', 'The certificate authorities, unless --ca-file names them.'],
   ['NO_COLOR', 'If it is not empty, output has no colour.'],
 ];

@@ -26,13 +26,13 @@ export function addConnectionOptions(command: Command): Command {
     .option('--client-cert <file>', 'present this certificate', nonEmpty)
     .option('--client-key <file>', 'the key of that certificate', nonEmpty)
     .option('--header <field>', 'send "Name: value" to the origins named here, and no others', collect)
-    .option('--proxy <url>', 'use this in place of $http_proxy and $https_proxy', nonEmpty)
+    .option('--proxy <url>', "an HTTP or SOCKS proxy, in place of the environment's", nonEmpty)
     .option('--no-http2', 'use HTTP/1.1 only');
 }
 
 export function addNetworkOptions(command: Command): Command {
   return addConnectionOptions(command)
-    .option('--concurrency <n>', 'the most requests at once (default: 32 to 128, as the server allows)', integerFrom(1))
+    .option('--concurrency <n>', 'the most requests at once (default: 32 to 256, as the server allows)', integerFrom(1))
     .option('--timeout <seconds>', 'retry a request after this much silence (default: 25)', nonNegativeNumber)
     .option('--retry-time <seconds>', 'give up after this long without progress (default: 60)', nonNegativeNumber)
     .option('--retries <n>', 'give up after this many retries without progress', integerFrom(0))

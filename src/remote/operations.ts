@@ -143,7 +143,7 @@ async function fetchDescription(url: URL, options: AddRemoteOptions): Promise<Bu
   const config = withOptions(new Map(), options);
   const { client, reach } = await openNetwork(connectionSettings(config), options);
   try {
-    client.entrust(url, headersOf(config).flat());
+    client.entrust(url, headersOf(config));
     return await readAll(reach([client.file(url)]), { path: '', signal: options.signal }, MAX_DESCRIPTION);
   } finally {
     await client.close();

@@ -5,6 +5,12 @@ import { connect, createServer } from 'node:net';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
+import { certify } from './certificates.js';
+
+/** How many connections carried the requests in a log. */
+export function connectionsIn(log) {
+  return new Set(log.map(({ connection }) => connection)).size;
+}
 
 export async function freePort() {
   const probe = createServer().listen(0, '127.0.0.1');
@@ -25,22 +31,28 @@ export async function waitForPort(port, child) {
   }
 }
 
-/** Real nginx on loopback, as one process. `listen` and `directives` extend its server block, and `http` the one around it. */
-export async function startNginx(root, { listen = '', directives = '', http = '' } = {}) {
+/**
+ * Real nginx on loopback, as one process. `listen` and `directives` extend its server block, and `http` the one around it.
+ * `tls` is 'http1' or 'http2' to serve HTTPS with a new certificate, which clients find in `caFile`.
+ */
+export async function startNginx(root, { listen = '', directives = '', http = '', tls = '' } = {}) {
   const home = mkdtempSync(join(tmpdir(), 'cfstore-nginx-'));
   const port = await freePort();
+  const identity = tls ? certify(home, 'server') : null;
+  const listening = identity ? `ssl ${tls === 'http2' ? 'http2' : ''} ${listen}` : listen;
+  const certificate = identity ? `ssl_certificate ${identity.cert}; ssl_certificate_key ${identity.key};` : '';
   const temporaryPaths = ['client_body', 'proxy', 'fastcgi', 'uwsgi', 'scgi'].map(
     (name) => `${name}_temp_path ${home};`,
   );
   writeFileSync(
     join(home, 'nginx.conf'),
-    `daemon off; master_process off; pid ${home}/pid; error_log stderr crit; events {}
+    `daemon off; master_process off; pid ${home}/pid; error_log stderr crit; events { worker_connections 1000; }
      http {
        ${temporaryPaths.join(' ')}
-       log_format brief '$status $body_bytes_sent $server_protocol $uri';
+       log_format brief '$status $body_bytes_sent $server_protocol $connection $uri';
        access_log ${home}/log brief;
        sendfile on; ${http}
-       server { listen 127.0.0.1:${port} ${listen}; root "${root}"; ${directives} }
+       server { listen 127.0.0.1:${port} ${listening}; root "${root}"; ${certificate} ${directives} }
      }`,
   );
   const child = spawn('nginx', ['-e', 'stderr', '-c', join(home, 'nginx.conf')], {
@@ -48,14 +60,21 @@ export async function startNginx(root, { listen = '', directives = '', http = ''
   });
   await waitForPort(port, child);
   return {
-    url: `${listen.includes('ssl') ? 'https' : 'http'}://127.0.0.1:${port}`,
+    url: `${listening.includes('ssl') ? 'https' : 'http'}://127.0.0.1:${port}`,
+    caFile: identity?.cert,
     /** Empties nginx's own log, and returns what was in it. */
     takeLog() {
       const lines = readFileSync(join(home, 'log'), 'utf8').split('\n').filter(Boolean);
       writeFileSync(join(home, 'log'), '');
       return lines.map((line) => {
-        const [status, bytes, protocol, path] = line.split(' ');
-        return { status: Number(status), bytes: Number(bytes), protocol, path: path.slice(1) };
+        const [status, bytes, protocol, connection, path] = line.split(' ');
+        return {
+          status: Number(status),
+          bytes: Number(bytes),
+          protocol,
+          connection: Number(connection),
+          path: path.slice(1),
+        };
       });
     },
     async close() {

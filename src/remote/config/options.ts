@@ -8,7 +8,7 @@ import { CfstoreError, malformed } from '../../errors.js';
 import { type KeyGroup, keyBoolean, keyList } from '../../formats/config/keyfile.js';
 import { parseGpgKeyFile, parsePublicKeys, publicKeyDer } from '../../formats/config/public-keys.js';
 import type { Engine } from '../../formats/ostree/signatures.js';
-import type { ConnectionSettings } from '../transport/http/connections.js';
+import type { ConnectionSettings } from '../transport/sockets/dialer.js';
 import { checkKeyType, importedKeysField, readKeyFile } from '../trust/keys.js';
 import { PLAIN_ENGINES } from '../trust/plain-keys.js';
 import { plainEngines } from '../trust/verifier.js';
@@ -49,7 +49,7 @@ const HEADERS_FIELD = 'cfstore-headers';
 
 /** The client sets these itself. */
 const RESERVED_HEADERS =
-  /^(host|range|if-range|connection|keep-alive|upgrade|expect|te|transfer-encoding|content-length|accept-encoding|proxy-authorization)$/i;
+  /^(host|range|if-range|connection|proxy-connection|keep-alive|upgrade|http2-settings|expect|te|transfer-encoding|content-length|accept-encoding|proxy-authorization)$/i;
 
 /** The engines that `options` has keys for. */
 export function enginesOf({ gpgKey, ed25519Key, spkiKey }: KeyOptions): Engine[] {

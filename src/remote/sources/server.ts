@@ -17,7 +17,7 @@ import { mainLocation, parseAddress, type Remote } from '../config/locate.js';
 import { headersOf } from '../config/options.js';
 import { displayLocation, displayUrl, parseHttpUrl } from '../transport/http/urls.js';
 import type { Network } from '../transport/network.js';
-import { readAll, type Transport } from '../transport/transport.js';
+import { isForbidden, readAll, type Transport } from '../transport/transport.js';
 import { Verifier } from '../trust/verifier.js';
 import { archiveFiles } from './archive.js';
 import {
@@ -45,7 +45,7 @@ async function openEndpoint(
 ): Promise<Endpoint> {
   const address = parseAddress(location);
   const url = parseHttpUrl(address.kind === 'local' ? '' : address.url, 'the source');
-  client.entrust(url, headersOf(config).flat());
+  client.entrust(url, headersOf(config));
   if (address.kind === 'direct') return { transport: reach([client.directory(url)]) };
   try {
     const bytes = await readAll(reach([client.file(url)]), { path: '', signal }, 4 * MiB);
@@ -101,10 +101,18 @@ export async function openServerSource(
   async function resolveRef(ref: string): Promise<Checksum> {
     const summary = await summaryFor.ref(ref);
     if (summary) return refInSummary(summary, label, ref);
-    const commit = await fetchRefFile(main.transport, `refs/heads/${encodeURI(ref)}`, signal);
+    let absence: unknown;
+    const commit = await fetchRefFile(main.transport, `refs/heads/${encodeURI(ref)}`, signal, (error) => {
+      absence = error;
+    });
     if (commit) return commit;
     await confirm();
-    throw unknownRef(label, ref, []);
+    if (!isForbidden(absence)) throw unknownRef(label, ref, []);
+    throw new CfstoreError(
+      'NOT_FOUND',
+      `${label} has no ref ${quote(ref)}, or does not let us read it: ${absence.problem}`,
+      'Check the name and the credentials.',
+    );
   }
 
   async function listRefs(): Promise<{ name: string; commit: Checksum }[]> {
@@ -142,12 +150,14 @@ export async function openServerSource(
     };
   }
 
-  const { concurrency, client } = network;
+  const { client } = network;
   const files = archiveFiles(content);
   return {
     label,
     isLocal: false,
-    concurrency,
+    get concurrency(): number {
+      return network.concurrency();
+    },
     traffic: client.traffic,
     main: main.transport,
     content,

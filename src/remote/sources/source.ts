@@ -9,7 +9,7 @@ import { type MetadataType, ostreeObjectPath } from '../../formats/ostree/names.
 import type { Summary } from '../../formats/ostree/summary.js';
 import { checksumMismatch } from '../../store/write/file-intake.js';
 import { quote, suggest } from '../../text.js';
-import { orAbsent, readAll, type Traffic, type Transport } from '../transport/transport.js';
+import { AbsentError, isForbidden, readAll, type Traffic, type Transport } from '../transport/transport.js';
 import type { FileSource } from './archive.js';
 
 /** What a source says about its static deltas. Undefined is for what it does not say. */
@@ -33,7 +33,7 @@ export interface Source {
   label: string;
   isLocal: boolean;
   /** How many fetches to keep in flight. */
-  concurrency: number;
+  readonly concurrency: number;
   traffic: Traffic;
   /** Serves what can change: refs, summaries and detached metadata. */
   main: Transport;
@@ -78,29 +78,35 @@ export function isArchiveMode(mode: string): boolean {
 export async function fetchMode(transport: Transport, label: string, signal: AbortSignal | undefined): Promise<string> {
   let core: Map<string, string> | undefined;
   try {
-    const config = await orAbsent(readAll(transport, { path: 'config', signal }, MiB));
-    if (!config) throw notOstree(label, 'it has no "config"');
-    core = parseKeyFile(config).get('core');
+    core = parseKeyFile(await readAll(transport, { path: 'config', signal }, MiB)).get('core');
   } catch (error) {
+    if (isForbidden(error)) {
+      const remedy = 'Check the credentials and headers, and the URL: a bucket answers 403 for a wrong path too.';
+      throw new CfstoreError('NETWORK', `${label} does not let us in: ${error.problem}`, remedy);
+    }
+    if (hasCode(error, 'NOT_FOUND'))
+      throw notOstree(label, `it has no "config"${error instanceof AbsentError ? ` (${error.problem})` : ''}`);
     if (!hasCode(error, 'MALFORMED', 'LIMIT')) throw error;
   }
   if (!core?.has('repo_version')) throw notOstree(label, 'its "config" is something else');
   return core.get('mode') ?? 'bare';
 }
 
-/** The commit in a file under `refs/`, or null if there is no such file. */
+/** The commit in a file under `refs/`, or null if there is no such file. `onAbsent` is then told why. */
 export async function fetchRefFile(
   transport: Transport,
   path: string,
   signal: AbortSignal | undefined,
+  onAbsent?: (error: CfstoreError) => void,
 ): Promise<Checksum | null> {
   try {
-    const id = (await orAbsent(readAll(transport, { path, signal }, 1024)))?.toString().trim();
-    if (id === undefined) return null;
+    const id = (await readAll(transport, { path, signal }, 1024)).toString().trim();
     if (isChecksum(id)) return id;
     throw malformed('it does not hold a commit id');
   } catch (error) {
-    throw withContext(error, `cannot read ${path}`);
+    if (!hasCode(error, 'NOT_FOUND')) throw withContext(error, `cannot read ${path}`);
+    onAbsent?.(error);
+    return null;
   }
 }
 

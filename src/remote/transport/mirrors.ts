@@ -1,6 +1,14 @@
-import { CfstoreError, hasCode } from '../../errors.js';
+import { type CfstoreError, hasCode } from '../../errors.js';
 import type { Receiver } from '../../store/write/ingest.js';
-import { type Head, type Request, receiving, TransientError, type Transport } from './transport.js';
+import {
+  AbsentError,
+  type Head,
+  isForbidden,
+  type Request,
+  receiving,
+  TransientError,
+  type Transport,
+} from './transport.js';
 
 /** A mirror that has never answered is given up for dead after this many failures. */
 const MAX_SILENT_FAILURES = 3;
@@ -73,7 +81,8 @@ export function withMirrors(transports: Transport[]): Transport {
         ? `, and from ${absent.length === 2 ? 'the other mirror' : `${absent.length - 1} other mirrors`}`
         : '';
     const down = order.filter((mirror) => mirror.failures > 0).length;
-    throw new CfstoreError('NOT_FOUND', first.problem + rest + (down > 0 ? ` (${down} more cannot be reached)` : ''));
+    const problem = first.problem + rest + (down > 0 ? ` (${down} more cannot be reached)` : '');
+    throw new AbsentError(problem, { forbidden: isForbidden(first) });
   }
   return { get };
 }

@@ -3,14 +3,14 @@ import { readFileSync } from 'node:fs';
 import { CfstoreError, ifPresent } from '../../errors.js';
 import { notify, type OperationOptions } from '../../operation.js';
 import { HttpClient } from './http/client.js';
-import { type ConnectionSettings, openConnections } from './http/connections.js';
 import { withMirrors } from './mirrors.js';
 import { withRetries } from './retry.js';
+import type { ConnectionSettings } from './sockets/dialer.js';
 import { withAdaptiveConcurrency, withRateLimit } from './throttles.js';
 import type { TransientError, Transport } from './transport.js';
 
 export interface NetworkOptions {
-  /** The most requests in flight. By default it adapts to the server, from 32 to 128. */
+  /** The most requests in flight. By default it adapts to the server, from 32 to 256. */
   concurrency?: number | undefined;
   /** Seconds to keep retrying a request that makes no progress. The default is 60. */
   retryTime?: number | undefined;
@@ -24,13 +24,16 @@ export interface NetworkOptions {
 
 export interface Network {
   client: HttpClient;
-  concurrency: number;
+  /** The most requests that may be in flight, given how the server has answered so far. */
+  concurrency(): number;
   /** One transport over these mirrors. */
   reach(mirrors: Transport[]): Transport;
 }
 
-/** Pipelined requests need no connection each, and cost less the more of them share one. */
-const DEFAULT_CONCURRENCY = { initial: 32, maximum: 64, pipelinedScale: 2 };
+/** Pipelined and multiplexed requests need no connection each, and cost less the more of them share one. */
+const DEFAULT_CONCURRENCY = { initial: 32, maximum: 64, pipelinedScale: 2, multiplexedScale: 4 };
+/** How many answers must have come over HTTP/2 before it is sent more, so that a weak server can first say so. */
+const MULTIPLEXING_PROOF = 128;
 /** A request can hold a socket, a staged file and a spool file, and another origin's socket may be idle. */
 const DESCRIPTORS_PER_REQUEST = 4;
 const RESERVED_DESCRIPTORS = 40;
@@ -58,10 +61,14 @@ export function openNetwork(settings: ConnectionSettings, options: NetworkOption
   }
   const maximum = affordableConcurrency(options.concurrency ?? DEFAULT_CONCURRENCY.maximum, limitRate);
   const initial = Math.min(maximum, options.concurrency ?? DEFAULT_CONCURRENCY.initial);
-  const pipelinedScale = options.concurrency || limitRate ? 1 : DEFAULT_CONCURRENCY.pipelinedScale;
-  const concurrency = affordableConcurrency(maximum * pipelinedScale, limitRate);
-  const client = new HttpClient(openConnections(settings, concurrency, 1000 * timeout), 1000 * timeout);
-  const scale = (): number => (client.isPipelining ? pipelinedScale : 1);
+  const { pipelinedScale, multiplexedScale } =
+    options.concurrency || limitRate ? { pipelinedScale: 1, multiplexedScale: 1 } : DEFAULT_CONCURRENCY;
+  const mostOverHttp1 = affordableConcurrency(maximum * pipelinedScale, limitRate);
+  const mostOverHttp2 = affordableConcurrency(maximum * multiplexedScale, limitRate);
+  const client = new HttpClient(settings, { requests: mostOverHttp1, rate: limitRate }, 1000 * timeout);
+  const concurrency = (): number => (client.multiplexedAnswers > 0 ? mostOverHttp2 : mostOverHttp1);
+  const scale = (): number =>
+    client.multiplexedAnswers >= MULTIPLEXING_PROOF ? multiplexedScale : client.isPipelining ? pipelinedScale : 1;
 
   let nextNotice = 0;
   const onRetry = ({ problem }: TransientError): void => {

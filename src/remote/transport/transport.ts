@@ -80,6 +80,21 @@ export class TransientError extends CfstoreError {
   }
 }
 
+/** A server's word that it does not have a file. */
+export class AbsentError extends CfstoreError {
+  /** It answered 403, which is a bucket's word for that, but may as well mean that we are not let in. */
+  readonly forbidden: boolean;
+
+  constructor(problem: string, { forbidden }: { forbidden: boolean }) {
+    super('NOT_FOUND', problem);
+    this.forbidden = forbidden;
+  }
+}
+
+export function isForbidden(error: unknown): error is AbsentError {
+  return error instanceof AbsentError && error.forbidden;
+}
+
 export async function orAbsent<T>(fetching: Promise<T>): Promise<T | null> {
   try {
     return await fetching;

@@ -1,14 +1,14 @@
 /* HTTP as a Transport: redirects, credentials, and a watch for silence. */
 
-import type { Dispatcher } from 'undici';
 import { CfstoreError } from '../../../errors.js';
-import { packageVersion } from '../../../version.js';
+import { type ConnectionSettings, Dialer } from '../sockets/dialer.js';
 import { type Request, type Traffic, TransientError, type Transport } from '../transport.js';
-import type { Connections } from './connections.js';
 import { Exchange, type OnSettled } from './exchange.js';
+import { COMMON_FIELDS, homeFields, requestFields } from './fields.js';
+import { Origin, type OriginLimits } from './origin.js';
 import { type Pipeline, Pipelines } from './pipelines.js';
-import { requestFields } from './responses.js';
-import { basicAuthorization, displayUrl } from './urls.js';
+import { EncodedRange } from './responses.js';
+import { basicAuthorization, displayUrl, escapePlus } from './urls.js';
 
 const MAX_REDIRECTS = 10;
 
@@ -16,8 +16,7 @@ type Target = Pick<URL, 'origin' | 'pathname' | 'search'>;
 
 /** The way that an exchange takes. */
 interface Passage {
-  origin: string;
-  dispatcher: Dispatcher;
+  origin: Origin;
   pipeline: Pipeline | null;
   /** How many were before it there. */
   place: number;
@@ -25,20 +24,25 @@ interface Passage {
 
 export class HttpClient {
   readonly traffic: Traffic = { requests: 0, bytes: 0 };
-  readonly #connections: Connections;
+  /** How many of the latest answers, with none between, have come over HTTP/2. */
+  multiplexedAnswers = 0;
+  readonly #dialer: Dialer;
+  readonly #limits: OriginLimits;
   readonly #pipelines: Pipelines;
-  readonly #common = ['user-agent', `cfstore/${packageVersion()}`, 'accept-encoding', 'identity'];
+  /** Connections that present the client certificate are kept apart from those of redirects, which must not. */
+  readonly #origins = { identified: new Map<string, Origin>(), anonymous: new Map<string, Origin>() };
   /** Fields that only one origin may see. */
-  readonly #secrets = new Map<string, string[]>();
+  readonly #secrets = new Map<string, [name: string, value: string][]>();
   readonly #active = new Map<Exchange, Passage>();
   /** Thousands of requests share a few signals, and a listener for each request would cost more than its parsing. */
   readonly #signals = new Set<AbortSignal>();
   readonly #watchdog: NodeJS.Timeout;
 
   /** A request fails when the server has been silent for `timeout` milliseconds. */
-  constructor(connections: Connections, timeout: number) {
-    this.#connections = connections;
-    this.#pipelines = new Pipelines(connections);
+  constructor(settings: ConnectionSettings, limits: OriginLimits, timeout: number) {
+    this.#dialer = new Dialer(settings, timeout);
+    this.#limits = limits;
+    this.#pipelines = new Pipelines(limits.requests);
     let lastTick = performance.now();
     const interval = Math.min(1000, timeout / 4);
     const tick = (): void => {
@@ -51,14 +55,14 @@ export class HttpClient {
   }
 
   /** Sends `headers` to the origin of a URL that the user configured, and to no other. */
-  entrust(url: URL, headers: string[]): void {
+  entrust(url: URL, headers: [name: string, value: string][]): void {
     this.#secrets.set(url.origin, headers);
   }
 
   /** The files under a URL. Its query goes with each. */
   directory(base: URL): Transport {
     const prefix = base.pathname.replace(/\/*$/, '/');
-    return this.#transport(base, (path) => prefix + path);
+    return this.#transport(base, (path) => prefix + escapePlus(path));
   }
 
   /** The file at a URL, whatever path is asked for. */
@@ -77,68 +81,84 @@ export class HttpClient {
   }
 
   async close(): Promise<void> {
+    this.#pipelines.stopped = true;
     clearInterval(this.#watchdog);
     for (const signal of this.#signals) signal.removeEventListener('abort', this.#failAborted);
-    await this.#connections.close();
+    for (const exchange of this.#active.keys()) exchange.fail(new CfstoreError('NETWORK', 'the source was closed'));
+    const origins = Object.values(this.#origins).flatMap((byName) => [...byName.values()]);
+    const closing = [this.#pipelines.close(), ...origins.map((origin) => origin.close())];
+    this.#dialer.close();
+    await Promise.allSettled(closing);
   }
 
   #transport(base: URL, pathOf: (path: string) => string): Transport {
     const { origin, search } = base;
-    const authorization = basicAuthorization(base);
-    const home = [
-      ...this.#common,
-      ...(this.#secrets.get(origin) ?? []),
-      ...(authorization ? ['authorization', authorization] : []),
-    ];
+    const home = homeFields(this.#secrets.get(origin) ?? [], basicAuthorization(base));
     const get = async (request: Request): Promise<void> => {
       let target: Target = { origin, pathname: pathOf(request.path), search };
-      for (let redirects = 0; ; redirects++) {
+      for (let redirects = 0, withRange = true; ; ) {
         const atHome = target.origin === origin;
-        const location = await this.#send(request, target, atHome ? home : this.#common, atHome);
-        if (location === null) return;
-        target = followRedirect(location, target.origin + target.pathname, redirects);
+        const fields = (atHome ? home : COMMON_FIELDS).concat(requestFields(request, withRange));
+        try {
+          const location = await this.#send(request, this.#originOf(target, atHome), target, fields);
+          if (location === null) return;
+          target = followRedirect(location, target.origin + target.pathname, redirects++);
+        } catch (error) {
+          if (!(error instanceof EncodedRange)) throw error;
+          if (!withRange) throw new CfstoreError('NETWORK', `206 from ${origin}, which was asked for a whole file`);
+          withRange = false;
+        }
       }
     };
     return { get };
   }
 
-  #send(request: Request, target: Target, fields: string[], identify: boolean): Promise<string | null> {
+  #originOf({ origin: name }: Target, identify: boolean): Origin {
+    const origins = identify ? this.#origins.identified : this.#origins.anonymous;
+    let origin = origins.get(name);
+    if (!origin) {
+      origin = new Origin(this.#dialer.lineTo(name, identify), this.#limits);
+      origins.set(name, origin);
+    }
+    return origin;
+  }
+
+  #send(request: Request, origin: Origin, target: Target, fields: string[]): Promise<string | null> {
     const { signal } = request;
     signal?.throwIfAborted();
     if (signal && !this.#signals.has(signal)) {
       this.#signals.add(signal);
       signal.addEventListener('abort', this.#failAborted);
     }
-    const { origin, pathname, search } = target;
-    const pipeline = this.#pipelines.choose(request, origin, identify);
-    const dispatcher = pipeline?.dispatcher ?? this.#connections.dispatcherFor(origin.startsWith('https:'), identify);
-    const exchange = new Exchange(request, origin + pathname, this.traffic, this.#onSettled);
-    this.#active.set(exchange, { origin, dispatcher, pipeline, place: pipeline?.length ?? 0 });
+    const pipeline = this.#pipelines.choose(request, origin);
+    const exchange = new Exchange(request, origin.messageFor(target, fields), this.traffic, this.#onSettled);
+    this.#active.set(exchange, { origin, pipeline, place: pipeline?.length ?? 0 });
     this.traffic.requests++;
-    pipeline?.add(exchange);
-    const headers = fields.concat(requestFields(request));
-    dispatcher.dispatch({ origin, path: pathname + search, method: 'GET', headers, blocking: !pipeline }, exchange);
+    (pipeline ?? origin).send(exchange);
     if (!pipeline) return exchange.outcome;
     return exchange.outcome.catch((error) => {
       // The retry layer resumes a body, and knows how long to wait after a 503.
       if (exchange.status === 200 || (exchange.status !== 0 && error instanceof TransientError)) throw error;
       // The fault may be the pipeline's, so this costs none of the request's retries.
-      return this.#send(request, target, fields, identify);
+      return this.#send(request, origin, target, fields);
     });
   }
 
   readonly #onSettled: OnSettled = (exchange, hungUp) => {
     const { origin, pipeline, place } = this.#active.get(exchange) as Passage;
     this.#active.delete(exchange);
+    if (exchange.status !== 0) this.multiplexedAnswers = exchange.shared ? this.multiplexedAnswers + 1 : 0;
     if (!pipeline) {
-      if (exchange.keptAlive) this.#pipelines.noteKeepAlive(origin, exchange.waited);
+      // Only the remote's own origins are pipelined to, and not those that it redirects to.
+      if (exchange.keptAlive && this.#origins.identified.get(origin.line.origin) === origin)
+        this.#pipelines.noteKeepAlive(origin, exchange.waited);
       return;
     }
     pipeline.remove(exchange);
     if (hungUp || exchange.status !== 200) this.#pipelines.stopped = true;
     else this.#pipelines.notePipelined(origin, place, exchange.waited);
     // undici may be calling us, and cannot be destroyed from inside that.
-    if (hungUp) queueMicrotask(() => pipeline.dispatcher.destroy().catch(() => {}));
+    if (hungUp) queueMicrotask(() => pipeline.close());
   };
 
   readonly #failAborted = (): void => {
@@ -149,13 +169,11 @@ export class HttpClient {
   };
 
   #failSilent(timeout: number): void {
-    for (const [exchange, { dispatcher, pipeline }] of this.#active) {
-      if (pipeline && !pipeline.isFirst(exchange)) continue;
-      if (exchange.lastHeard === null || performance.now() - exchange.lastHeard < timeout) continue;
-      exchange.fail(
-        new TransientError(`nothing came from ${exchange.url} for ${timeout / 1000} s`, { overload: true }),
-      );
-      this.#connections.abandon(dispatcher);
+    for (const [exchange, { origin, pipeline }] of this.#active) {
+      if ((pipeline && !pipeline.isFirst(exchange)) || exchange.silence < timeout) continue;
+      origin.abandonConnections();
+      const problem = `nothing came from ${exchange.message.url} for ${timeout / 1000} s`;
+      exchange.fail(new TransientError(problem, { overload: true }));
     }
   }
 }

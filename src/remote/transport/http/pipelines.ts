@@ -5,9 +5,11 @@
  */
 import type { Socket } from 'node:net';
 import type { Dispatcher } from 'undici';
+import type { Line } from '../sockets/dialer.js';
 import type { Request } from '../transport.js';
-import type { Connections } from './connections.js';
 import type { Exchange } from './exchange.js';
+import type { Origin } from './origin.js';
+import { dispatch, openPipelined } from './undici.js';
 
 /** For each origin. As many as libostree opens. */
 const MAX_PIPELINES = 8;
@@ -30,13 +32,13 @@ interface Server {
 
 /** One connection, which is opened again when the server ends it politely. */
 export class Pipeline {
-  readonly dispatcher: Dispatcher;
+  readonly #dispatcher: Dispatcher;
   /** In the order of asking, and so of answering. */
   readonly #exchanges: Exchange[] = [];
   #socket: Socket | undefined;
 
-  constructor(open: (onSocket: (socket: Socket) => void) => Dispatcher) {
-    this.dispatcher = open((socket) => {
+  constructor(line: Line, depth: number) {
+    this.#dispatcher = openPipelined(line, depth, (socket) => {
       this.#socket = socket;
     });
   }
@@ -45,13 +47,19 @@ export class Pipeline {
     return this.#exchanges.length;
   }
 
-  /** Call it just before dispatching. All that are added in one turn of the event loop leave in one write. */
-  add(exchange: Exchange): void {
+  /** All that are sent in one turn of the event loop leave in one write. */
+  send(exchange: Exchange): void {
     this.#exchanges.push(exchange);
     const socket = this.#socket;
-    if (!socket || socket.writableCorked > 0) return;
-    socket.cork();
-    setImmediate(() => socket.uncork());
+    if (socket?.writableCorked === 0) {
+      socket.cork();
+      setImmediate(() => socket.uncork());
+    }
+    dispatch(this.#dispatcher, exchange, { blocking: false });
+  }
+
+  async close(): Promise<void> {
+    await this.#dispatcher.destroy().catch(() => {});
   }
 
   /** Only the first can be waiting for the server. The rest are waiting for it. */
@@ -71,15 +79,16 @@ export class Pipelines {
   used = false;
   /** Once it is set, no more do. Those under way go on. */
   stopped = false;
-  readonly #connections: Connections;
-  readonly #origins = new Map<string, Server>();
+  readonly #depth: number;
+  readonly #origins = new Map<Origin, Server>();
 
-  constructor(connections: Connections) {
-    this.#connections = connections;
+  /** `depth` is the most requests that will be in flight. */
+  constructor(depth: number) {
+    this.#depth = depth;
   }
 
   /** Counts an answer that had `Connection: keep-alive`, which HTTP/2 never sends. */
-  noteKeepAlive(origin: string, waited: number): void {
+  noteKeepAlive(origin: Origin, waited: number): void {
     const server = this.#origins.get(origin) ?? {
       pipelines: [],
       keptAlive: 0,
@@ -94,7 +103,7 @@ export class Pipelines {
    * A pipeline shares round trips, but a server works through it one request at a time. Where that work is
    * most of the wait, as in front of object storage, more connections are faster.
    */
-  notePipelined(origin: string, place: number, waited: number): void {
+  notePipelined(origin: Origin, place: number, waited: number): void {
     // Near the front, it may have waited out a round trip of its own.
     if (place < CONNECTIONS_FORGONE) return;
     const server = this.#origins.get(origin) as Server;
@@ -105,21 +114,24 @@ export class Pipelines {
   }
 
   /** The shortest, or null if the request is to have a connection to itself. */
-  choose({ path, fresh, resume, prefix, optional }: Request, origin: string, identify: boolean): Pipeline | null {
+  choose({ path, fresh, resume, prefix, optional }: Request, origin: Origin): Pipeline | null {
     if (fresh) this.stopped = true;
     const server = this.#origins.get(origin);
     if (this.stopped || !server || server.keptAlive < PROOF) return null;
     if (!path.startsWith('objects/') || resume || prefix || optional) return null;
-    // The connections of an origin present the client certificate or do not, and a redirect's must not.
-    if (!identify || !this.#connections.isDirect(origin)) return null;
+    if (origin.line.proxy) return null;
 
     this.used = true;
     const { pipelines } = server;
     let shortest = pipelines[0];
     for (const pipeline of pipelines) if (pipeline.length < (shortest as Pipeline).length) shortest = pipeline;
     if (shortest && (shortest.length === 0 || pipelines.length >= MAX_PIPELINES)) return shortest;
-    const added = new Pipeline((onSocket) => this.#connections.openPipelined(origin, onSocket));
+    const added = new Pipeline(origin.line, this.#depth);
     pipelines.push(added);
     return added;
+  }
+
+  async close(): Promise<void> {
+    await Promise.all([...this.#origins.values()].flatMap(({ pipelines }) => pipelines.map((one) => one.close())));
   }
 }

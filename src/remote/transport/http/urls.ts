@@ -20,15 +20,19 @@ export function displayLocation(location: string): string {
   return prefix + (url ? displayUrl(url) : 'an invalid URL');
 }
 
-/** `what` names it in the error, which must not quote it. */
-export function parseHttpUrl(text: string, what: string): URL {
+/** Null if it is not a URL. `what` names it in an error, which must not quote it. */
+export function parseUrl(text: string, what: string): URL | null {
   if (/\s/.test(text.trim()))
     throw new CfstoreError(
       'USAGE',
       `${what} has a space in it`,
       'Write that as %20, and put a comment on a line of its own.',
     );
-  const url = STRAY_PASSWORD.test(text.trim()) ? null : URL.parse(text);
+  return STRAY_PASSWORD.test(text.trim()) ? null : URL.parse(text);
+}
+
+export function parseHttpUrl(text: string, what: string): URL {
+  const url = parseUrl(text, what);
   if (url && /^https?:$/.test(url.protocol)) return url;
   if (url?.protocol.startsWith('oci+'))
     throw new CfstoreError('UNSUPPORTED', `${what} is an OCI registry, not an OSTree repository`);
@@ -39,12 +43,17 @@ export function parseHttpUrl(text: string, what: string): URL {
   );
 }
 
-export function basicAuthorization({ username, password }: URL): string | undefined {
-  if (!username && !password) return undefined;
-  return `Basic ${unescapeBuffer(`${username}:${password}`).toString('base64')}`;
+/** A path of the repository as a request spells it. Delta names are base64, and S3 reads a bare `+` as a space. */
+export function escapePlus(path: string): string {
+  return path.includes('+') ? path.replaceAll('+', '%2B') : path;
 }
 
-function unescapeBuffer(text: string): Buffer {
+export function basicAuthorization({ username, password }: URL): string | undefined {
+  if (!username && !password) return undefined;
+  return `Basic ${percentDecode(`${username}:${password}`).toString('base64')}`;
+}
+
+export function percentDecode(text: string): Buffer {
   return Buffer.from(
     text.replace(/%([0-9a-f]{2})/gi, (_, hex: string) => String.fromCharCode(Number.parseInt(hex, 16))),
     'latin1',

@@ -1,0 +1,210 @@
+/* One HTTP/2 connection, and the ways in which RFC 9113 lets a stream on it end. */
+import type * as Http2 from 'node:http2';
+import type { Socket } from 'node:net';
+import { MiB } from '../../../formats/limits.js';
+import { load } from '../lazy.js';
+import type { Line } from '../sockets/dialer.js';
+import { TransientError } from '../transport.js';
+import type { Exchange, Flow, SharedConnection } from './exchange.js';
+import { toRecord } from './fields.js';
+import { MAX_HEADER_BYTES } from './responses.js';
+
+/** The error codes of RFC 9113, section 7, by number. */
+const ERROR_NAMES = [
+  'NO_ERROR',
+  'PROTOCOL_ERROR',
+  'INTERNAL_ERROR',
+  'FLOW_CONTROL_ERROR',
+  'SETTINGS_TIMEOUT',
+  'STREAM_CLOSED',
+  'FRAME_SIZE_ERROR',
+  'REFUSED_STREAM',
+  'CANCEL',
+  'COMPRESSION_ERROR',
+  'CONNECT_ERROR',
+  'ENHANCE_YOUR_CALM',
+  'INADEQUATE_SECURITY',
+  'HTTP_1_1_REQUIRED',
+] as const;
+const [NO_ERROR, REFUSED_STREAM, CANCEL, ENHANCE_YOUR_CALM, HTTP_1_1_REQUIRED] = [0, 7, 8, 11, 13];
+
+/** Enough for a gigabit link that is 60 ms away. The protocol's own 64 KiB gives a megabyte a second there. */
+const CONNECTION_WINDOW = 16 * MiB;
+const MAX_STREAM_WINDOW = 8 * MiB;
+const MIN_STREAM_WINDOW = 65_535;
+/** Node's limit, in megabytes, on what a session may hold before it refuses streams. */
+const SESSION_MEMORY = 64;
+const MAX_HEADER_FIELDS = 4096;
+
+/** What a session tells the pool that it belongs to. */
+export interface SessionOwner {
+  /** The server has promised that it did nothing with this request. */
+  onUnprocessed(exchange: Exchange): void;
+  onHttp1Required(exchange: Exchange): void;
+  onAnswered(): void;
+  /** It may have room for more streams, or have closed. */
+  onChange(session: Http2Session): void;
+}
+
+export class Http2Session implements SharedConnection {
+  lastHeard = 0;
+  /** How many streams it has started, and how many of those are open. */
+  started = 0;
+  open = 0;
+  /** How many streams the server allows at once, when it has said. */
+  maxStreams: number | undefined;
+  /** The last stream that the server will answer, when it has sent GOAWAY. */
+  lastStreamId: number | undefined;
+  isClosed = false;
+  readonly #line: Line;
+  readonly #socket: Socket;
+  readonly #session: Http2.ClientHttp2Session;
+  readonly #owner: SessionOwner;
+  readonly #fullWindow: number;
+  #window: number;
+  /** The open streams whose receivers have been slower than the network. */
+  #slowStreams = 0;
+  #isRetired = false;
+  #goawayCode = NO_ERROR;
+  #failure: Error | undefined;
+
+  /** `limitRate` keeps the windows to a second's worth, since the network delivers a window at its own speed. */
+  constructor(line: Line, socket: Socket, owner: SessionOwner, limitRate: number = Number.POSITIVE_INFINITY) {
+    this.#line = line;
+    this.#socket = socket;
+    this.#owner = owner;
+    this.#fullWindow = Math.floor(Math.max(MIN_STREAM_WINDOW, Math.min(MAX_STREAM_WINDOW, limitRate)));
+    this.#window = this.#fullWindow;
+    this.#session = (load('node:http2') as typeof Http2).connect(line.origin, {
+      createConnection: () => socket,
+      settings: { enablePush: false, initialWindowSize: this.#window, maxHeaderListSize: MAX_HEADER_BYTES },
+      maxSessionMemory: SESSION_MEMORY,
+      maxHeaderListPairs: MAX_HEADER_FIELDS,
+    });
+    this.#session
+      .on('connect', () => this.#session.destroyed || this.#session.setLocalWindowSize(CONNECTION_WINDOW))
+      .on('remoteSettings', ({ maxConcurrentStreams }: Http2.Settings) => {
+        this.maxStreams = maxConcurrentStreams;
+        owner.onChange(this);
+      })
+      .on('localSettings', () => this.#shareWindow())
+      .on('goaway', (code: number, lastStreamId: number) => {
+        this.#goawayCode = code;
+        this.lastStreamId = lastStreamId;
+        this.retire();
+      })
+      .on('error', (error: Error) => {
+        this.#failure ??= error;
+      });
+    socket.once('close', () => {
+      this.isClosed = true;
+      owner.onChange(this);
+    });
+  }
+
+  get isUsable(): boolean {
+    return !(this.#isRetired || this.#session.closed || this.#session.destroyed);
+  }
+
+  /** It takes no more requests, and closes when those under way are over. */
+  retire(): void {
+    this.#isRetired = true;
+    if (this.open > 0) return;
+    // nghttp2 may be calling us. The socket is not left to close politely, since the server may be gone.
+    setImmediate(() => {
+      this.#session.destroy();
+      this.#socket.destroy();
+    });
+  }
+
+  send(exchange: Exchange): void {
+    const { target, fields } = exchange.message;
+    const pseudo = { ':method': 'GET', ':scheme': 'https', ':authority': this.#line.authority, ':path': target };
+    const stream = this.#session.request(toRecord(fields, pseudo));
+    this.started++;
+    this.open++;
+    exchange.shared = this;
+    /** The bytes of the body that are still to come, or NaN if its length was not given. */
+    let owed = Number.NaN;
+    let isSlow = false;
+    let hasEnded = false;
+
+    stream.on('response', (headers: Http2.IncomingHttpHeaders & Http2.IncomingHttpStatusHeader) => {
+      owed = Number(headers['content-length']);
+      this.#owner.onAnswered();
+      exchange.onResponseStart(null, headers[':status'] as number, headers);
+    });
+    stream.on('data', (chunk: Buffer) => {
+      owed -= chunk.length;
+      exchange.onResponseData(null, chunk);
+    });
+    // Node ends a stream that was reset, or that lost its connection, just as it ends a whole one.
+    stream.on('end', () => {
+      hasEnded = owed === 0 || (Number.isNaN(owed) && exchange.status !== 0 && !stream.rstCode && !stream.destroyed);
+      if (hasEnded) exchange.onResponseEnd();
+    });
+    stream.on('error', ignore);
+    stream.on('close', () => {
+      this.open--;
+      if (isSlow) this.#countSlow(-1);
+      if (!hasEnded && !exchange.isSettled) {
+        if (owed === 0) exchange.onResponseEnd();
+        else this.#onBroken(exchange, stream);
+      }
+      if (this.#isRetired) this.retire();
+      this.#owner.onChange(this);
+    });
+
+    const flow: Flow = {
+      pause: (): void => {
+        stream.pause();
+        if (isSlow || owed <= MIN_STREAM_WINDOW) return;
+        isSlow = true;
+        this.#countSlow(1);
+      },
+      resume: () => stream.resume(),
+      abort(): void {
+        stream.close(CANCEL);
+        stream.destroy();
+      },
+    };
+    exchange.onRequestStart(flow);
+  }
+
+  #onBroken(exchange: Exchange, { id = Number.POSITIVE_INFINITY, rstCode }: Http2.ClientHttp2Stream): void {
+    const code = this.#goawayCode || rstCode;
+    if (exchange.status === 0 && code === HTTP_1_1_REQUIRED) this.#owner.onHttp1Required(exchange);
+    else if (exchange.status === 0 && (rstCode === REFUSED_STREAM || id > (this.lastStreamId ?? id)))
+      this.#owner.onUnprocessed(exchange);
+    // A server that will not have our client certificate says so only after the handshake.
+    else if (this.#failure && 'reason' in this.#failure) exchange.onResponseError(null, this.#failure);
+    else {
+      const problem = `the connection to ${exchange.message.url} failed (${this.#describe(code)})`;
+      exchange.fail(new TransientError(problem, { overload: code === ENHANCE_YOUR_CALM }));
+    }
+  }
+
+  #describe(code: number): string {
+    const name = ERROR_NAMES[code] ?? `error ${code}`;
+    if (this.#goawayCode) return `the server ended it with ${name}`;
+    return this.#failure?.message ?? (this.#session.destroyed ? 'it was closed' : `its stream was reset with ${name}`);
+  }
+
+  #countSlow(change: number): void {
+    this.#slowStreams += change;
+    this.#shareWindow();
+  }
+
+  /** A paused stream holds up to a window in memory, so the slow streams share one between them. */
+  #shareWindow(): void {
+    if (this.#session.destroyed || this.#session.pendingSettingsAck) return;
+    const shares = 2 ** Math.ceil(Math.log2(Math.max(1, this.#slowStreams)));
+    const window = Math.max(MIN_STREAM_WINDOW, Math.floor(this.#fullWindow / shares));
+    if (window === this.#window) return;
+    this.#window = window;
+    this.#session.settings({ initialWindowSize: window });
+  }
+}
+
+/** A stream's error says no more than its `rstCode` and its session do. */
+function ignore(): void {}

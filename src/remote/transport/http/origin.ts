@@ -1,0 +1,51 @@
+/* All the connections to one origin, and the choice among them for each request. */
+import type { Line } from '../sockets/dialer.js';
+import type { Exchange, Message } from './exchange.js';
+import { Http1Pool } from './http1.js';
+import { Http2Pool } from './http2.js';
+
+export interface OriginLimits {
+  /** The most HTTP/1.1 requests that will be in flight. */
+  requests: number;
+  /** Bytes a second. */
+  rate: number | undefined;
+}
+
+export class Origin {
+  readonly line: Line;
+  readonly #http1: Http1Pool;
+  readonly #http2: Http2Pool | null;
+
+  constructor(line: Line, { requests, rate }: OriginLimits) {
+    this.line = line;
+    this.#http1 = new Http1Pool(line, requests);
+    this.#http2 = line.mayUseHttp2 ? new Http2Pool(line, this.#http1, rate) : null;
+  }
+
+  messageFor({ pathname, search }: Pick<URL, 'pathname' | 'search'>, fields: string[]): Message {
+    const { origin, proxy, isForwarded } = this.line;
+    const url = origin + pathname;
+    if (!proxy || !isForwarded) return { url, target: pathname + search, fields };
+    return {
+      // An error's status may be the proxy's own.
+      url: `${url} through ${proxy.label}`,
+      target: url + search,
+      fields: proxy.authorization ? [...fields, 'proxy-authorization', proxy.authorization] : fields,
+    };
+  }
+
+  send(exchange: Exchange): void {
+    (this.#http2 ?? this.#http1).send(exchange);
+  }
+
+  /** For when a connection has gone silent, and the others may be as dead. */
+  abandonConnections(): void {
+    this.#http2?.abandon();
+    this.#http1.closeIdle();
+  }
+
+  close(): Promise<void> {
+    this.#http2?.abandon();
+    return this.#http1.close();
+  }
+}
