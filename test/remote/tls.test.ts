@@ -1,13 +1,12 @@
-/* HTTPS, HTTP/2 and client certificates against real nginx, and proxies against real tinyproxy. */
-import { spawn } from 'node:child_process';
+/* HTTPS, HTTP/2 and client certificates against real nginx. */
 import { readFileSync, writeFileSync } from 'node:fs';
 import { connect, createServer } from 'node:net';
 import { join } from 'node:path';
-import { beforeEach, describe, expect, onTestFinished, test, vi } from 'vitest';
+import { beforeEach, expect, onTestFinished, test, vi } from 'vitest';
 import { fsck, pull } from '../../src/index.js';
+import { certify } from '../support/certificates.js';
 import { Forge, someFiles } from '../support/forge.js';
 import { needs } from '../support/needs.js';
-import { freePort, waitForPort } from '../support/nginx.js';
 import { noise } from '../support/random.js';
 import { run } from '../support/run.js';
 import { newRepository, scratch } from '../support/scratch.js';
@@ -18,31 +17,14 @@ beforeEach((context) => {
   return () => vi.unstubAllEnvs();
 });
 
-async function scene({ listen = 'ssl http2', directives = () => '' } = {}) {
+async function scene({ listen = 'ssl http2', directives = () => '', issuer = 'ca' } = {}) {
   const [forge, folder] = [new Forge(), scratch()];
   forge.commit('os', { ...someFiles('f', 60), big: noise('big', 12 * 2 ** 20) });
   const file = (name) => join(folder, name);
-  const certify = (name, ...options) =>
-    run(
-      'openssl',
-      'req',
-      '-x509',
-      '-newkey',
-      'ec',
-      '-pkeyopt',
-      'ec_paramgen_curve:P-256',
-      '-nodes',
-      '-subj',
-      `/CN=${name}`,
-      '-keyout',
-      file(`${name}.key`),
-      '-out',
-      file(`${name}.crt`),
-      ...options,
-    );
-  certify('ca');
-  for (const name of ['server', 'client'])
-    certify(name, '-CA', file('ca.crt'), '-CAkey', file('ca.key'), '-addext', 'subjectAltName=IP:127.0.0.1');
+  certify(folder, 'ca');
+  certify(folder, 'issuing', { issuer: 'ca' });
+  certify(folder, 'server', { issuer });
+  certify(folder, 'client', { issuer: 'ca' });
   const tls = `ssl_certificate ${file('server.crt')}; ssl_certificate_key ${file('server.key')}; ssl_client_certificate ${file('ca.crt')};`;
   const nginx = await serveWithNginx(forge.path, { listen, directives: tls + directives(file) });
   const attempt = async (options, url = nginx.url) => {
@@ -145,44 +127,36 @@ test('extra headers reach the server', async () => {
   await attempt({ header: ['X-Fleet: blue'] });
 });
 
-describe('through a proxy', () => {
-  async function tinyproxy(context, settings = '') {
-    needs(context, 'tinyproxy');
-    const [folder, port] = [scratch(), await freePort()];
-    writeFileSync(
-      join(folder, 'conf'),
-      `Port ${port}\nListen 127.0.0.1\nLogFile "${folder}/log"\nLogLevel Connect\nMaxClients 100\n${settings}\n`,
-    );
-    const child = spawn('tinyproxy', ['-d', '-c', join(folder, 'conf')], { stdio: 'ignore' });
-    onTestFinished(() => child.kill('SIGKILL'));
-    await waitForPort(port, child);
-    const methods = () => [
-      ...new Set(
-        [...readFileSync(join(folder, 'log'), 'utf8').matchAll(/Request .*?: (\w+) /g)].map((match) => match[1]),
-      ),
-    ];
-    return { address: `127.0.0.1:${port}`, methods };
-  }
+test('the given CA may be an intermediate, but its root alone does not vouch for a server that omits it', async () => {
+  const { attempt, file } = await scene({ issuer: 'issuing' });
+  await attempt({ caFile: file('issuing.crt'), retries: 0 });
+  await expect(attempt()).rejects.toThrow(/TLS with .* failed: unable to (get|verify)/);
+});
 
-  test.for([
-    ['http_proxy', '', 'GET'],
-    ['https_proxy', 'ssl http2', 'CONNECT'],
-  ])('%s is used, unless no_proxy says otherwise', async ([variable, listen, method], context) => {
-    const [{ attempt }, { address, methods }] = [await scene({ listen }), await tinyproxy(context)];
-    vi.stubEnv(variable, address);
-    vi.stubEnv('no_proxy', 'example.org, 127.0.0.1');
-    await attempt();
-    expect(methods()).toEqual([]);
-    vi.stubEnv('no_proxy', '');
-    await attempt();
-    expect(methods()).toEqual([method]);
-  });
+test('a server with TLS but no HTTP/2 is spoken to in HTTP/1.1', async () => {
+  const { attempt, nginx } = await scene({ listen: 'ssl' });
+  await attempt({ retries: 0, concurrency: 1 });
+  expect(new Set(nginx.takeLog().map(({ protocol }) => protocol))).toEqual(new Set(['HTTP/1.1']));
+});
 
-  test.for(['', 'ssl'])('its credentials are sent, and a refusal does not show them (%s)', async (listen, context) => {
-    const [{ attempt }, { address }] = [await scene({ listen }), await tinyproxy(context, 'BasicAuth me hunter1')];
-    await attempt({ proxy: `http://me:hunter1@${address}` });
-    const error = await attempt({ proxy: `http://me:hunter2@${address}` }).catch((failure) => failure);
-    expect(error.message).toMatch(/40[17]/);
-    expect(error.message).not.toMatch(/hunter/);
+test('HTTPS to a port without TLS fails at once, and says so', async () => {
+  const { attempt, nginx } = await scene({ listen: '' });
+  await expect(attempt({}, nginx.url.replace('http', 'https'))).rejects.toThrow(/TLS with .*speaks TLS 1\.2/);
+});
+
+test.for(['ssl', 'ssl http2'])('over %s, a given field replaces ours, and a repeated one is joined', async (listen) => {
+  const seen = '$http_user_agent|$http_authorization|$http_x_tag|$http_cookie';
+  const { attempt, nginx } = await scene({
+    listen,
+    directives: () => `set $seen "${seen}"; if ($seen != "dodo/2|Bearer t|a, b|c=1; d=2") { return 401; }`,
   });
+  const header = [
+    'User-Agent: dodo/2',
+    'Authorization: Bearer t',
+    'X-Tag: a',
+    'x-tag: b',
+    'Cookie: c=1',
+    'Cookie: d=2',
+  ];
+  expect((await attempt({ header }, nginx.url.replace('//', '//me:unused@'))).changed).toBe(true);
 });

@@ -33,12 +33,12 @@ export async function waitForPort(port, child) {
 
 /**
  * Real nginx on loopback, as one process. `listen` and `directives` extend its server block, and `http` the one around it.
- * `tls` is 'http1' or 'http2' to serve HTTPS with a new certificate, which clients find in `caFile`.
+ * `tls` is 'http1' or 'http2' to serve HTTPS, with `keys` from `certify` or else new ones. Clients trust `caFile`.
  */
-export async function startNginx(root, { listen = '', directives = '', http = '', tls = '' } = {}) {
+export async function startNginx(root, { listen = '', directives = '', http = '', tls = '', keys = null } = {}) {
   const home = mkdtempSync(join(tmpdir(), 'cfstore-nginx-'));
   const port = await freePort();
-  const identity = tls ? certify(home, 'server') : null;
+  const identity = tls ? (keys ?? certify(home, 'server')) : null;
   const listening = identity ? `ssl ${tls === 'http2' ? 'http2' : ''} ${listen}` : listen;
   const certificate = identity ? `ssl_certificate ${identity.cert}; ssl_certificate_key ${identity.key};` : '';
   const temporaryPaths = ['client_body', 'proxy', 'fastcgi', 'uwsgi', 'scgi'].map(

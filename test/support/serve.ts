@@ -1,5 +1,7 @@
-import { onTestFinished } from 'vitest';
+import { onTestFinished, vi } from 'vitest';
+import { certify } from './certificates.js';
 import { startNginx } from './nginx.js';
+import { scratch } from './scratch.js';
 import { startServer } from './static-server.js';
 
 /** A server that lasts as long as the test. */
@@ -19,6 +21,36 @@ export async function serveWithNginx(root, options) {
   const nginx = await startNginx(root, options);
   onTestFinished(nginx.close);
   return nginx;
+}
+
+export const PROTOCOLS = ['HTTP/1.1', 'HTTP/2'];
+
+/** Sets environment variables for as long as the test, for the programs that it starts too. */
+export function setEnv(variables) {
+  for (const [name, value] of Object.entries(variables)) vi.stubEnv(name, value);
+  onTestFinished(() => void vi.unstubAllEnvs());
+}
+
+/** A certificate for 127.0.0.1 and its key, which stand in for the system's authorities during the test. */
+export function trustedKeys() {
+  if (!process.env.SSL_CERT_FILE) setEnv({ SSL_CERT_FILE: certify(scratch(), 'server').cert });
+  return { cert: process.env.SSL_CERT_FILE, key: process.env.SSL_CERT_FILE.replace(/crt$/, 'key') };
+}
+
+/** Real nginx that speaks one of the PROTOCOLS. */
+export function nginxOver(protocol, root, options = {}) {
+  return serveWithNginx(root, protocol === 'HTTP/2' ? { ...options, tls: 'http2', keys: trustedKeys() } : options);
+}
+
+/** Like `serve`. For HTTP/2 the server is behind real nginx, which passes on each byte and each fault as it comes. */
+export async function serveOver(protocol, root) {
+  const server = await serve(root);
+  if (protocol !== 'HTTP/2') return server;
+  const directives = `location / {
+    proxy_pass ${server.url}; proxy_http_version 1.1; proxy_buffering off; proxy_redirect off; proxy_pass_header Date;
+    proxy_read_timeout 1h; proxy_buffer_size 64k; proxy_buffers 4 64k;
+  }`;
+  return Object.assign(server, { url: (await nginxOver(protocol, root, { directives })).url });
 }
 
 /** Options for a pull from a test server, and the messages that it gives. */

@@ -31,6 +31,7 @@ export async function startServer(root, port = 0) {
   await new Promise((resolve) => server.listen(port, '127.0.0.1', resolve));
   const handle = {
     url: `http://127.0.0.1:${server.address().port}`,
+    port: server.address().port,
     log: [],
     intercept: null,
     close() {

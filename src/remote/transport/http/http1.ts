@@ -80,7 +80,11 @@ export class Http1Pool {
       this.#answers++;
       response.on('data', (chunk: Buffer) => exchange.onResponseData(null, chunk));
       response.on('end', () => exchange.onResponseEnd());
-      response.on('error', () => exchange.onResponseError(null, closedEarly()));
+      response.on('error', () => {
+        // What came while it was paused need not be fetched again.
+        for (let chunk = response.read(); chunk; chunk = response.read()) exchange.onResponseData(null, chunk);
+        exchange.onResponseError(null, closedEarly());
+      });
       exchange.onResponseStart(null, response.statusCode as number, response.headers);
     });
     outgoing.on('error', (error: NodeJS.ErrnoException) => {

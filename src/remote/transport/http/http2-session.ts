@@ -134,10 +134,11 @@ export class Http2Session implements SharedConnection {
       this.#owner.onAnswered();
       exchange.onResponseStart(null, headers[':status'] as number, headers);
     });
-    stream.on('data', (chunk: Buffer) => {
+    const onData = (chunk: Buffer): void => {
       owed -= chunk.length;
       exchange.onResponseData(null, chunk);
-    });
+    };
+    stream.on('data', onData);
     // Node ends a stream that was reset, or that lost its connection, just as it ends a whole one.
     stream.on('end', () => {
       hasEnded = owed === 0 || (Number.isNaN(owed) && exchange.status !== 0 && !stream.rstCode && !stream.destroyed);
@@ -148,6 +149,8 @@ export class Http2Session implements SharedConnection {
       this.open--;
       if (isSlow) this.#countSlow(-1);
       if (!hasEnded && !exchange.isSettled) {
+        // What came while it was paused need not be fetched again.
+        for (let chunk = stream.read(); chunk; chunk = stream.read()) onData(chunk);
         if (owed === 0) exchange.onResponseEnd();
         else this.#onBroken(exchange, stream);
       }
