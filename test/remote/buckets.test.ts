@@ -57,6 +57,11 @@ describe.each(PROTOCOLS)('over %s', (protocol) => {
     expect((await fsck(repository)).problems).toEqual([]);
   });
 
+  test('a validator that is not fit for a header is left out', async () => {
+    const { fetch } = await answering(({ headers }, response) => response.end(headers['if-none-match'] ?? 'none'));
+    expect((await fetch('f', { cached: { etag: '"1"\r\nx: y' } })).bytes.toString()).toBe('none');
+  });
+
   test('a .gz file that is labelled gzip stays as it is', async () => {
     const packed = gzipSync(FILE);
     const { fetch } = await answering((_, response) => response.setHeader('content-encoding', 'gzip').end(packed));

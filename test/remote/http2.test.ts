@@ -127,6 +127,15 @@ test('a refused stream is sent again at no cost, but not for ever', async () => 
   expect(asked).toEqual(['once', 'once', 'never', 'never', 'never']);
 });
 
+test('a connection that is closed as it is used again costs no retry', async () => {
+  const used = new Set();
+  const { url, sockets } = await serveStreams((stream, path) =>
+    used.has(stream.session) ? sockets.at(-1).resetAndDestroy() : used.add(stream.session) && answer(stream, path),
+  );
+  const { text } = transportTo(url);
+  expect([await text('a'), await text('b'), await text('c')]).toEqual(['a', 'b', 'c']);
+});
+
 const ENDINGS = [
   ['a reset with NO_ERROR', (stream) => stream.destroy(), /reset with/],
   ['a reset with INTERNAL_ERROR', (stream) => stream.destroy(new Error('broken')), /reset with INTERNAL_ERROR/],

@@ -157,6 +157,7 @@ test.for(['ssl', 'ssl http2'])('over %s, a given field replaces ours, and a repe
     'x-tag: b',
     'Cookie: c=1',
     'Cookie: d=2',
+    'Proxy-Connection: keep-alive',
   ];
   expect((await attempt({ header }, nginx.url.replace('//', '//me:unused@'))).changed).toBe(true);
 });

@@ -49,7 +49,7 @@ const HEADERS_FIELD = 'cfstore-headers';
 
 /** The client sets these itself. */
 const RESERVED_HEADERS =
-  /^(host|range|if-range|connection|proxy-connection|keep-alive|upgrade|http2-settings|expect|te|transfer-encoding|content-length|accept-encoding|proxy-authorization)$/i;
+  /^(host|range|if-range|connection|keep-alive|upgrade|expect|te|transfer-encoding|content-length|accept-encoding|proxy-authorization)$/i;
 
 /** The engines that `options` has keys for. */
 export function enginesOf({ gpgKey, ed25519Key, spkiKey }: KeyOptions): Engine[] {

@@ -16,18 +16,23 @@ export function homeFields(given: [name: string, value: string][], authorization
   return [...fields].flat();
 }
 
+/** A validator has come from a server, or from a cache on disk that may be damaged. */
+function isSendable(validator: string | undefined): validator is string {
+  return typeof validator === 'string' && /^[\x20-\x7e\x80-\xff]{1,1024}$/.test(validator);
+}
+
 /** The fields that a request's options call for. */
 export function requestFields({ resume, prefix, range, cached, fresh }: Request, withRange: boolean): string[] {
   const fields: string[] = [];
   if (resume) {
     fields.push('range', `bytes=${resume.offset}-${range ? range.end - 1 : ''}`);
     const version = resume.etag?.startsWith('"') ? resume.etag : resume.lastModified;
-    if (version) fields.push('if-range', version);
+    if (isSendable(version)) fields.push('if-range', version);
   } else if (withRange && (range ?? prefix)) {
     fields.push('range', `bytes=${range?.start ?? 0}-${(range?.end ?? (prefix as number)) - 1}`);
   }
-  if (cached?.etag) fields.push('if-none-match', cached.etag);
-  else if (cached?.lastModified) fields.push('if-modified-since', cached.lastModified);
+  if (isSendable(cached?.etag)) fields.push('if-none-match', cached.etag);
+  else if (isSendable(cached?.lastModified)) fields.push('if-modified-since', cached.lastModified);
   if (fresh) fields.push('cache-control', 'no-cache', 'pragma', 'no-cache');
   return fields;
 }

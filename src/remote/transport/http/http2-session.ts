@@ -35,10 +35,14 @@ const MIN_STREAM_WINDOW = 65_535;
 /** Node's limit, in megabytes, on what a session may hold before it refuses streams. */
 const SESSION_MEMORY = 64;
 const MAX_HEADER_FIELDS = 4096;
+/** Of the fields that a user may set, those that belong to an HTTP/1.1 connection and that HTTP/2 forbids. */
+const HTTP1_FIELDS = ['proxy-connection', 'http2-settings'];
+/** The milliseconds that an idle connection is kept. NATs drop them without a word. */
+const IDLE_TIME = 15_000;
 
 /** What a session tells the pool that it belongs to. */
 export interface SessionOwner {
-  /** The server has promised that it did nothing with this request. */
+  /** The server did not start on this request, so it can simply be sent again. */
   onUnprocessed(exchange: Exchange): void;
   onHttp1Required(exchange: Exchange): void;
   onAnswered(): void;
@@ -60,6 +64,7 @@ export class Http2Session implements SharedConnection {
   readonly #socket: Socket;
   readonly #session: Http2.ClientHttp2Session;
   readonly #owner: SessionOwner;
+  readonly #idleTimer = setTimeout(() => this.open === 0 && this.retire(), IDLE_TIME).unref();
   readonly #fullWindow: number;
   #window: number;
   /** The open streams whose receivers have been slower than the network. */
@@ -98,6 +103,7 @@ export class Http2Session implements SharedConnection {
       });
     socket.once('close', () => {
       this.isClosed = true;
+      clearTimeout(this.#idleTimer);
       owner.onChange(this);
     });
   }
@@ -120,7 +126,9 @@ export class Http2Session implements SharedConnection {
   send(exchange: Exchange): void {
     const { target, fields } = exchange.message;
     const pseudo = { ':method': 'GET', ':scheme': 'https', ':authority': this.#line.authority, ':path': target };
-    const stream = this.#session.request(toRecord(fields, pseudo));
+    const headers = toRecord(fields, pseudo);
+    for (const name of HTTP1_FIELDS) if (name in headers) delete headers[name];
+    const stream = this.#session.request(headers);
     this.started++;
     this.open++;
     exchange.shared = this;
@@ -129,29 +137,31 @@ export class Http2Session implements SharedConnection {
     let isSlow = false;
     let hasEnded = false;
 
-    stream.on('response', (headers: Http2.IncomingHttpHeaders & Http2.IncomingHttpStatusHeader) => {
-      owed = Number(headers['content-length']);
+    // Node ends a stream that was reset, or that lost its connection, just as it ends a whole one.
+    const isWhole = (): boolean => owed === 0 || (Number.isNaN(owed) && exchange.status !== 0 && !stream.rstCode);
+
+    stream.on('response', (answer: Http2.IncomingHttpHeaders & Http2.IncomingHttpStatusHeader) => {
+      owed = Number(answer['content-length']);
       this.#owner.onAnswered();
-      exchange.onResponseStart(null, headers[':status'] as number, headers);
+      exchange.onResponseStart(null, answer[':status'] as number, answer);
     });
     const onData = (chunk: Buffer): void => {
       owed -= chunk.length;
       exchange.onResponseData(null, chunk);
     };
     stream.on('data', onData);
-    // Node ends a stream that was reset, or that lost its connection, just as it ends a whole one.
     stream.on('end', () => {
-      hasEnded = owed === 0 || (Number.isNaN(owed) && exchange.status !== 0 && !stream.rstCode && !stream.destroyed);
+      hasEnded = isWhole();
       if (hasEnded) exchange.onResponseEnd();
     });
     stream.on('error', ignore);
     stream.on('close', () => {
-      this.open--;
+      if (--this.open === 0) this.#idleTimer.refresh();
       if (isSlow) this.#countSlow(-1);
       if (!hasEnded && !exchange.isSettled) {
         // What came while it was paused need not be fetched again.
         for (let chunk = stream.read(); chunk; chunk = stream.read()) onData(chunk);
-        if (owed === 0) exchange.onResponseEnd();
+        if (isWhole()) exchange.onResponseEnd();
         else this.#onBroken(exchange, stream);
       }
       if (this.#isRetired) this.retire();
@@ -176,9 +186,11 @@ export class Http2Session implements SharedConnection {
 
   #onBroken(exchange: Exchange, { id = Number.POSITIVE_INFINITY, rstCode }: Http2.ClientHttp2Stream): void {
     const code = this.#goawayCode || rstCode;
+    const wasRefused = rstCode === REFUSED_STREAM || id > (this.lastStreamId ?? id);
+    // A connection that has served others may have been closed just as it was used again.
+    const wasStale = this.#session.destroyed && this.lastHeard > 0 && !this.#goawayCode;
     if (exchange.status === 0 && code === HTTP_1_1_REQUIRED) this.#owner.onHttp1Required(exchange);
-    else if (exchange.status === 0 && (rstCode === REFUSED_STREAM || id > (this.lastStreamId ?? id)))
-      this.#owner.onUnprocessed(exchange);
+    else if (exchange.status === 0 && (wasRefused || wasStale)) this.#owner.onUnprocessed(exchange);
     // A server that will not have our client certificate says so only after the handshake.
     else if (this.#failure && 'reason' in this.#failure) exchange.onResponseError(null, this.#failure);
     else {
