@@ -2,6 +2,7 @@
 import { once } from 'node:events';
 import { readFileSync } from 'node:fs';
 import { constants, createSecureServer } from 'node:http2';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { beforeEach, expect, onTestFinished, test } from 'vitest';
 import { deferred } from '../../src/concurrency.js';
 import { fsck, pull } from '../../src/index.js';
@@ -74,22 +75,24 @@ test.each([
   expect(sessions[0].remoteSettings).toMatchObject({ initialWindowSize: window, enablePush: false });
 });
 
-test('streams that are held back share one window, leave others free, and give it back', async () => {
-  const body = Buffer.alloc(3 * MiB);
-  const { url, sessions } = await serveStreams((stream) => answer(stream, body), { maxSessionMemory: 100 });
-  const [{ transport, fetch }, gate] = [transportTo(url), deferred()];
+test('receivers that fall behind stop the connection, and that is not taken for silence', async () => {
+  const body = Buffer.alloc(4 * MiB);
+  const { url, sockets } = await serveStreams((stream) => answer(stream, body), { maxSessionMemory: 200 });
+  const [{ transport, fetch }, gate] = [transportTo(url, { timeout: 1 }), deferred()];
   let received = 0;
   const write = (chunk) => {
     received += chunk.length;
     return gate.promise;
   };
-  const held = Promise.all(names(16).map((path) => transport.get({ path, open: () => ({ write }) })));
-  await until(() => sessions[0]?.remoteSettings.initialWindowSize === MiB / 2);
-  expect((await fetch('free')).bytes).toHaveLength(body.length);
+  const held = Promise.all(names(30).map((path) => transport.get({ path, open: () => ({ write }) })));
+  await until(() => sockets[0]?.bytesWritten > 4 * MiB);
+  const behind = fetch('behind');
+  await sleep(2000);
+  // Left alone, the windows would have let all 120 MiB in.
+  expect(sockets[0].bytesWritten).toBeLessThan(40 * MiB);
   gate.resolve();
   await held;
-  expect(received).toBe(16 * body.length);
-  await until(() => sessions[0].remoteSettings.initialWindowSize === 8 * MiB);
+  expect([received, (await behind).bytes.length]).toEqual([30 * body.length, body.length]);
 });
 
 test('after GOAWAY, streams up to the last are finished, and the rest are sent again at no cost', async () => {

@@ -42,6 +42,8 @@ export interface Flow {
 /** A connection whose exchanges take turns, so that none is waiting in vain while another is being answered. */
 export interface SharedConnection {
   lastHeard: number;
+  /** Set while it is not being read, because receivers are behind. */
+  readonly isHeldBack: boolean;
 }
 
 /** `hungUp` is false if the answer was read to its end, whatever it said. */
@@ -101,7 +103,8 @@ export class Exchange implements Dispatcher.DispatchHandler {
 
   /** The milliseconds for which the server has left it waiting. */
   get silence(): number {
-    return this.lastHeard === null ? 0 : performance.now() - Math.max(this.lastHeard, this.shared?.lastHeard ?? 0);
+    if (this.lastHeard === null || this.shared?.isHeldBack) return 0;
+    return performance.now() - Math.max(this.lastHeard, this.shared?.lastHeard ?? 0);
   }
 
   fail(error: unknown): void {

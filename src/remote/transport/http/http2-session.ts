@@ -4,6 +4,7 @@ import type { Socket } from 'node:net';
 import { MiB } from '../../../formats/limits.js';
 import { load } from '../lazy.js';
 import type { Line } from '../sockets/dialer.js';
+import { Valve } from '../sockets/valve.js';
 import { TransientError } from '../transport.js';
 import type { Exchange, Flow, SharedConnection } from './exchange.js';
 import { toRecord } from './fields.js';
@@ -32,6 +33,8 @@ const [NO_ERROR, REFUSED_STREAM, CANCEL, ENHANCE_YOUR_CALM, HTTP_1_1_REQUIRED] =
 const CONNECTION_WINDOW = 16 * MiB;
 const MAX_STREAM_WINDOW = 8 * MiB;
 const MIN_STREAM_WINDOW = 65_535;
+/** What paused streams may hold between them. Narrowing their windows instead makes nginx's streams fail. */
+const MAX_HELD = 4 * MiB;
 /** Node's limit, in megabytes, on what a session may hold before it refuses streams. */
 const SESSION_MEMORY = 64;
 const MAX_HEADER_FIELDS = 4096;
@@ -61,14 +64,12 @@ export class Http2Session implements SharedConnection {
   lastStreamId: number | undefined;
   isClosed = false;
   readonly #line: Line;
-  readonly #socket: Socket;
+  readonly #valve: Valve;
   readonly #session: Http2.ClientHttp2Session;
   readonly #owner: SessionOwner;
   readonly #idleTimer = setTimeout(() => this.open === 0 && this.retire(), IDLE_TIME).unref();
-  readonly #fullWindow: number;
-  #window: number;
   /** The open streams whose receivers have been slower than the network. */
-  #slowStreams = 0;
+  readonly #slowStreams = new Set<Http2.ClientHttp2Stream>();
   #isRetired = false;
   #goawayCode = NO_ERROR;
   #failure: Error | undefined;
@@ -76,32 +77,32 @@ export class Http2Session implements SharedConnection {
   /** `limitRate` keeps the windows to a second's worth, since the network delivers a window at its own speed. */
   constructor(line: Line, socket: Socket, owner: SessionOwner, limitRate: number = Number.POSITIVE_INFINITY) {
     this.#line = line;
-    this.#socket = socket;
+    this.#valve = new Valve(socket, () => this.isHeldBack);
     this.#owner = owner;
-    this.#fullWindow = Math.floor(Math.max(MIN_STREAM_WINDOW, Math.min(MAX_STREAM_WINDOW, limitRate)));
-    this.#window = this.#fullWindow;
+    const initialWindowSize = Math.floor(Math.max(MIN_STREAM_WINDOW, Math.min(MAX_STREAM_WINDOW, limitRate)));
     this.#session = (load('node:http2') as typeof Http2).connect(line.origin, {
-      createConnection: () => socket,
-      settings: { enablePush: false, initialWindowSize: this.#window, maxHeaderListSize: MAX_HEADER_BYTES },
+      createConnection: () => this.#valve,
+      settings: { enablePush: false, initialWindowSize, maxHeaderListSize: MAX_HEADER_BYTES },
       maxSessionMemory: SESSION_MEMORY,
       maxHeaderListPairs: MAX_HEADER_FIELDS,
     });
+    const onError = (error: Error): void => {
+      this.#failure ??= error;
+    };
     this.#session
       .on('connect', () => this.#session.destroyed || this.#session.setLocalWindowSize(CONNECTION_WINDOW))
       .on('remoteSettings', ({ maxConcurrentStreams }: Http2.Settings) => {
         this.maxStreams = maxConcurrentStreams;
         owner.onChange(this);
       })
-      .on('localSettings', () => this.#shareWindow())
       .on('goaway', (code: number, lastStreamId: number) => {
         this.#goawayCode = code;
         this.lastStreamId = lastStreamId;
         this.retire();
       })
-      .on('error', (error: Error) => {
-        this.#failure ??= error;
-      });
-    socket.once('close', () => {
+      .on('error', onError);
+    socket.on('error', onError);
+    this.#valve.once('close', () => {
       this.isClosed = true;
       clearTimeout(this.#idleTimer);
       owner.onChange(this);
@@ -112,6 +113,12 @@ export class Http2Session implements SharedConnection {
     return !(this.#isRetired || this.#session.closed || this.#session.destroyed);
   }
 
+  get isHeldBack(): boolean {
+    let held = 0;
+    for (const stream of this.#slowStreams) held += stream.readableLength;
+    return held > MAX_HELD;
+  }
+
   /** It takes no more requests, and closes when those under way are over. */
   retire(): void {
     this.#isRetired = true;
@@ -119,7 +126,7 @@ export class Http2Session implements SharedConnection {
     // nghttp2 may be calling us. The socket is not left to close politely, since the server may be gone.
     setImmediate(() => {
       this.#session.destroy();
-      this.#socket.destroy();
+      this.#valve.destroy();
     });
   }
 
@@ -134,22 +141,23 @@ export class Http2Session implements SharedConnection {
     exchange.shared = this;
     /** The bytes of the body that are still to come, or NaN if its length was not given. */
     let owed = Number.NaN;
-    let isSlow = false;
     let hasEnded = false;
 
     // Node ends a stream that was reset, or that lost its connection, just as it ends a whole one.
     const isWhole = (): boolean => owed === 0 || (Number.isNaN(owed) && exchange.status !== 0 && !stream.rstCode);
-
-    stream.on('response', (answer: Http2.IncomingHttpHeaders & Http2.IncomingHttpStatusHeader) => {
-      owed = Number(answer['content-length']);
-      this.#owner.onAnswered();
-      exchange.onResponseStart(null, answer[':status'] as number, answer);
-    });
     const onData = (chunk: Buffer): void => {
       owed -= chunk.length;
       exchange.onResponseData(null, chunk);
+      this.#valve.regulate();
     };
-    stream.on('data', onData);
+
+    stream.on('response', (answer: Http2.IncomingHttpHeaders & Http2.IncomingHttpStatusHeader) => {
+      owed = Number(answer['content-length']);
+      // Not before now, since Node may emit data ahead of this event.
+      stream.on('data', onData);
+      this.#owner.onAnswered();
+      exchange.onResponseStart(null, answer[':status'] as number, answer);
+    });
     stream.on('end', () => {
       hasEnded = isWhole();
       if (hasEnded) exchange.onResponseEnd();
@@ -157,7 +165,7 @@ export class Http2Session implements SharedConnection {
     stream.on('error', ignore);
     stream.on('close', () => {
       if (--this.open === 0) this.#idleTimer.refresh();
-      if (isSlow) this.#countSlow(-1);
+      if (this.#slowStreams.delete(stream)) this.#valve.regulate();
       if (!hasEnded && !exchange.isSettled) {
         // What came while it was paused need not be fetched again.
         for (let chunk = stream.read(); chunk; chunk = stream.read()) onData(chunk);
@@ -169,12 +177,7 @@ export class Http2Session implements SharedConnection {
     });
 
     const flow: Flow = {
-      pause: (): void => {
-        stream.pause();
-        if (isSlow || owed <= MIN_STREAM_WINDOW) return;
-        isSlow = true;
-        this.#countSlow(1);
-      },
+      pause: () => this.#slowStreams.add(stream.pause()),
       resume: () => stream.resume(),
       abort(): void {
         stream.close(CANCEL);
@@ -203,21 +206,6 @@ export class Http2Session implements SharedConnection {
     const name = ERROR_NAMES[code] ?? `error ${code}`;
     if (this.#goawayCode) return `the server ended it with ${name}`;
     return this.#failure?.message ?? (this.#session.destroyed ? 'it was closed' : `its stream was reset with ${name}`);
-  }
-
-  #countSlow(change: number): void {
-    this.#slowStreams += change;
-    this.#shareWindow();
-  }
-
-  /** A paused stream holds up to a window in memory, so the slow streams share one between them. */
-  #shareWindow(): void {
-    if (this.#session.destroyed || this.#session.pendingSettingsAck) return;
-    const shares = 2 ** Math.ceil(Math.log2(Math.max(1, this.#slowStreams)));
-    const window = Math.max(MIN_STREAM_WINDOW, Math.floor(this.#fullWindow / shares));
-    if (window === this.#window) return;
-    this.#window = window;
-    this.#session.settings({ initialWindowSize: window });
   }
 }
 
