@@ -1,6 +1,9 @@
 import type { Socket } from 'node:net';
 import { Duplex } from 'node:stream';
 
+/** On a busy connection, what is written in this many milliseconds leaves together, which saves both ends much work. */
+const WRITE_INTERVAL = 3;
+
 /**
  * A socket whose reading can be held back. Given the socket itself, `node:http2` would read it regardless, and
  * buffer up to a window for each stream that is paused.
@@ -8,6 +11,8 @@ import { Duplex } from 'node:stream';
 export class Valve extends Duplex {
   readonly #socket: Socket;
   readonly #isFull: () => boolean;
+  #unsent: Buffer[] = [];
+  #sentAt = Number.NEGATIVE_INFINITY;
 
   /** Nothing is read while `isFull`. Call `regulate` when that may have stopped being so. */
   constructor(socket: Socket, isFull: () => boolean) {
@@ -30,10 +35,23 @@ export class Valve extends Duplex {
   }
 
   override _writev(pieces: { chunk: Buffer }[], done: () => void): void {
-    // A write that fails closes the socket, which the reader is told of.
-    if (this.#socket.writable) this.#socket.write(Buffer.concat(pieces.map(({ chunk }) => chunk)), () => done());
+    const isFirst = this.#unsent.length === 0;
+    for (const { chunk } of pieces) this.#unsent.push(chunk);
+    if (isFirst) {
+      const wait = this.#sentAt + WRITE_INTERVAL - performance.now();
+      if (wait > 0) setTimeout(this.#send, Math.ceil(wait));
+      else this.#send();
+    }
+    if (this.#socket.writableNeedDrain) this.#socket.once('drain', done);
     else done();
   }
+
+  /** A write that fails closes the socket, which the reader is told of. */
+  readonly #send = (): void => {
+    if (this.#socket.writable) this.#socket.write(Buffer.concat(this.#unsent));
+    this.#unsent = [];
+    this.#sentAt = performance.now();
+  };
 
   override _destroy(error: Error | null, done: (error: Error | null) => void): void {
     this.#socket.destroy();
