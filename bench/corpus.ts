@@ -8,7 +8,7 @@ import { ROUND_TRIP } from './servers.js';
 import type { PullStep } from './tools.js';
 
 export function firstPull(step: PullStep): Pick<Job, 'prepare' | 'command'> {
-  return { prepare: (tool, repository) => tool.create(repository, step.url), ...laterPull(step) };
+  return { prepare: (tool, repository) => tool.create(repository, step), ...laterPull(step) };
 }
 
 export function laterPull(step: PullStep): Pick<Job, 'command'> {
@@ -24,10 +24,12 @@ export function sizeOfFiles(directory: string): number {
 }
 
 export function corpusScenarios(bench: Bench): Scenario[] {
-  const { distantUrl, corpus, commits } = bench;
+  const { distantUrl, secure, corpus, commits } = bench;
   const url = `${bench.url}/plain`;
   const target = 'os/base';
   const away = `${ROUND_TRIP} ms away`;
+  const overHttp2 = (folder: string): ReturnType<typeof firstPull> =>
+    firstPull({ url: `${secure.url}/${folder}`, caFile: secure.caFile, target });
   const scenarios: Omit<Scenario, 'warm'>[] = [
     {
       jobs: [
@@ -91,6 +93,12 @@ export function corpusScenarios(bench: Bench): Scenario[] {
       ],
       runs: 1,
     },
+    {
+      jobs: [{ name: `cold pull, objects, HTTP/2, ${away}`, ...overHttp2('plain'), maxRatio: 0.09, maxConnections: 8 }],
+      runs: 1,
+      withoutCfsctl: true,
+    },
+    { jobs: [{ name: `cold pull, bags, HTTP/2, ${away}`, ...overHttp2('bags') }], runs: 1, withoutCfsctl: true },
     {
       jobs: [
         {

@@ -23,5 +23,8 @@ export async function startRelay(url: string, roundTrip: number): Promise<Relay>
     setTimeout(() => client.resume(), roundTrip);
   });
   await once(server.listen(0, '127.0.0.1'), 'listening');
-  return { url: `http://127.0.0.1:${(server.address() as AddressInfo).port}`, close: (): void => void server.close() };
+  return {
+    url: `${new URL(url).protocol}//127.0.0.1:${(server.address() as AddressInfo).port}`,
+    close: (): void => void server.close(),
+  };
 }

@@ -14,6 +14,8 @@ export interface Servers {
   served: string;
   url: string;
   distantUrl: string;
+  /** As distant, with TLS and HTTP/2. */
+  secure: { url: string; caFile: string };
   /** Reads one of those folders, so that the server does not wait for the disk. */
   warm(folder: string): Promise<unknown>;
   takeLog(): { bytes: number; connection: number }[];
@@ -28,11 +30,23 @@ export async function startServers({ corpus, desktop }: Setup, work: string): Pr
   await execute([...CFSTORE, 'publish', join(served, 'bags'), '--deltas=none']);
   const nginx = await startNginx(served);
   const relay = await startRelay(nginx.url, ROUND_TRIP);
-  const close = (): Promise<void> => {
+  // By default nginx ends a connection after 1,000 requests, which a CDN does not.
+  const secure = await startNginx(served, { tls: 'http2', directives: 'keepalive_requests 1000000;' });
+  const secureRelay = await startRelay(secure.url, ROUND_TRIP);
+  const close = async (): Promise<void> => {
     relay.close();
-    return nginx.close();
+    secureRelay.close();
+    await Promise.all([nginx.close(), secure.close()]);
   };
   const warm = (folder: string): Promise<unknown> =>
     execute(['sh', '-c', 'find "$0" -type f -exec cat {} + >/dev/null', join(served, folder)]);
-  return { served, warm, url: nginx.url, distantUrl: relay.url, takeLog: nginx.takeLog, close };
+  return {
+    served,
+    warm,
+    url: nginx.url,
+    distantUrl: relay.url,
+    secure: { url: secureRelay.url, caFile: secure.caFile },
+    takeLog: () => [...nginx.takeLog(), ...secure.takeLog()],
+    close,
+  };
 }

@@ -10,6 +10,7 @@ export interface PullStep {
   /** `REF` or `REF@COMMIT`. */
   target: string;
   route?: Route;
+  caFile?: string;
   /** A stored ref that has many of its files. Only cfsctl needs to be told. */
   base?: string;
 }
@@ -17,7 +18,7 @@ export interface PullStep {
 /** Null is for a job that the tool does not have. */
 export interface Tool {
   name: 'cfstore' | 'libostree' | 'cfsctl';
-  create(repository: string, url: string): Command[];
+  create(repository: string, step: PullStep): Command[];
   pull(repository: string, step: PullStep): Command;
   /** Builds the image of a ref, for the tool whose pull does not. */
   image(repository: string, ref: string): Command | null;
@@ -38,8 +39,16 @@ export function cfstore(): Tool {
   return {
     name: 'cfstore',
     create: (repository) => [command(repository, 'init')],
-    pull: (repository, { url, target, route = 'objects' }) =>
-      command(repository, 'pull', '--no-verify', ...(route === 'objects' ? ['--no-deltas'] : []), url, target),
+    pull: (repository, { url, target, route = 'objects', caFile }) =>
+      command(
+        repository,
+        'pull',
+        '--no-verify',
+        ...(caFile ? ['--ca-file', caFile] : []),
+        ...(route === 'objects' ? ['--no-deltas'] : []),
+        url,
+        target,
+      ),
     image: () => null,
     fsck: (repository) => command(repository, 'fsck'),
     quickFsck: (repository) => command(repository, 'fsck', '--quick'),
@@ -61,9 +70,17 @@ export function libostree(program: string): Tool {
   const command = (repository: string, ...args: string[]): Command => [program, `--repo=${repository}`, ...args];
   return {
     name: 'libostree',
-    create: (repository, url) => [
+    create: (repository, { url, caFile }) => [
       command(repository, 'init', '--mode=bare'),
-      command(repository, 'remote', 'add', '--no-gpg-verify', 'origin', url),
+      command(
+        repository,
+        'remote',
+        'add',
+        '--no-gpg-verify',
+        ...(caFile ? [`--set=tls-ca-path=${caFile}`] : []),
+        'origin',
+        url,
+      ),
     ],
     pull: (repository, { target, route = 'objects' }) =>
       command(repository, 'pull', ...(route === 'objects' ? ['--disable-static-deltas'] : []), 'origin', target),

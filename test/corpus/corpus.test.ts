@@ -24,7 +24,7 @@ afterAll(() => nginx.close());
 function peerLog(...pulls) {
   const path = join(scratch(), 'peer');
   for (const command of [
-    ...peer.create(path, nginx.url),
+    ...peer.create(path, { url: nginx.url }),
     ...pulls.map(([target, route]) => peer.pull(path, { url: nginx.url, target, route })),
   ]) {
     nginx.takeLog();
