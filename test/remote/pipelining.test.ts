@@ -95,6 +95,8 @@ test.each([
     `answers ${status}`,
     (socket, answers) => socket.write(emptyAnswer(status).repeat(answers.length)),
   ]),
+  ['answers in chunks', (socket) => socket.write('HTTP/1.1 200 X\r\ntransfer-encoding: chunked\r\n\r\n0\r\n\r\n')],
+  ['answers more than it was asked', (socket, answers) => socket.write(Buffer.concat([...answers, answers[0]]))],
   ['sends something that is not HTTP', (socket) => socket.write('what?\r\n\r\n')],
 ])('a server that %s when asked several things costs no retry and no message', async (_, misbehave) => {
   const scene = forged();

@@ -6,7 +6,8 @@ import { type Request, type Traffic, TransientError, type Transport } from '../t
 import { Exchange, type OnSettled } from './exchange.js';
 import { COMMON_FIELDS, homeFields, requestFields } from './fields.js';
 import { Origin, type OriginLimits } from './origin.js';
-import { type Pipeline, Pipelines } from './pipelines.js';
+import type { Pipeline } from './pipeline.js';
+import { Pipelines } from './pipelines.js';
 import { EncodedRange } from './responses.js';
 import { basicAuthorization, displayUrl, escapePlus } from './urls.js';
 
@@ -42,7 +43,7 @@ export class HttpClient {
   constructor(settings: ConnectionSettings, limits: OriginLimits, timeout: number) {
     this.#dialer = new Dialer(settings, timeout);
     this.#limits = limits;
-    this.#pipelines = new Pipelines(limits.requests);
+    this.#pipelines = new Pipelines();
     let lastTick = performance.now();
     const interval = Math.min(1000, timeout / 4);
     const tick = (): void => {
@@ -86,7 +87,8 @@ export class HttpClient {
     for (const signal of this.#signals) signal.removeEventListener('abort', this.#failAborted);
     for (const exchange of this.#active.keys()) exchange.fail(new CfstoreError('NETWORK', 'the source was closed'));
     const origins = Object.values(this.#origins).flatMap((byName) => [...byName.values()]);
-    const closing = [this.#pipelines.close(), ...origins.map((origin) => origin.close())];
+    const closing = origins.map((origin) => origin.close());
+    this.#pipelines.close();
     this.#dialer.close();
     await Promise.allSettled(closing);
   }
@@ -157,8 +159,6 @@ export class HttpClient {
     pipeline.remove(exchange);
     if (hungUp || exchange.status !== 200) this.#pipelines.stopped = true;
     else this.#pipelines.notePipelined(origin, place, exchange.waited);
-    // undici may be calling us, and cannot be destroyed from inside that.
-    if (hungUp) queueMicrotask(() => pipeline.close());
   };
 
   readonly #failAborted = (): void => {

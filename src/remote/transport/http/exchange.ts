@@ -117,8 +117,6 @@ export class Exchange implements Dispatcher.DispatchHandler {
     this.#flow = flow;
     this.lastHeard = performance.now();
     if (this.#settled) this.#hangUp();
-    // undici asks again for whatever was pipelined on a connection that ended, even for half an answer.
-    else if (this.#status !== 0) this.fail(connectionError(new Error('it was closed'), this.message.url));
   }
 
   onResponseStart(_: unknown, status: number, fields: Fields): void {

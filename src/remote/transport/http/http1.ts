@@ -9,7 +9,7 @@ import { HTTP1, type Line } from '../sockets/dialer.js';
 import type { Exchange } from './exchange.js';
 import { toRecord } from './fields.js';
 import { MAX_HEADER_BYTES } from './responses.js';
-import { dispatch, openPool } from './undici.js';
+import { openPool } from './undici.js';
 
 /** How many answers make a pull a long one. */
 const ANSWERS_BEFORE_UNDICI = 1000;
@@ -50,7 +50,8 @@ export class Http1Pool {
       this.#agent.maxFreeSockets = 0;
       this.closeIdle();
     }
-    if (this.#undici) dispatch(this.#undici, exchange, { blocking: true });
+    const { target, fields } = exchange.message;
+    if (this.#undici) this.#undici.dispatch({ path: target, method: 'GET', headers: fields }, exchange);
     else this.#sendWithNode(exchange);
   }
 
