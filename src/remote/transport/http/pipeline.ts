@@ -97,7 +97,7 @@ export class Pipeline {
       if (this.#isClosed) this.#dropSocket();
       else this.#write();
     };
-    this.#line.connect(HTTP1).then(onConnected, (error) => this.close(error));
+    this.#line.connect(HTTP1, { lend: true }).then(onConnected, (error) => this.close(error));
   }
 
   #listen(socket: Socket): void {

@@ -26,8 +26,8 @@ export interface Line {
   /** Set if the sockets end at the proxy, which is then sent whole URLs. */
   isForwarded: boolean;
   mayUseHttp2: boolean;
-  /** `protocols` are offered in the TLS handshake. */
-  connect(protocols: string[]): Promise<Socket>;
+  /** `protocols` are offered in the TLS handshake. With `lend`, a chunk may be overwritten after its `data` event. */
+  connect(protocols: string[], options?: { lend: boolean }): Promise<Socket>;
 }
 
 interface Hops {
@@ -69,7 +69,8 @@ export class Dialer {
       ? new TlsPeer(server.host, this.#context(caFile, identify ? client : undefined), { verify: !permissive })
       : null;
     const hops: Hops = { proxy, proxyTls, isForwarded, server, serverTls };
-    const connect = (protocols: string[]): Promise<Socket> => this.#connect(hops, protocols);
+    const connect = (protocols: string[], options?: { lend: boolean }): Promise<Socket> =>
+      this.#connect(hops, protocols, options?.lend ?? false);
     return { origin, authority: url.host, proxy, isForwarded, mayUseHttp2: isSecure && http2, connect };
   }
 
@@ -86,7 +87,11 @@ export class Dialer {
     return context;
   }
 
-  async #connect({ proxy, proxyTls, isForwarded, server, serverTls }: Hops, protocols: string[]): Promise<Socket> {
+  async #connect(
+    { proxy, proxyTls, isForwarded, server, serverTls }: Hops,
+    protocols: string[],
+    lend: boolean,
+  ): Promise<Socket> {
     if (this.#isClosed) throw new Error('it is no longer wanted');
     const attempt = new AbortController();
     const { signal } = attempt;
@@ -96,11 +101,12 @@ export class Dialer {
     let awaitedProxy = proxy;
     signal.addEventListener('abort', () => socket?.destroy());
     try {
-      socket = await (proxy?.socketPath ? connectUnix(proxy.socketPath, signal) : connectTcp(proxy ?? server, signal));
+      if (proxy) socket = await (proxy.socketPath ? connectUnix(proxy.socketPath, signal) : connectTcp(proxy, signal));
+      else socket = await connectTcp(server, signal, lend && !serverTls);
       if (proxyTls) socket = await proxyTls.handshake(socket, HTTP1, signal);
       if (proxy && !isForwarded) await openTunnel(socket, proxy, server);
       awaitedProxy = null;
-      if (serverTls) socket = await serverTls.handshake(socket, protocols, signal);
+      if (serverTls) socket = await serverTls.handshake(socket, protocols, signal, lend);
       return this.#track(socket);
     } catch (thrown) {
       socket?.destroy();

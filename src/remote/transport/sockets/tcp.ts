@@ -1,7 +1,8 @@
 /* Connecting to a host that has several addresses, as RFC 8305 and curl do it. */
 import type { LookupAddress } from 'node:dns';
 import { lookup } from 'node:dns/promises';
-import { connect, type Socket } from 'node:net';
+import { connect, type OnReadOpts, type Socket } from 'node:net';
+import { withLentChunks } from './lent-chunks.js';
 
 export interface Endpoint {
   /** A name or an address, without brackets. */
@@ -29,9 +30,12 @@ export function alternateFamilies(addresses: LookupAddress[]): string[] {
   return addresses.flatMap((_, index) => [preferred[index]?.address ?? [], others[index]?.address ?? []].flat());
 }
 
-export async function connectTcp({ host, port }: Endpoint, signal: AbortSignal): Promise<Socket> {
+export async function connectTcp({ host, port }: Endpoint, signal: AbortSignal, lend = false): Promise<Socket> {
   const addresses = alternateFamilies(await lookup(host, { all: true }));
-  const attempts = addresses.map((address) => () => connect({ ...SOCKET_OPTIONS, host: address, port }));
+  const attempts = addresses.map((address) => {
+    const open = (onread?: OnReadOpts): Socket => connect({ ...SOCKET_OPTIONS, host: address, port, onread });
+    return lend ? (): Socket => withLentChunks(open) : open;
+  });
   return firstToConnect(attempts, signal);
 }
 

@@ -1,11 +1,12 @@
 /* TLS: whom to trust, what to present, and the handshake. */
 import { once } from 'node:events';
 import { existsSync, readFileSync } from 'node:fs';
-import { isIP, type Socket } from 'node:net';
+import { isIP, type OnReadOpts, type Socket } from 'node:net';
 import type * as Tls from 'node:tls';
 import { CfstoreError, withContext } from '../../../errors.js';
 import { readLines } from '../../../formats/config/text-file.js';
 import { load } from '../lazy.js';
+import { withLentChunks } from './lent-chunks.js';
 
 export interface ClientCertificate {
   certFile: string;
@@ -64,8 +65,11 @@ export class TlsPeer {
     this.#options = { host, servername, secureContext, rejectUnauthorized: verify };
   }
 
-  async handshake(socket: Socket, protocols: string[], signal: AbortSignal): Promise<Tls.TLSSocket> {
-    const secure = (load('node:tls') as typeof Tls).connect({ ...this.#options, socket, ALPNProtocols: protocols });
+  async handshake(socket: Socket, protocols: string[], signal: AbortSignal, lend = false): Promise<Tls.TLSSocket> {
+    const { connect } = load('node:tls') as typeof Tls;
+    const options = { ...this.#options, socket, ALPNProtocols: protocols };
+    const open = (onread?: OnReadOpts): Tls.TLSSocket => connect({ ...options, ...(onread && { onread }) });
+    const secure = lend ? withLentChunks(open) : open();
     secure.on('session', (session) => {
       this.#options.session = session;
     });
