@@ -1,7 +1,8 @@
-/* Feeds damaged xz, deflate and zstd, and files to compare, to an addon built with AddressSanitizer, which ends the process on a fault. */
+/* Feeds damaged xz, deflate and zstd, files to compare and digests to look for, to an addon built with AddressSanitizer, which ends the process on a fault. */
+import { equal } from 'node:assert/strict';
 import { execFileSync } from 'node:child_process';
 import { createHash } from 'node:crypto';
-import { closeSync, openSync, rmSync, writeFileSync } from 'node:fs';
+import { closeSync, mkdirSync, openSync, rmSync, writeFileSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { deflateRawSync } from 'node:zlib';
 
@@ -89,4 +90,24 @@ for (let round = 0; round < 300; round++) {
   const settings = { dictionarySize: 4096, literalContextBits: 3, positionBits: 0, niceLength: 64, x86: roll(2) === 0 };
   await addon.xzEncode({ input: pair[0], cancelled: Buffer.alloc(1), ...settings });
 }
+for (const digestSize of [32, 64]) {
+  // They share a folder and their first bytes, so that it is listed and the keys collide.
+  const digests = Array.from({ length: 80 }, (_, index) => noise(index, digestSize).fill(0, 0, index % 10 || 1));
+  const root = `${folder}/objects-${digestSize}`;
+  mkdirSync(`${root}/00`, { recursive: true });
+  for (const stray of ['x', 'z'.repeat(2 * digestSize - 2)]) writeFileSync(`${root}/00/${stray}`, '');
+  const names = digests.slice(40).map((_, index) => `s${index}`.padEnd(4, '\0'));
+  for (const name of names) writeFileSync(`${folder}/${name.replaceAll('\0', '')}`, '');
+  const moved = exact(Buffer.concat(digests.slice(40)));
+  const job = { root, digests: moved, names: exact(Buffer.from(names.join(''))), statuses: new Int32Array(40) };
+  await addon.moveObjects({ ...job, stagingFd: openSync(folder, 'r') });
+  for (const sizes of [null, new Float64Array(80)]) {
+    const present = new Uint8Array(80);
+    const all = { digests: exact(Buffer.concat(digests)), firstFolder: 0, endFolder: 256 };
+    await addon.findPresent({ root, sealed: false, digestSize, sizes, present, ...all });
+    equal(present.join(''), '0'.repeat(40) + '1'.repeat(40));
+  }
+}
+for (const input of contents)
+  await addon.zstdCompressInto({ input, output: Buffer.allocUnsafeSlow(roll(input.length + 1)), level: 1 });
 console.log(JSON.stringify(outcomes));
