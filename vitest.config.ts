@@ -16,7 +16,15 @@ export default defineConfig({
           setupFiles: ['test/support/setup.ts'],
         },
       },
-      { test: { ...timeouts, name: 'corpus', include: ['test/corpus/*.test.ts'], fileParallelism: false } },
+      {
+        test: {
+          ...timeouts,
+          name: 'corpus',
+          include: ['test/corpus/*.test.ts'],
+          fileParallelism: false,
+          execArgv: ['--expose-gc'],
+        },
+      },
     ],
   },
 });

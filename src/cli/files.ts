@@ -1,8 +1,9 @@
 /* Files that the command line names. */
-import { createReadStream, realpathSync, statSync, writeFileSync } from 'node:fs';
+import { createReadStream, realpathSync, statSync } from 'node:fs';
 import { addAbortSignal } from 'node:stream';
 import { CfstoreError, ifPresent, withContext } from '../errors.js';
 import { tooLarge } from '../formats/limits.js';
+import { withDescriptor, writeAll } from '../native/files.js';
 import { replaceFile } from '../store/state.js';
 
 /** `-` is standard input. */
@@ -32,12 +33,12 @@ export function writeOutput(path: string, bytes: Buffer, { json }: { json?: bool
   if (path === '-' || path === '/dev/stdout') {
     if (json) throw new CfstoreError('USAGE', 'the image and --json cannot share the output', 'Give -o a file.');
     if (process.stdout.isTTY) throw new CfstoreError('USAGE', 'an image is not for a terminal', 'Redirect the output.');
-    process.stdout.write(bytes);
+    for (let at = 0; at < bytes.length; at += 2 ** 30) process.stdout.write(bytes.subarray(at, at + 2 ** 30));
     return false;
   }
   try {
     const existing = ifPresent(() => statSync(path));
-    if (existing && !existing.isFile()) writeFileSync(path, bytes);
+    if (existing && !existing.isFile()) withDescriptor(path, 'w', (fd) => writeAll(fd, bytes));
     else replaceFile(existing ? realpathSync(path) : path, bytes, existing && existing.mode & 0o777);
     return true;
   } catch (error) {

@@ -17,6 +17,10 @@ export const MAX_DEPTH = 2048;
 export const MAX_ENTRIES = 10_000_000;
 /** One part of a static delta, packed or unpacked. Objects are never split, so this is also its largest file. */
 export const MAX_PART_SIZE: number = 4000 * MiB;
+/** What is encoded must fit in one Buffer. Only a single-file delta comes near. */
+export const MAX_BUFFER_SIZE: number = 4095 * MiB;
+/** A superblock that is signed or checked, with the parts in it. Node's cryptography takes under 2 GiB at once. */
+export const MAX_SIGNED_SIZE: number = 2000 * MiB;
 /** What xz may use to decode a part. libostree allows the same, and writes parts that need 33 MiB. */
 export const MAX_XZ_MEMORY: number = 100 * MiB;
 

@@ -1,4 +1,4 @@
-import { closeSync, fsyncSync, openSync } from 'node:fs';
+import { closeSync, fsyncSync, openSync, writeSync } from 'node:fs';
 import type * as FsExt from 'fs-ext';
 import { isSystemError } from '../errors.js';
 import { addon, checkStatus, errnoName, requireCompiled, systemError } from './addon.js';
@@ -14,6 +14,11 @@ export function withDescriptor<T>(path: string, flags: string | number, use: (fd
   } finally {
     closeSync(fd);
   }
+}
+
+/** Node refuses a single write of 2 GiB. */
+export function writeAll(fd: number, bytes: Uint8Array): void {
+  for (let at = 0; at < bytes.length; ) at += writeSync(fd, bytes, at, Math.min(bytes.length - at, 2 ** 30));
 }
 
 /** Takes a `flock` unless someone holds a conflicting one. Closing `fd` releases it. */

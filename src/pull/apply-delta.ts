@@ -1,6 +1,7 @@
 import { CfstoreError, malformed, withContext } from '../errors.js';
 import { parseSuperblock, type Superblock } from '../formats/delta/superblock.js';
 import { checksumOf } from '../formats/ids.js';
+import { MAX_SIGNED_SIZE, tooLarge } from '../formats/limits.js';
 import type { CommitObject } from '../formats/ostree/commit.js';
 import { readRemoteConfig } from '../remote/config/files.js';
 import { type TrustOptions, withOptions } from '../remote/config/options.js';
@@ -110,6 +111,7 @@ async function checkOfflineSignatures(
   const [forSuperblock, forCommit] = verifier.splitBy(signed?.signatures ?? []);
   const signatures = await checkDetachedSignatures(forCommit, found, commitMeta);
   if (!signed || verify === false) return signatures;
+  if (signed.bytes.length > MAX_SIGNED_SIZE) throw tooLarge('its signed superblock', MAX_SIGNED_SIZE);
   if (!forSuperblock.isRequired) {
     const demandTrusted = !verifier.isRequired;
     checkAgainstSystemKeys('its superblock', signed.bytes, signed.signatures, { demandTrusted, onEvent });

@@ -1,9 +1,9 @@
 /* `cfstore/`, the one top-level folder that is ours. composefs-rs ignores it. */
 import { randomUUID } from 'node:crypto';
-import { existsSync, mkdirSync, readFileSync, renameSync, rmSync, writeFileSync } from 'node:fs';
+import { closeSync, existsSync, fsyncSync, mkdirSync, openSync, readFileSync, renameSync, rmSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { CfstoreError, ifPresent } from '../errors.js';
-import { syncPath } from '../native/files.js';
+import { syncPath, writeAll } from '../native/files.js';
 
 const STATE_VERSION = 1;
 
@@ -37,7 +37,13 @@ export function stateDirectory(repositoryPath: string, ...parts: string[]): stri
 export function replaceFile(path: string, content: Uint8Array | string, mode = 0o666): void {
   const temporary = join(dirname(path), `.tmp-${randomUUID()}`);
   try {
-    writeFileSync(temporary, content, { flag: 'wx', flush: true, mode });
+    const fd = openSync(temporary, 'wx', mode);
+    try {
+      writeAll(fd, typeof content === 'string' ? Buffer.from(content) : content);
+      fsyncSync(fd);
+    } finally {
+      closeSync(fd);
+    }
     renameSync(temporary, path);
   } catch (error) {
     rmSync(temporary, { force: true });

@@ -14,6 +14,7 @@
 
 import { malformed } from '../../errors.js';
 import { alignUp, type ByteString, byteString, decodeUtf8, encodeUtf8, isValidUtf8 } from '../bytes.js';
+import { MAX_BUFFER_SIZE, tooLarge } from '../limits.js';
 import { checkWidth, invalid, narrowestWidth, offsetTable, offsetWidth } from './offsets.js';
 
 export interface Codec<T> {
@@ -34,7 +35,8 @@ export class Output {
     const at = this.length;
     this.length += count;
     if (this.length > this.bytes.length) {
-      const grown = Buffer.allocUnsafe(Math.max(this.length, 2 * this.bytes.length));
+      if (this.length > MAX_BUFFER_SIZE) throw tooLarge('the result', MAX_BUFFER_SIZE);
+      const grown = Buffer.allocUnsafe(Math.min(MAX_BUFFER_SIZE, Math.max(this.length, 2 * this.bytes.length)));
       this.bytes.copy(grown, 0, 0, at);
       this.bytes = grown;
     }

@@ -1,7 +1,10 @@
 /* `delta generate`: one file that holds a whole update, for machines with no network. */
+
+import { withContext } from '../../errors.js';
 import { encodeSignedSuperblock, encodeSuperblock } from '../../formats/delta/superblock.js';
 import * as gv from '../../formats/gvariant/codecs.js';
 import type { Checksum } from '../../formats/ids.js';
+import { MAX_SIGNED_SIZE, tooLarge } from '../../formats/limits.js';
 import type { OperationOptions } from '../../operation.js';
 import { loadCommit } from '../../store/commits.js';
 import { withLock } from '../../store/lock.js';
@@ -44,6 +47,8 @@ export async function generateDelta(repository: Repository, options: GenerateOpt
       ...superblock,
       parts: superblock.parts.map((part) => ({ ...part, inline: parts[part.index] as Buffer })),
     });
+    if (!superblockSigners.isEmpty && plain.length > MAX_SIGNED_SIZE)
+      throw withContext(tooLarge('it', MAX_SIGNED_SIZE), 'cannot sign the delta', 'Sign with GPG, or use --dest.');
     const bytes = superblockSigners.isEmpty
       ? plain
       : encodeSignedSuperblock(plain, await superblockSigners.sign(plain));

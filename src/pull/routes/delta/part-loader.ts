@@ -1,12 +1,13 @@
 /* From a part's header to its unpacked body, within a fixed amount of memory. */
 import { createHash } from 'node:crypto';
-import { closeSync, openSync, rmSync, writeFileSync } from 'node:fs';
+import { closeSync, openSync, rmSync } from 'node:fs';
 import { Budget } from '../../../concurrency.js';
 import { hasCode, malformed } from '../../../errors.js';
 import type { PartHeader } from '../../../formats/delta/superblock.js';
 import { xzUnpackedSize } from '../../../formats/delta/xz.js';
 import { MAX_PART_SIZE, MAX_XZ_MEMORY, MiB, tooLarge } from '../../../formats/limits.js';
 import { xzDecode } from '../../../native/compression.js';
+import { withDescriptor, writeAll } from '../../../native/files.js';
 import { MappedFile, releaseMemory } from '../../../native/mapping.js';
 import type { Receiver } from '../../../store/write/ingest.js';
 import type { Session } from '../../session.js';
@@ -51,7 +52,8 @@ export class PartLoader {
     if (part.size > MAX_PART_SIZE) throw tooLarge('it', MAX_PART_SIZE);
     transaction.space.claim(part.size);
     try {
-      if (part.inline) writeFileSync(spool.fileOf(path), part.inline);
+      const { inline } = part;
+      if (inline) withDescriptor(spool.fileOf(path), 'w', (fd) => writeAll(fd, inline));
       else await this.#download(path, part, signal);
       await this.#unpack(spool.fileOf(path), signal, use);
     } finally {
