@@ -95,6 +95,8 @@ async function applyStep(
       signal.throwIfAborted();
       onFailed(withContext(error, `part ${part.index}`));
     }
+    // Ingest would otherwise keep its peak while the decoders reach theirs.
+    session.transaction.ingest.trim();
     await afterPart?.();
   };
   const sizes = new Map(fallbacks.map(({ id, size }) => [id, size]));

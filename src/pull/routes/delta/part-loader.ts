@@ -15,9 +15,8 @@ import type { Session } from '../../session.js';
 const XZ = 'x'.charCodeAt(0);
 /** libostree aims at parts of 32 MB. A larger one than this is unpacked to the disk and mapped. */
 const BUFFER_SIZE = 48 * MiB;
-/** Each decoder has a dictionary as large as its part. One more buffer lets a part be applied meanwhile. */
+/** Each has a dictionary as large as its part, and keeps its buffer until the part has been applied. */
 const DECODERS = 2;
-const BUFFERS = DECODERS + 1;
 /** A decoder goes only this far until the one before it has finished, so the two are never at their largest together. */
 const HEAD_START = 14 * MiB;
 
@@ -31,7 +30,7 @@ export class PartLoader {
   readonly #session: Session;
   readonly #onBytes: (count: number) => void;
   readonly #decoders = new Budget(DECODERS);
-  readonly #bufferCount = new Budget(BUFFERS);
+  readonly #bufferCount = new Budget(DECODERS);
   readonly #idleBuffers: Buffer[] = [];
   readonly #idleDictionaries: Buffer[] = [];
   #lastDecoding: Promise<void> = Promise.resolve();
