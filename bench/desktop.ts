@@ -1,5 +1,5 @@
 /* A system of 154,000 files: its cold pull, its daily update, and what else grows with its size. */
-import { mkdirSync, writeFileSync } from 'node:fs';
+import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { executeWithin } from './cgroup.js';
 import { type Comparison, compare } from './compare.js';
@@ -10,8 +10,8 @@ import { CFSTORE, cfstore } from './tools.js';
 
 const REF = 'os/desktop';
 const UPDATES = 30;
-/** One time says little, so this many at each end stand for the first update and the last. */
-const AT_EACH_END = 3;
+/** How often the first and the last of them are timed. */
+const REPEATS = 5;
 const CGROUP_MIB = 256;
 
 export async function desktop(bench: Bench): Promise<{ comparisons: Comparison[]; figures: Figure[] }> {
@@ -91,9 +91,16 @@ export async function desktop(bench: Bench): Promise<{ comparisons: Comparison[]
   return { comparisons, figures };
 }
 
-/** Each adds a file and edits another. There is no gc in between. */
+/**
+ * Each adds a file and edits another. There is no gc in between. A machine's speed drifts over the minutes that they
+ * take, so the first and the last are then done again in turn, on copies of the repository as each found it.
+ */
 async function updatesInARow({ ostree, served, url, newPath }: Bench, repository: string): Promise<Figure[]> {
+  const update = async (path: string, commit: string): Promise<number> =>
+    (await measure(cfstore().pull(path, { url: `${url}/desktop`, target: `${REF}@${commit}`, route: 'delta' })))
+      .seconds;
   const seconds: number[] = [];
+  const ends: { commit: string; copies: string[]; seconds: number[] }[] = [];
   for (let day = 1; day <= UPDATES; day++) {
     const changes = newPath();
     mkdirSync(join(changes, 'usr/lib'), { recursive: true });
@@ -102,10 +109,18 @@ async function updatesInARow({ ostree, served, url, newPath }: Bench, repository
     const peer: Command = [ostree, `--repo=${join(served, 'desktop')}`];
     await execute([...peer, 'commit', '--fsync=no', `--branch=${REF}`, `--tree=ref=${REF}`, `--tree=dir=${changes}`]);
     await execute([...peer, 'summary', '--update']);
-    const pull = cfstore().pull(repository, { url: `${url}/desktop`, target: REF, route: 'delta' });
-    seconds.push((await measure(pull)).seconds);
+    const commit = readFileSync(join(served, 'desktop/refs/heads', REF), 'latin1').trim();
+    if (day === 1 || day === UPDATES) {
+      const copies = Array.from({ length: REPEATS }, newPath);
+      for (const copy of copies) await execute(['cp', '-al', repository, copy]);
+      ends.push({ commit, copies, seconds: [] });
+    }
+    seconds.push(await update(repository, commit));
   }
-  const [first, last] = [median(seconds.slice(0, AT_EACH_END)), median(seconds.slice(-AT_EACH_END))];
+  for (let repeat = 0; repeat < REPEATS; repeat++) {
+    for (const end of ends) end.seconds.push(await update(end.copies[repeat] as string, end.commit));
+  }
+  const [first = 0, last = 0] = ends.map((end) => median(end.seconds));
   return [
     figure(`${UPDATES} small updates in a row: the first`, first, ' s'),
     figure('the slowest', Math.max(...seconds), ' s'),

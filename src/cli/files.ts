@@ -1,5 +1,5 @@
 /* Files that the command line names. */
-import { createReadStream, realpathSync, statSync } from 'node:fs';
+import { createReadStream, readFileSync, realpathSync, statSync } from 'node:fs';
 import { addAbortSignal } from 'node:stream';
 import { CfstoreError, ifPresent, withContext } from '../errors.js';
 import { tooLarge } from '../formats/limits.js';
@@ -8,7 +8,10 @@ import { replaceFile } from '../store/state.js';
 
 /** `-` is standard input. */
 export async function readInput(path: string, limit: number, signal: AbortSignal | undefined): Promise<Buffer> {
-  if (path !== '-' && statSync(path).size > limit) throw tooLarge('it', limit);
+  const status = path === '-' ? null : statSync(path);
+  if (status && status.size > limit) throw tooLarge('it', limit);
+  // Gathering chunks would hold it twice.
+  if (status?.isFile() && status.size > 0) return readFileSync(path);
   const stream = path === '-' ? process.stdin : createReadStream(path, { highWaterMark: 2 ** 20 });
   const chunks: Buffer[] = [];
   let length = 0;

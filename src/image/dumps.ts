@@ -1,10 +1,12 @@
 import { formatDumpLine, tableOfDump } from '../formats/erofs/dump.js';
+import type { NodeTable } from '../formats/erofs/node-table.js';
 import { readImage } from '../formats/erofs/reader.js';
 import { encodeImage } from '../formats/erofs/writer.js';
 import { gunzip, isGzip } from '../formats/gzip.js';
 import { MiB, tooLarge } from '../formats/limits.js';
 import { encodeWhole } from '../formats/output.js';
 import { verityDigest } from '../native/hashing.js';
+import { releaseMemory } from '../native/mapping.js';
 import type { Image } from './images.js';
 
 export const MAX_DUMP_SIZE: number = 1024 * MiB;
@@ -15,9 +17,23 @@ export interface DumpOptions {
 }
 
 /** The image that `mkcomposefs --from-file` makes of a dump, which may be gzipped. */
-export function imageFromDump(dump: Buffer, { formatVersion }: DumpOptions = {}): Image {
+export function imageFromDump(dump: Buffer, options: DumpOptions = {}): Image {
+  return imageOfTable(readDump(dump), options);
+}
+
+/** The same, for a caller that is done with the dump. Its memory goes back before the image takes any. */
+export function consumeDump(dump: Buffer, options: DumpOptions): Image {
+  const table = readDump(dump);
+  releaseMemory(dump);
+  return imageOfTable(table, options);
+}
+
+function readDump(dump: Buffer): NodeTable {
   if (dump.length > MAX_DUMP_SIZE) throw tooLarge('the dump', MAX_DUMP_SIZE);
-  const table = tableOfDump(isGzip(dump) ? gunzip(dump, MAX_DUMP_SIZE) : dump);
+  return tableOfDump(isGzip(dump) ? gunzip(dump, MAX_DUMP_SIZE) : dump);
+}
+
+function imageOfTable(table: NodeTable, { formatVersion }: DumpOptions): Image {
   const bytes = encodeWhole(encodeImage(table, formatVersion ?? 'auto'));
   return { digest: verityDigest(bytes, 'sha256'), bytes };
 }

@@ -18,14 +18,14 @@ export function mkimageCommand(program: Command, context: Context): void {
     .requiredOption('-o, --output <file>', 'where to write the image; - for standard output, without the digest')
     .addHelpText('after', examples('mkimage --from-dump tree.dump -o tree.cfs'))
     .action(async (options: { fromDump: string; formatVersion?: string; output: string }) => {
-      const [{ imageFromDump, MAX_DUMP_SIZE }, { readInput, writeOutput }] = await Promise.all([
+      const [{ consumeDump, MAX_DUMP_SIZE }, { readInput, writeOutput }] = await Promise.all([
         import('../../image/dumps.js'),
         import('../files.js'),
       ]);
       const formatVersion = options.formatVersion === undefined ? undefined : (Number(options.formatVersion) as 0 | 1);
       let image: Image;
       try {
-        image = imageFromDump(await readInput(options.fromDump, MAX_DUMP_SIZE, context.operation.signal), {
+        image = consumeDump(await readInput(options.fromDump, MAX_DUMP_SIZE, context.operation.signal), {
           formatVersion,
         });
       } catch (error) {
