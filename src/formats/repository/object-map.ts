@@ -9,7 +9,7 @@
  */
 import { malformed } from '../../errors.js';
 import { viewOf } from '../bytes.js';
-import { compareBytes, NONE } from '../columns.js';
+import { compareBytes, copyBytes, NONE } from '../columns.js';
 import { type Algorithm, CHECKSUM_SIZE, type Checksum, checksumAt, DIGEST_SIZE, digestAt } from '../ids.js';
 import type { ObjectKind, ObjectTable } from './object-table.js';
 import { compareIds, RANKS } from './rank-sort.js';
@@ -155,8 +155,7 @@ export class ObjectMap {
 
   /** The id and the digest. */
   copyKey(entry: number, target: DataView, at: number): void {
-    for (let offset = 0; offset < this.entrySize - 16; offset += 4)
-      target.setInt32(at + offset, this.view.getInt32(entry + offset, true), true);
+    copyBytes(this.view, entry, entry + this.entrySize - 16, target, at);
   }
 
   /** A copy, which stays valid when the map's memory goes. */
