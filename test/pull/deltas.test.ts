@@ -311,6 +311,7 @@ describe('hand-made parts', () => {
     ],
     ['an honest bomb', () => claiming(2 ** 40, xz(valid)), /larger than the limit of 4000 MiB/],
     ['a lying bomb', () => claiming(100, xz(Buffer.alloc(10 ** 8))), /xz data does not decode/],
+    ['wanting the largest dictionary', () => xz(valid, '--lzma2=dict=96MiB,mf=hc3'), null],
     ['wanting a huge dictionary', () => xz(valid, '--lzma2=dict=128MiB,mf=hc3'), /more than the limit of 100 MiB/],
   ])('%s', async ([, makeFile, cause], context) => {
     needs(context, 'xz');
