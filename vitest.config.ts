@@ -12,7 +12,15 @@ export default defineConfig({
           ...timeouts,
           name: 'default',
           include: ['test/**/*.test.ts'],
-          exclude: ['test/corpus/**'],
+          exclude: ['test/corpus/**', 'test/cfsctl/**'],
+          setupFiles: ['test/support/setup.ts'],
+        },
+      },
+      {
+        test: {
+          ...timeouts,
+          name: 'cfsctl',
+          include: ['test/cfsctl/*.test.ts'],
           setupFiles: ['test/support/setup.ts'],
         },
       },

@@ -1,10 +1,11 @@
 /* The systems and the peers, built once and kept. */
+
 import { execFileSync } from 'node:child_process';
 import { readFileSync } from 'node:fs';
 import { homedir } from 'node:os';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import { PEERS } from '../test/support/peers.js';
+import { CFSCTL, PEERS } from '../test/support/peers.js';
 
 export const ROOT: string = fileURLToPath(new URL('..', import.meta.url));
 export const BENCH_DIR: string =
@@ -59,11 +60,11 @@ export function setUp(): Setup {
   const corpus = setUpCorpus();
   runScript('test/support/install-peers.sh', 'libssl-dev', 'openssl', 'pkg-config');
   runScript('bench/make-desktop', join(BENCH_DIR, 'desktop'));
-  runScript('bench/install-cfsctl', join(BENCH_DIR, 'cfsctl'));
+  runScript('test/support/install-cfsctl');
   return {
     ...corpus,
     desktop: { archive: join(BENCH_DIR, 'desktop/repo'), v1: commitIn('desktop', 'v1'), v2: commitIn('desktop', 'v2') },
     mkcomposefs: join(PEERS, 'mkcomposefs'),
-    cfsctl: join(BENCH_DIR, 'cfsctl/bin/cfsctl'),
+    cfsctl: CFSCTL,
   };
 }

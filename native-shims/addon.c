@@ -8,8 +8,11 @@
 #include "mapping.h"
 #include "mount.h"
 #include "mover.h"
+#include "owner.h"
 #include "presence.h"
 #include "remover.h"
+#include "sockets.h"
+#include "unpacker.h"
 #include "xattrs.h"
 #include "xz.h"
 
@@ -17,8 +20,12 @@ static const struct {
   const char *name;
   napi_callback function;
 } functions[] = {
+    {"actAs", js_act_as},
     {"addBytes", js_add_bytes},
+    {"attachMount", js_attach_mount},
+    {"createMount", js_create_mount},
     {"describeErrno", js_describe_errno},
+    {"exchange", js_exchange},
     {"fileSize", js_file_size},
     {"findPresent", js_find_present},
     {"hasLibdeflate", js_has_libdeflate},
@@ -26,24 +33,29 @@ static const struct {
     {"ingestDiscard", js_ingest_discard},
     {"ingestOpen", js_ingest_open},
     {"ingestRun", js_ingest_run},
+    {"lockFile", js_lock_file},
+    {"lockRecords", js_lock_records},
     {"loopConfigure", js_loop_configure},
     {"loopFindFree", js_loop_find_free},
     {"makeBspatch", js_make_bspatch},
     {"mapFile", js_map_file},
     {"matchBlocks", js_match_blocks},
     {"measureVerity", js_measure_verity},
-    {"mount", js_mount},
     {"moveObjects", js_move_objects},
     {"probeLease", js_probe_lease},
-    {"lockRecords", js_lock_records},
     {"readXattrs", js_read_xattrs},
+    {"receiveDescriptor", js_receive_descriptor},
     {"releaseMemory", js_release_memory},
     {"removeMany", js_remove_many},
     {"renameIfAbsent", js_rename_if_absent},
     {"setXattr", js_set_xattr},
+    {"socketPair", js_socket_pair},
     {"syncFilesystem", js_sync_filesystem},
     {"unmapFile", js_unmap_file},
     {"unmount", js_unmount},
+    {"unpackerClose", js_unpacker_close},
+    {"unpackerOpen", js_unpacker_open},
+    {"unpackerStep", js_unpacker_step},
     {"verityDigest", js_verity_digest},
     {"xzDecode", js_xz_decode},
     {"xzEncode", js_xz_encode},

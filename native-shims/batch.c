@@ -6,7 +6,7 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
-#include "hasher.h"
+#include "files.h"
 
 typedef struct {
   char *path;
@@ -38,7 +38,7 @@ static int hash_descriptor(int fd, int algorithm, item *file) {
 }
 
 static int hash_file(const batch *job, item *file) {
-  int fd = open(file->path, O_RDONLY | O_CLOEXEC | O_NOFOLLOW | O_NONBLOCK);
+  int fd = open_to_read(AT_FDCWD, file->path);
   if (fd < 0) return -errno;
   int result = hash_descriptor(fd, job->algorithm, file);
   close(fd);

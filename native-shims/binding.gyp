@@ -14,8 +14,11 @@
         "mapping.c",
         "mount.c",
         "mover.c",
+        "owner.c",
         "presence.c",
         "remover.c",
+        "sockets.c",
+        "unpacker.c",
         "xattrs.c",
         "xz.c"
       ],

@@ -1,7 +1,6 @@
 #include "bridge.h"
 
 #include <errno.h>
-#include <pthread.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
@@ -10,6 +9,11 @@ void *allocate(size_t count, size_t size) {
   void *memory = calloc(count ? count : 1, size);
   if (!memory) napi_fatal_error("cfstore", NAPI_AUTO_LENGTH, "out of memory", NAPI_AUTO_LENGTH);
   return memory;
+}
+
+bool is_ending(napi_env env) {
+  napi_value null = js_null(env);
+  return napi_strict_equals(env, null, null, &(bool){false}) != napi_ok;
 }
 
 bool is_null(napi_env env, napi_value value) {
@@ -38,11 +42,14 @@ span to_span(napi_env env, napi_value value) {
 }
 
 char *to_string(napi_env env, napi_value value) {
+  if (is_null(env, value)) return NULL;
   size_t length = 0;
-  if (napi_get_value_string_utf8(env, value, NULL, 0, &length) != napi_ok) return NULL;
-  char *text = allocate(length + 1, 1);
-  napi_get_value_string_utf8(env, value, text, length + 1, NULL);
-  if (strlen(text) != length) text[0] = '\0';
+  bool is_text = napi_get_value_string_utf8(env, value, NULL, 0, &length) == napi_ok;
+  span bytes = is_text ? (span){NULL, length} : to_span(env, value);
+  char *text = allocate(bytes.length + 1, 1);
+  if (is_text) napi_get_value_string_utf8(env, value, text, length + 1, NULL);
+  else if (bytes.length > 0) memcpy(text, bytes.data, bytes.length);
+  if (strlen(text) != bytes.length) text[0] = '\0';
   return text;
 }
 
@@ -135,41 +142,72 @@ static void finish_task(napi_env env, napi_status status, void *data) {
   free(job);
 }
 
+static void discard_task(task *job) {
+  job->finish(NULL, job);
+  free(job);
+}
+
+/* NULL under the same condition as `is_ending`. The job may then lack some of its arguments, and must not run. */
 static napi_value make_promise(napi_env env, task *job, napi_value borrowed) {
   napi_value promise = NULL;
-  napi_create_promise(env, &job->deferred, &promise);
+  if (napi_create_promise(env, &job->deferred, &promise) != napi_ok) {
+    discard_task(job);
+    return NULL;
+  }
   if (borrowed) napi_create_reference(env, borrowed, 1, &job->borrowed);
   return promise;
 }
 
-napi_value start_task(napi_env env, task *job, napi_value borrowed) {
-  napi_value promise = make_promise(env, job, borrowed);
+/* Node waits for work on its pool before it frees a worker's memory. */
+static void queue_task(napi_env env, task *job) {
   napi_create_async_work(env, NULL, js_string(env, "cfstore"), run_task, finish_task, job, &job->work);
   napi_queue_async_work(env, job->work);
+}
+
+napi_value start_task(napi_env env, task *job, napi_value borrowed) {
+  napi_value promise = make_promise(env, job, borrowed);
+  if (promise) queue_task(env, job);
   return promise;
 }
 
 static void *run_long_task(void *data) {
   task *job = data;
-  napi_threadsafe_function on_done = job->on_done;
   job->run(job);
-  if (napi_call_threadsafe_function(on_done, job, napi_tsfn_blocking) == napi_ok) {
-    napi_release_threadsafe_function(on_done, napi_tsfn_release);
-  }
+  napi_call_threadsafe_function(job->on_done, job, napi_tsfn_nonblocking);
   return NULL;
 }
 
-static void finish_long_task(napi_env env, napi_value callback, void *context, void *job) {
+/* Runs when the JavaScript thread ends first, before Node frees the job's buffers and `on_done`. */
+static void stop_long_task(void *data) {
+  task *job = data;
+  job->stopping = true;
+  pthread_join(job->thread, NULL);
+}
+
+static void finish_long_task(napi_env env, napi_value callback, void *context, void *data) {
   (void)callback, (void)context;
-  if (env) finish_task(env, napi_ok, job);
+  task *job = data;
+  if (job->stopping) {
+    discard_task(job);
+    return;
+  }
+  pthread_join(job->thread, NULL);
+  napi_remove_env_cleanup_hook(env, stop_long_task, job);
+  napi_release_threadsafe_function(job->on_done, napi_tsfn_release);
+  finish_task(env, napi_ok, job);
 }
 
 napi_value start_long_task(napi_env env, task *job, napi_value borrowed) {
   napi_value promise = make_promise(env, job, borrowed);
-  napi_create_threadsafe_function(env, NULL, NULL, js_string(env, "cfstore"), 0, 1, NULL, NULL, NULL, finish_long_task,
-                                  &job->on_done);
-  pthread_t thread;
-  if (pthread_create(&thread, NULL, run_long_task, job) == 0) pthread_detach(thread);
-  else run_long_task(job);
+  if (!promise) return NULL;
+  bool can_report = napi_create_threadsafe_function(env, NULL, NULL, js_string(env, "cfstore"), 0, 1, NULL, NULL, NULL,
+                                                    finish_long_task, &job->on_done) == napi_ok;
+  if (can_report && pthread_create(&job->thread, NULL, run_long_task, job) == 0) {
+    /* Hooks run in reverse, so this one runs before that of `on_done`. */
+    napi_add_env_cleanup_hook(env, stop_long_task, job);
+  } else {
+    if (can_report) napi_release_threadsafe_function(job->on_done, napi_tsfn_release);
+    queue_task(env, job);
+  }
   return promise;
 }

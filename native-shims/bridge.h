@@ -5,6 +5,8 @@
 #pragma once
 
 #include <node_api.h>
+#include <pthread.h>
+#include <stdatomic.h>
 #include <stdbool.h>
 #include <stddef.h>
 #include <stdint.h>
@@ -27,12 +29,16 @@ void advise_within(span bytes, size_t unit, int advice);
 /* Two characters a byte, and no NUL. */
 void write_hex(char *text, const uint8_t *bytes, size_t length);
 
+/* Whether this worker has been told to end. From that moment reading a property or an element gives NULL, so ask
+ * after reading the arguments, and before acting on them. */
+bool is_ending(napi_env env);
+
 bool is_null(napi_env env, napi_value value);
 bool to_bool(napi_env env, napi_value value);
 int64_t to_int(napi_env env, napi_value value);
 /* Empty for null. The bytes stay JavaScript's. */
 span to_span(napi_env env, napi_value value);
-/* NULL for null. The caller frees it. A string with a NUL becomes "", which names no file. */
+/* Of a string or a Buffer; NULL for null. The caller frees it. One with a NUL becomes "", which names no file. */
 char *to_string(napi_env env, napi_value value);
 
 uint32_t length_of(napi_env env, napi_value array);
@@ -52,10 +58,14 @@ napi_value js_status(napi_env env, long result);
 typedef struct task {
   /* Runs on the thread pool. */
   void (*run)(struct task *);
-  /* Runs on the JavaScript thread: makes the promise's value and frees what the job owns. */
+  /* Runs on the JavaScript thread: makes the promise's value and frees what the job owns.
+   * If that thread is ending, `run` may have been skipped, and any Node-API call may fail. */
   napi_value (*finish)(napi_env, struct task *);
+  /* Set when the JavaScript thread is ending, and waits for a long task. */
+  atomic_bool stopping;
   napi_async_work work;
   napi_threadsafe_function on_done;
+  pthread_t thread;
   napi_deferred deferred;
   napi_ref borrowed;
 } task;

@@ -7,10 +7,16 @@
 #include <signal.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/file.h>
 #include <sys/ioctl.h>
 #include <sys/stat.h>
 #include <sys/xattr.h>
 #include <unistd.h>
+
+int open_to_read(int folder, const char *path) {
+  int flags = O_RDONLY | O_CLOEXEC | O_NOFOLLOW, fd = openat(folder, path, flags | O_NONBLOCK);
+  return fd < 0 && errno == EWOULDBLOCK ? TEMP_FAILURE_RETRY(openat(folder, path, flags)) : fd;
+}
 
 /* Returns the digest's length. */
 static int measure(int fd, uint8_t digest[MAX_DIGEST]) {
@@ -96,6 +102,12 @@ JS_FUNCTION(js_probe_lease) {
   /* Someone who opens the file meanwhile would send us SIGIO, which kills. SIGURG is ignored. */
   if (fcntl(fd, F_SETSIG, SIGURG) < 0 || fcntl(fd, F_SETLEASE, F_WRLCK) < 0) return js_status(env, -1);
   return js_status(env, fcntl(fd, F_SETLEASE, F_UNLCK));
+}
+
+/* (fd, exclusive) => 0, or -EAGAIN */
+JS_FUNCTION(js_lock_file) {
+  ARGUMENTS(2);
+  return js_status(env, flock(to_int(env, args[0]), LOCK_NB | (to_bool(env, args[1]) ? LOCK_EX : LOCK_SH)));
 }
 
 /* (fd, exclusive) => 0, or -EAGAIN. Locks the whole file as libostree does, which flock(2) would not see. */

@@ -10,6 +10,7 @@
 #include "codecs.h"
 #include "files.h"
 #include "hasher.h"
+#include "owner.h"
 
 /* The most that a file without a path may hold: twice the longest digest. */
 enum { MAX_INLINE = 2 * MAX_DIGEST };
@@ -23,6 +24,7 @@ typedef struct {
   int algorithm;
   bool deflated;
   bool seal;
+  owner creator;
 
   int fd;
   bool created;
@@ -80,7 +82,7 @@ static void discard(incoming *file) {
 static bool begin(incoming *file) {
   file->hasher = hasher_new(file->algorithm, file->header);
   if (!file->path) return file->size <= MAX_INLINE || fail(file, "open", EFBIG);
-  file->fd = open(file->path, O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, 0644);
+  file->fd = create_as(file->creator, file->path);
   file->created = file->fd >= 0;
   return file->created || fail(file, "open", errno);
 }
@@ -195,7 +197,7 @@ static napi_value finish_steps(napi_env env, task *base) {
   ingest_task *job = (ingest_task *)base;
   napi_value results = js_array(env, 0, NULL);
   for (uint32_t i = 0; i < job->count; i++) {
-    napi_set_element(env, results, i, step_result(env, &job->steps[i]));
+    if (env) napi_set_element(env, results, i, step_result(env, &job->steps[i]));
     free(job->steps[i].chunks);
   }
   free(job->steps);
@@ -214,9 +216,9 @@ static incoming *to_incoming(napi_env env, napi_value handle) {
   return file;
 }
 
-/* (path or null, header or null, size, algorithm, deflated, seal) => handle. Touches no file yet. */
+/* (path or null, header or null, size, algorithm, deflated, seal, owner or null) => handle. Touches no file yet. */
 JS_FUNCTION(js_ingest_open) {
-  ARGUMENTS(6);
+  ARGUMENTS(7);
   incoming *file = allocate(1, sizeof *file);
   span header = to_span(env, args[1]);
   file->path = to_string(env, args[0]);
@@ -226,6 +228,7 @@ JS_FUNCTION(js_ingest_open) {
   file->algorithm = to_int(env, args[3]);
   file->deflated = to_bool(env, args[4]);
   file->seal = to_bool(env, args[5]);
+  file->creator = to_owner(env, args[6]);
   file->fd = -1;
 
   napi_value handle = NULL;

@@ -37,6 +37,16 @@ JS_FUNCTION(js_rename_if_absent) {
   return js_number(env, status);
 }
 
+/* (path, path) => 0 */
+JS_FUNCTION(js_exchange) {
+  ARGUMENTS(2);
+  char *one = to_string(env, args[0]), *other = to_string(env, args[1]);
+  napi_value result = js_status(env, renameat2(AT_FDCWD, one, AT_FDCWD, other, RENAME_EXCHANGE));
+  free(one);
+  free(other);
+  return result;
+}
+
 static int move_object(const move_task *job, int root, size_t index) {
   const char *from = job->names + index * job->name_size;
   const uint8_t *digest = job->digests + index * job->digest_size;

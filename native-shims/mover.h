@@ -5,3 +5,4 @@
 
 JS_FUNCTION(js_move_objects);
 JS_FUNCTION(js_rename_if_absent);
+JS_FUNCTION(js_exchange);

@@ -55,7 +55,7 @@ static bool is_present(const census *job, int folder, const wanted *item) {
   if (status.st_size != job->sizes[item->index]) return false;
   if (!job->sealed) return true;
 
-  int fd = openat(folder, name, O_RDONLY | O_CLOEXEC | O_NOFOLLOW | O_NONBLOCK);
+  int fd = open_to_read(folder, name);
   if (fd < 0) return false;
   bool sealed = check_seal(fd, digest_of(job, item), job->digest_size) == 0;
   close(fd);

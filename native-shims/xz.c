@@ -94,7 +94,7 @@ static int pump(xz_task *job, xz_stream *stream) {
   uint8_t input[STEP], window[STEP];
   bool input_ended = false;
   for (;;) {
-    if (*job->cancelled) return -ECANCELED;
+    if (*job->cancelled || job->base.stopping) return -ECANCELED;
     if (job->held && *job->held && stream->total_out >= job->head_start) {
       usleep(PAUSE_MICROSECONDS);
       continue;
@@ -211,7 +211,7 @@ static int encode(encode_task *job, xz_stream *stream) {
     stream->avail_in = left < STEP ? left : STEP;
     status = lzma.code(stream, left <= STEP ? LZMA_FINISH : LZMA_RUN);
     if (status != LZMA_OK && status != LZMA_STREAM_END) return -ENOMEM;
-    if (*job->cancelled) return -ECANCELED;
+    if (*job->cancelled || job->base.stopping) return -ECANCELED;
   }
   job->output.length = stream->total_out;
   return 0;
@@ -245,4 +245,29 @@ JS_FUNCTION(js_xz_encode) {
   job->x86 = to_bool(env, property(env, args[0], "x86"));
   job->cancelled = to_span(env, property(env, args[0], "cancelled")).data;
   return start_long_task(env, &job->base, args[0]);
+}
+
+int xz_decode_stream(span (*next)(void *), bool (*emit)(void *, span), void *context, uint64_t memory_limit) {
+  enum { LZMA_CONCATENATED = 8 };
+  if (!has_lzma()) return -ENOSYS;
+  uint8_t window[STEP];
+  xz_stream stream = {0};
+  int result = lzma.start(&stream, memory_limit, LZMA_CONCATENATED), action = LZMA_RUN;
+  bool wanted = true;
+  while (result == LZMA_OK && wanted) {
+    if (stream.avail_in == 0 && action == LZMA_RUN) {
+      span input = next(context);
+      stream.next_in = input.data;
+      stream.avail_in = input.length;
+      if (input.length == 0) action = LZMA_FINISH;
+    }
+    stream.next_out = window;
+    stream.avail_out = STEP;
+    result = lzma.code(&stream, action);
+    wanted = emit(context, (span){window, STEP - stream.avail_out});
+  }
+  lzma.end(&stream);
+  if (!wanted) return -ECANCELED;
+  if (result == LZMA_STREAM_END) return 0;
+  return result == LZMA_MEMLIMIT_ERROR ? -E2BIG : result == LZMA_MEM_ERROR ? -ENOMEM : -EBADMSG;
 }

@@ -1,3 +1,4 @@
+import { constants } from 'node:os';
 import { printable } from './text.js';
 
 export type ErrorCode =
@@ -60,7 +61,24 @@ export function hasCode(error: unknown, ...codes: ErrorCode[]): error is Cfstore
 
 export function isSystemError(error: unknown, ...codes: string[]): error is NodeJS.ErrnoException {
   if (!(error instanceof Error && 'syscall' in error && 'code' in error)) return false;
-  return codes.length === 0 || codes.includes(String(error.code));
+  return codes.length === 0 || codes.includes(codeOf(error as NodeJS.ErrnoException));
+}
+
+const ERRNO_NAMES = new Map<number, string>([
+  ...Object.entries(constants.errno).map(([name, errno]): [number, string] => [errno, name]),
+  [constants.errno.EAGAIN, 'EAGAIN'],
+  [constants.errno.ENOTSUP, 'ENOTSUP'],
+  [15, 'ENOTBLK'],
+  [117, 'EUCLEAN'],
+]);
+
+export function nameOfErrno(errno: number): string {
+  return ERRNO_NAMES.get(errno) ?? `E${errno}`;
+}
+
+/** libuv has no name for some errors, such as an exceeded quota, and calls them unknown. */
+function codeOf({ code, errno }: NodeJS.ErrnoException): string {
+  return errno && /^unknown/i.test(String(code)) ? nameOfErrno(-errno) : String(code);
 }
 
 /** For a caller that can do without what failed. A bug or an abort must still get through. */
@@ -70,12 +88,20 @@ export function rethrowUnexpected(error: unknown): void {
 
 export const FREE_SPACE = 'Free some space and try again; "cfstore gc --keep 0 --staging-hours 0" frees all it can.';
 const GET_ACCESS = 'Check the permissions, or run as a user who has them.';
+const CHECK_DISK = 'Check the disk and its filesystem; dmesg may say more.';
+const UNNAMED_ERRORS: Record<string, string | undefined> = {
+  EDQUOT: 'disk quota exceeded',
+  ESTALE: 'stale file handle',
+  EUCLEAN: 'the filesystem is corrupt',
+};
 const SYSTEM_ERRORS: Record<string, [ErrorCode, string] | undefined> = {
   ENOSPC: ['NO_SPACE', FREE_SPACE],
   EDQUOT: ['NO_SPACE', FREE_SPACE],
   EACCES: ['PERMISSION', GET_ACCESS],
   EPERM: ['PERMISSION', GET_ACCESS],
   EROFS: ['PERMISSION', 'Mount the filesystem read-write and try again.'],
+  EIO: ['SYSTEM', CHECK_DISK],
+  EUCLEAN: ['SYSTEM', CHECK_DISK],
   EMFILE: ['SYSTEM', 'Raise the limit on open files (ulimit -n).'],
   ENOENT: ['NOT_FOUND', 'Check the path.'],
 };
@@ -83,8 +109,10 @@ const SYSTEM_ERRORS: Record<string, [ErrorCode, string] | undefined> = {
 /** Turns a failed system call into a CfstoreError. Anything else passes through. */
 export function classify(error: unknown): unknown {
   if (!isSystemError(error)) return error;
-  const [code, remedy] = SYSTEM_ERRORS[error.code ?? ''] ?? ['SYSTEM', undefined];
-  return new CfstoreError(code, error.message.replace(/^E[A-Z\d]+: /, ''), remedy, { cause: error });
+  const name = codeOf(error);
+  const [code, remedy] = SYSTEM_ERRORS[name] ?? ['SYSTEM', undefined];
+  const problem = error.message.replace(/^E[A-Z\d]+: /, '').replace(/^unknown[^,]*/i, UNNAMED_ERRORS[name] ?? name);
+  return new CfstoreError(code, problem, remedy, { cause: error });
 }
 
 /** Says what was being done. `remedy` applies if the error brought none. Bugs and aborts pass through. */

@@ -1,12 +1,15 @@
 export { CfstoreError, type ErrorCode } from './errors.js';
 export type { DeltaName } from './formats/delta/names.js';
 export type { Algorithm, Checksum, VerityDigest } from './formats/ids.js';
+export type { EndOfLife } from './formats/ostree/commit.js';
 export type { Engine, Signer } from './formats/ostree/signatures.js';
 export { computeVerityDigest } from './formats/verity.js';
+export { type PreparedBoot, prepareBoot, releaseBoot } from './image/boot/prepare-boot.js';
 export { type CheckoutOptions, type CheckoutResult, checkout } from './image/checkout.js';
 export { type DumpOptions, dumpImage, imageFromDump } from './image/dumps.js';
 export { type CommitImage, getImage, type Image, type ImageOptions, type Layout } from './image/images.js';
-export { type MountOptions, type MountResult, mount, unmount } from './image/mount.js';
+export { type MountOptions, type MountResult, mount } from './image/mount/mount.js';
+export { type UnmountOptions, unmount } from './image/mount/unmount.js';
 export type { MessageEvent, OperationEvent, OperationOptions, ProgressEvent } from './operation.js';
 export { type CommitOptions, type CommitResult, commitDirectory } from './publish/commit.js';
 export { type GeneratedDelta, type GenerateOptions, generateDelta } from './publish/delta/generate.js';
@@ -53,3 +56,12 @@ export { type History, type HistoryEntry, history, type Rollback, rollback } fro
 export { listRefs, type Ref, tag, untag } from './store/refs/refs.js';
 export { revParse } from './store/refs/revisions.js';
 export { defaultRepositoryPath, openRepository, type Repository } from './store/repository.js';
+export {
+  type BootStatus,
+  type KeptCommit,
+  type MountStatus,
+  type RefStatus,
+  type Status,
+  status,
+} from './store/status.js';
+export type { InterruptedPull } from './store/write/staging.js';

@@ -1,3 +1,4 @@
+import type { EndOfLife } from '../formats/ostree/commit.js';
 import type { CommitInfo } from '../store/browse/show.js';
 import { formatTime, printable } from '../text.js';
 import { table } from './table.js';
@@ -25,4 +26,8 @@ export function describeCommit(info: CommitInfo): string[] {
     .filter(Boolean)
     .flatMap((text) => ['', ...text.split('\n').map((line) => `    ${printable(line)}`)]);
   return [...table(rows.filter((row): row is string[] => Boolean(row[1]))), ...message];
+}
+
+export function describeEndOfLife({ reason, rebase }: EndOfLife): string {
+  return [reason ?? 'it gets no more updates', rebase && `${rebase} takes its place`].filter(Boolean).join('; ');
 }

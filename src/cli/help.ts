@@ -6,7 +6,7 @@ import { wrap } from './terminal.js';
 /** Below this, a description goes under its term. */
 const MIN_DESCRIPTION_WIDTH = 30;
 
-export const REVISION = 'a ref, a commit id or a unique prefix of one; add ^ for its parent';
+export const REVISION = "a ref, a commit id, an image's digest, or a unique prefix of either; add ^ for its parent";
 
 export const SOURCE = "a remote's name, a URL, mirrorlist=URL, metalink=URL, or a local OSTree repository";
 

@@ -1,13 +1,17 @@
 #!/usr/bin/env node
 import { constants } from 'node:os';
+import { basename } from 'node:path';
 import { CommanderError } from 'commander';
 import { CfstoreError, classify } from '../errors.js';
 import { printable } from '../text.js';
 import { Context } from './context.js';
+import { mountHelper, mountHelperStatus } from './mount-helper.js';
 import { createProgram } from './program.js';
 
 const EXIT_FAILED = 1;
 const EXIT_USAGE = 2;
+
+const isMountHelper = basename(process.argv[1] ?? '') === 'mount.cfstore';
 
 class Interrupted extends Error {
   readonly status: number;
@@ -54,7 +58,7 @@ async function main(): Promise<number> {
 
   const context = new Context(controller.signal);
   try {
-    await createProgram(context).parseAsync();
+    await (isMountHelper ? mountHelper(context) : createProgram(context)).parseAsync();
     return context.failed ? EXIT_FAILED : 0;
   } catch (error) {
     if (error instanceof CommanderError && error.exitCode === 0) return 0;
@@ -64,12 +68,20 @@ async function main(): Promise<number> {
     if (!helpWasShown) context.reporter.showFailure(code, line, context.globals.verbose ? traceOf(error) : []);
     if (context.globals.json)
       context.print({ error: { code, message: helpWasShown ? 'no command was given' : line } }, () => []);
-    return status;
+    return isMountHelper ? mountHelperStatus(code) : status;
   } finally {
     context.reporter.clear();
   }
 }
 
-main().then((status) => {
+/** The server never lets the event loop turn, so it must leave signals to their default actions. */
+async function serveFuse(request: string): Promise<number> {
+  await (await import('../image/fuse/launch.js')).runFuseServer(request);
+  // fusermount3 is still there, and waits for this process to end.
+  process.exit(0);
+}
+
+const [, , first, second] = process.argv;
+(first === 'serve-fuse' && second ? serveFuse(second) : main()).then((status) => {
   process.exitCode = status;
 });

@@ -42,6 +42,6 @@ export function addNetworkOptions(command: Command): Command {
 export function addReserveOption(command: Command): Command {
   return command.option(
     '--reserve <amount>',
-    'free space to leave, such as 500MB (default: $CFSTORE_RESERVE, else 3%)',
+    'free space to leave, such as 500MB (default: $CFSTORE_RESERVE, else 3%, at most 1GB)',
   );
 }

@@ -20,6 +20,7 @@ import { lsCommand } from './commands/ls.js';
 import { manCommand } from './commands/man.js';
 import { mkimageCommand } from './commands/mkimage.js';
 import { mountCommand } from './commands/mount.js';
+import { prepareBootCommand } from './commands/prepare-boot.js';
 import { publishCommand } from './commands/publish.js';
 import { pullCommand } from './commands/pull.js';
 import { refsCommand } from './commands/refs.js';
@@ -27,6 +28,7 @@ import { remoteCommand } from './commands/remote.js';
 import { revParseCommand } from './commands/rev-parse.js';
 import { rollbackCommand } from './commands/rollback.js';
 import { showCommand } from './commands/show.js';
+import { statusCommand } from './commands/status.js';
 import { tagCommand } from './commands/tag.js';
 import { umountCommand } from './commands/umount.js';
 import { untagCommand } from './commands/untag.js';
@@ -43,6 +45,7 @@ const COMMANDS = [
   applyDeltaCommand,
   remoteCommand,
   deltaCommand,
+  statusCommand,
   refsCommand,
   revParseCommand,
   tagCommand,
@@ -60,6 +63,7 @@ const COMMANDS = [
   dumpCommand,
   mountCommand,
   umountCommand,
+  prepareBootCommand,
   duCommand,
   whyCommand,
   gcCommand,

@@ -64,30 +64,39 @@ export function checkout(
   directory: string,
   options: CheckoutOptions = {},
 ): Promise<CheckoutResult> {
-  const { userMode = process.geteuid?.() !== 0, subpath = '/', signal } = options;
-  return withLock(repository, 'shared', options, async () => {
+  return withLock(repository, 'shared', options, () => {
     if (directory === '') throw new CfstoreError('USAGE', 'the name of the directory is empty');
-    const target = resolve(directory);
-    const tree = openRevision(repository, revision);
-    const start = findPath(tree, `${subpath}/`, { follow: true });
-    const { files, bytes, objects } = measureTree(tree, start);
-    const report = progressReporter(options, revision, 'files');
-    let done = 0;
-    const onFile = async (): Promise<void> => {
-      report(++done, files);
-      if (done % FILES_PER_TURN === 0) await setImmediate();
-      signal?.throwIfAborted();
-    };
-    try {
-      await fillDirectory(target, async (fd) => {
-        await checkContents(repository, objects, signal);
-        await writeDirectory({ repository, tree, userMode, onFile }, fd, start);
-      });
-    } catch (error) {
-      throw withContext(error, `cannot check out to ${target}`);
-    }
-    return { commit: tree.id, target, userMode, files, bytes };
+    return checkoutTree(repository, openRevision(repository, revision), resolve(directory), options, revision);
   });
+}
+
+/** The same for a caller that holds the lock. */
+export async function checkoutTree(
+  repository: Repository,
+  tree: CommitTree,
+  target: string,
+  options: CheckoutOptions,
+  label: string = target,
+): Promise<CheckoutResult> {
+  const { userMode = process.geteuid?.() !== 0, subpath = '/', signal } = options;
+  const start = findPath(tree, `${subpath}/`, { follow: true });
+  const { files, bytes, objects } = measureTree(tree, start);
+  const report = progressReporter(options, label, 'files');
+  let done = 0;
+  const onFile = async (): Promise<void> => {
+    report(++done, files);
+    if (done % FILES_PER_TURN === 0) await setImmediate();
+    signal?.throwIfAborted();
+  };
+  try {
+    await fillDirectory(target, async (fd) => {
+      await checkContents(repository, objects, signal);
+      await writeDirectory({ repository, tree, userMode, onFile }, fd, start);
+    });
+  } catch (error) {
+    throw withContext(error, `cannot check out to ${target}`);
+  }
+  return { commit: tree.id, target, userMode, files, bytes };
 }
 
 function measureTree(

@@ -3,10 +3,11 @@ import type { Checksum, VerityDigest } from '../formats/ids.js';
 import { encodeWhole } from '../formats/output.js';
 import { verityDigest } from '../native/hashing.js';
 import type { OperationOptions } from '../operation.js';
-import { IMAGE_REF, loadCommit, openCommit, readCommitStream } from '../store/commits.js';
+import { servedImage } from '../store/commit-images.js';
+import { loadCommit, openCommit, readCommitStream } from '../store/commits.js';
 import { withLock } from '../store/lock.js';
 import { readObject } from '../store/objects.js';
-import { resolveRevision } from '../store/refs/revisions.js';
+import { resolveImageOrRevision, resolveRevision } from '../store/refs/revisions.js';
 import type { Repository } from '../store/repository.js';
 import { encodeOstreeImage, encodeStoreImage } from './from-commit.js';
 
@@ -18,8 +19,8 @@ export interface Image {
   bytes: Buffer;
 }
 
-export interface CommitImage extends Image {
-  commit: Checksum;
+export interface CommitImage<Commit = Checksum> extends Image {
+  commit: Commit;
   layout: Layout;
 }
 
@@ -28,13 +29,26 @@ export interface ImageOptions extends OperationOptions {
   layout?: Layout | undefined;
 }
 
-export function getImage(repository: Repository, revision: string, options: ImageOptions = {}): Promise<CommitImage> {
+/** An image that no commit has can be named too, and then `commit` is null. */
+export function getImage(
+  repository: Repository,
+  image: VerityDigest,
+  options?: ImageOptions,
+): Promise<CommitImage<Checksum | null>>;
+export function getImage(repository: Repository, revision: string, options?: ImageOptions): Promise<CommitImage>;
+export function getImage(
+  repository: Repository,
+  revision: string,
+  options: ImageOptions = {},
+): Promise<CommitImage<Checksum | null>> {
   const { layout = 'store' } = options;
   return withLock(repository, 'shared', options, async () => {
-    const commit = resolveRevision(repository, revision);
     if (layout === 'store') {
+      const { commit, image } = resolveImageOrRevision(repository, revision);
+      if (image !== null) return { commit, layout, digest: image, bytes: readObject(repository, image) };
       return { commit, layout, ...storeImageOf(repository, commit) };
     }
+    const commit = resolveRevision(repository, revision);
     const bytes = encodeWhole(await encodeOstreeImage(loadCommit(repository, commit), repository));
     return { commit, layout, digest: verityDigest(bytes, 'sha256'), bytes };
   });
@@ -43,7 +57,7 @@ export function getImage(repository: Repository, revision: string, options: Imag
 /** The commit's stored image. One that is absent or damaged is built again in memory. */
 function storeImageOf(repository: Repository, commit: Checksum): Image {
   const stream = readCommitStream(repository, commit);
-  const digest = stream.namedRefs.get(IMAGE_REF);
+  const digest = servedImage(repository, stream.namedRefs);
   try {
     if (digest) return { digest, bytes: readObject(repository, digest) };
   } catch (error) {

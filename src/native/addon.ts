@@ -1,11 +1,12 @@
-import { createRequire } from 'node:module';
-import { constants } from 'node:os';
-import { CfstoreError } from '../errors.js';
+import { nameOfErrno } from '../errors.js';
+import { loadAddon } from './loader.js';
 
 /** Zero or more on success, else a negated errno. */
 export type Status = number;
 export type RawHashes = [digest: string, checksum: string | null, size: number, content: Buffer | null];
+export type Owner = [uid: number, gid: number];
 export type IngestHandle = { readonly __brand: 'IngestHandle' };
+export type UnpackerHandle = { readonly __brand: 'UnpackerHandle' };
 export type IngestStep = [handle: IngestHandle, chunks: Uint8Array[], last: boolean];
 export type IngestFailure = { fault: string; status: Status };
 
@@ -20,8 +21,18 @@ export interface XzSettings {
 
 /** What native-shims/addon.c exports. Only this folder calls it. */
 interface Addon {
+  actAs<T>(owner: Owner, work: () => T): T;
   addBytes(output: Buffer, at: number, a: Buffer, aAt: number, b: Buffer, bAt: number, length: number): void;
+  attachMount(mountFd: number, target: string, beneath: boolean): Status;
+  createMount(request: {
+    type: string;
+    attributes: number;
+    options: [key: string, value: string | null][];
+    layerFd: number;
+    directories: [fd: number, path: string][];
+  }): Status;
   describeErrno(errno: number): string;
+  exchange(one: string, other: string): Status;
   fileSize(path: string): Status;
   findPresent(objects: {
     root: string;
@@ -34,7 +45,11 @@ interface Addon {
     endFolder: number;
   }): Promise<null>;
   hasLibdeflate(): boolean;
-  hashFiles(paths: string[], headers: (Uint8Array | null)[], algorithm: number): Promise<(RawHashes | Status)[]>;
+  hashFiles(
+    paths: (string | Buffer)[],
+    headers: (Uint8Array | null)[],
+    algorithm: number,
+  ): Promise<(RawHashes | Status)[]>;
   ingestDiscard(handle: IngestHandle): void;
   ingestOpen(
     path: string | null,
@@ -43,15 +58,17 @@ interface Addon {
     algorithm: number,
     deflated: boolean,
     seal: boolean,
+    owner: Owner | null,
   ): IngestHandle;
   ingestRun(batch: { scratch: Buffer; steps: IngestStep[] }): Promise<(RawHashes | IngestFailure | null)[]>;
+  lockFile(fd: number, exclusive: boolean): Status;
+  lockRecords(fd: number, exclusive: boolean): Status;
   loopConfigure(deviceFd: number, fileFd: number): Status;
   loopFindFree(controlFd: number): Status;
   makeBspatch(pair: [old: Buffer, current: Buffer]): Promise<Buffer>;
   matchBlocks(pair: [old: Buffer, current: Buffer]): Promise<Buffer>;
   mapFile(fd: number, size: number): ArrayBuffer | Status;
   measureVerity(fd: number): string | Status;
-  mount(source: string, target: string, type: string, readOnly: boolean, options: string): Status;
   moveObjects(moves: {
     stagingFd: number;
     root: string;
@@ -60,15 +77,19 @@ interface Addon {
     statuses: Int32Array;
   }): Promise<Status>;
   probeLease(fd: number): Status;
-  lockRecords(fd: number, exclusive: boolean): Status;
-  readXattrs(path: string): [name: Buffer, value: Buffer][] | Status;
+  readXattrs(path: string | Buffer): [name: Buffer, value: Buffer][] | Status;
+  receiveDescriptor(socket: number): Status;
   releaseMemory(buffer: Buffer): void;
   removeMany(paths: string[]): Promise<Status[]>;
   renameIfAbsent(from: string, to: string): Status;
-  setXattr(path: string, name: Uint8Array, value: Uint8Array): Status;
+  setXattr(path: string | Buffer, name: Uint8Array, value: Uint8Array): Status;
+  socketPair(): [number, number] | Status;
   syncFilesystem(fd: number): Promise<Status>;
   unmapFile(region: ArrayBuffer): void;
   unmount(target: string, lazy: boolean): Status;
+  unpackerClose(handle: UnpackerHandle): void;
+  unpackerOpen(format: number, xzMemoryLimit: number): UnpackerHandle | Status;
+  unpackerStep(handle: UnpackerHandle, input: Uint8Array | null, output: Buffer): Status;
   verityDigest(next: () => Uint8Array | undefined, algorithm: number): string;
   xzDecode(job: {
     inputFd: number;
@@ -88,38 +109,15 @@ interface Addon {
   zstdDecompress(bytes: Uint8Array, limit: number): Buffer | Status;
 }
 
-/** Loads a compiled module, which is missing if install scripts were skipped or Node has changed since. */
-export function requireCompiled<T>(specifier: string): T {
-  try {
-    return createRequire(import.meta.url)(specifier) as T;
-  } catch (cause) {
-    // Node gives the reason over several lines, and then its own advice or the stack of modules.
-    const [reason = ''] = (cause as Error).message.split(/\nRequire stack:|\. Please /);
-    throw new CfstoreError(
-      'UNSUPPORTED',
-      `cannot load the native part of cfstore: ${reason.replaceAll('\n', ' ')}`,
-      'Install a C++ compiler, make and python3, then run "npm rebuild".',
-      { cause },
-    );
-  }
-}
-
 let loaded: Addon | undefined;
 
 export function addon(): Addon {
-  loaded ??= requireCompiled<Addon>('../../native-shims/build/Release/shims.node');
+  loaded ??= loadAddon() as Addon;
   return loaded;
 }
 
-const ERRNO_NAMES = new Map<number, string>([
-  ...Object.entries(constants.errno).map(([name, errno]): [number, string] => [errno, name]),
-  [constants.errno.EAGAIN, 'EAGAIN'],
-  [constants.errno.ENOTSUP, 'ENOTSUP'],
-  [15, 'ENOTBLK'],
-]);
-
 export function errnoName(status: Status): string {
-  return ERRNO_NAMES.get(-status) ?? `E${-status}`;
+  return nameOfErrno(-status);
 }
 
 /** An error shaped like those of `node:fs`. */

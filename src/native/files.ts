@@ -1,14 +1,28 @@
-import { closeSync, fsyncSync, openSync, writeSync } from 'node:fs';
-import type * as FsExt from 'fs-ext';
-import { isSystemError } from '../errors.js';
-import { addon, checkStatus, errnoName, requireCompiled, systemError } from './addon.js';
+import {
+  closeSync,
+  constants,
+  fstatSync,
+  fsyncSync,
+  mkdirSync,
+  openSync,
+  readSync,
+  statfsSync,
+  statSync,
+  writeSync,
+} from 'node:fs';
+import { dirname } from 'node:path';
+import { CfstoreError, ifPresent, isSystemError } from '../errors.js';
+import { formatSize } from '../text.js';
+import { addon, checkStatus, errnoName, type Status, systemError } from './addon.js';
 
-function fsExt(): typeof FsExt {
-  return requireCompiled<typeof FsExt>('fs-ext');
-}
+/** Node refuses a single read or write of 2 GiB. */
+const MAX_TRANSFER = 2 ** 30;
 
 export function withDescriptor<T>(path: string, flags: string | number, use: (fd: number) => T): T {
-  const fd = openSync(path, flags);
+  return closing(openSync(path, flags), use);
+}
+
+export function closing<T>(fd: number, use: (fd: number) => T): T {
   try {
     return use(fd);
   } finally {
@@ -16,27 +30,69 @@ export function withDescriptor<T>(path: string, flags: string | number, use: (fd
   }
 }
 
-/** Node refuses a single write of 2 GiB. */
+/** Follows no symlink and never waits for a FIFO's writer, but does wait out a lease, as `isOpenElsewhere` takes. */
+export function openToRead(path: string): number {
+  const flags = constants.O_RDONLY | constants.O_NOFOLLOW;
+  try {
+    return openSync(path, flags | constants.O_NONBLOCK);
+  } catch (error) {
+    if (!isSystemError(error, 'EAGAIN')) throw error;
+    return openSync(path, flags);
+  }
+}
+
+/** All of an open file, which may have any size up to `limit`. */
+export function readWhole(fd: number, limit: number): Buffer {
+  const { size } = fstatSync(fd);
+  if (size > limit) throw new CfstoreError('LIMIT', `it is larger than the ${formatSize(limit)} that it may be`);
+  const bytes = Buffer.allocUnsafeSlow(size);
+  let at = 0;
+  for (let length = 1; length > 0 && at < size; at += length)
+    length = readSync(fd, bytes, at, Math.min(size - at, MAX_TRANSFER), at);
+  return bytes.subarray(0, at);
+}
+
+/** Undefined if the file is absent, or so large that it cannot be what was written there. */
+export function readUpTo(path: string, limit: number): Buffer | undefined {
+  return ifPresent(() =>
+    withDescriptor(path, 'r', (fd) => (fstatSync(fd).size > limit ? undefined : readWhole(fd, limit))),
+  );
+}
+
 export function writeAll(fd: number, bytes: Uint8Array): void {
-  for (let at = 0; at < bytes.length; ) at += writeSync(fd, bytes, at, Math.min(bytes.length - at, 2 ** 30));
+  for (let at = 0; at < bytes.length; ) at += writeSync(fd, bytes, at, Math.min(bytes.length - at, MAX_TRANSFER));
+}
+
+/** `mkdir -p`. Node's own reports a read-only or full disk as a missing path. */
+export function makeDirectories(path: string, mode = 0o777): void {
+  const make = (): void => {
+    try {
+      mkdirSync(path, mode);
+    } catch (error) {
+      if (!isSystemError(error, 'EEXIST') || !statSync(path).isDirectory()) throw error;
+    }
+  };
+  try {
+    make();
+  } catch (error) {
+    if (!isSystemError(error, 'ENOENT') || dirname(path) === path) throw error;
+    makeDirectories(dirname(path), mode);
+    make();
+  }
+}
+
+function isLockTaken(status: Status, syscall: string): boolean {
+  return !(status < 0 && errnoName(status) === 'EAGAIN') && checkStatus(status, syscall) === 0;
 }
 
 /** Takes a `flock` unless someone holds a conflicting one. Closing `fd` releases it. */
 export function tryLock(fd: number, mode: 'shared' | 'exclusive'): boolean {
-  try {
-    fsExt().flockSync(fd, mode === 'shared' ? 'shnb' : 'exnb');
-    return true;
-  } catch (error) {
-    if (isSystemError(error, 'EAGAIN', 'EWOULDBLOCK')) return false;
-    throw error;
-  }
+  return isLockTaken(addon().lockFile(fd, mode === 'exclusive'), 'flock');
 }
 
 /** The same with a record lock on the whole file, which must be open for writing. */
 export function tryRecordLock(fd: number, mode: 'shared' | 'exclusive'): boolean {
-  const status = addon().lockRecords(fd, mode === 'exclusive');
-  if (status < 0 && errnoName(status) === 'EAGAIN') return false;
-  return checkStatus(status, 'fcntl') === 0;
+  return isLockTaken(addon().lockRecords(fd, mode === 'exclusive'), 'fcntl');
 }
 
 /** Null unless `path` is a regular file. */
@@ -46,9 +102,9 @@ export function regularFileSize(path: string): number | null {
 }
 
 /** Does not follow a symlink. */
-export function readXattrs(path: string): [name: Buffer, value: Buffer][] {
+export function readXattrs(path: string | Buffer): [name: Buffer, value: Buffer][] {
   const result = addon().readXattrs(path);
-  if (typeof result === 'number') throw systemError(result, 'read xattrs of', path);
+  if (typeof result === 'number') throw systemError(result, 'read xattrs of', String(path));
   return result;
 }
 
@@ -81,12 +137,11 @@ export interface DiskSpace {
   /** What an ordinary user may still write, in bytes. */
   free: number;
   total: number;
+  /** Every file takes a whole number of these. */
+  blockSize: number;
 }
 
 export function diskSpace(path: string): DiskSpace {
-  const { statVFS } = fsExt() as unknown as {
-    statVFS(path: string): Record<'f_frsize' | 'f_bavail' | 'f_blocks', number>;
-  };
-  const { f_frsize, f_bavail, f_blocks } = statVFS(path);
-  return { free: f_bavail * f_frsize, total: f_blocks * f_frsize };
+  const { bsize, bavail, blocks } = statfsSync(path);
+  return { free: bavail * bsize, total: blocks * bsize, blockSize: bsize };
 }

@@ -47,7 +47,7 @@ export function measureVerity(fd: number, path: string): VerityDigest | null {
 }
 
 export interface HashRequest {
-  path: string;
+  path: string | Buffer;
   /** What OSTree hashes before the content. */
   header?: Uint8Array;
 }
@@ -73,7 +73,7 @@ export function hashEach<Item>(
     const paths = requests.map(({ path }) => path);
     const headers = requests.map(({ header }) => header ?? null);
     (await addon().hashFiles(paths, headers, ALGORITHM_ID[algorithm])).forEach((raw, index) => {
-      const result = typeof raw === 'number' ? systemError(raw, 'read', paths[index]) : toHashes(raw);
+      const result = typeof raw === 'number' ? systemError(raw, 'read', String(paths[index])) : toHashes(raw);
       onResult(items[first + index] as Item, result);
     });
   };

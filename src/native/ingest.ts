@@ -1,5 +1,5 @@
 import { CfstoreError, malformed } from '../errors.js';
-import { addon, errnoName, type IngestFailure, type IngestHandle, systemError } from './addon.js';
+import { addon, errnoName, type IngestFailure, type IngestHandle, type Owner, systemError } from './addon.js';
 import { ALGORITHM_ID, type Algorithm, type FileHashes, toHashes } from './hashing.js';
 
 export interface IngestSpec {
@@ -12,6 +12,8 @@ export interface IngestSpec {
   deflated: boolean;
   algorithm: Algorithm;
   seal: boolean;
+  /** Whom root creates the file as. */
+  owner?: Owner | null;
 }
 
 export interface NativeFile {
@@ -26,8 +28,8 @@ export interface Step {
 }
 
 export function openNativeFile(spec: IngestSpec): NativeFile {
-  const { path, header, size, algorithm, deflated, seal } = spec;
-  return { spec, handle: addon().ingestOpen(path, header, size, ALGORITHM_ID[algorithm], deflated, seal) };
+  const { path, header, size, algorithm, deflated, seal, owner = null } = spec;
+  return { spec, handle: addon().ingestOpen(path, header, size, ALGORITHM_ID[algorithm], deflated, seal, owner) };
 }
 
 /** Removes an unfinished file. It must not be in a running step. */

@@ -2,16 +2,32 @@ import { closeSync, openSync } from 'node:fs';
 import { addon, checkStatus, errnoName } from './addon.js';
 import { withDescriptor } from './files.js';
 
+const ATTRIBUTES = { ro: 1, nosuid: 2, nodev: 4, noexec: 8 } as const;
+
+export type MountAttribute = keyof typeof ATTRIBUTES;
+
 export interface MountCall {
-  source: string;
-  target: string;
   type: string;
-  readOnly: boolean;
-  options: string[];
+  attributes: readonly MountAttribute[];
+  /** Each goes to the kernel by itself, so no value can turn into another option. */
+  options: [key: string, value: string | null][];
+  /**
+   * For kernels whose overlay takes only layers that are attached in the caller's mount namespace. A thread then makes
+   * the mount in a namespace of its own, where it attaches `layerFd` and opens the directories again under their numbers.
+   */
+  ownNamespace?: { layerFd: number; directories: [fd: number, path: string][] } | undefined;
 }
 
-export function mountFilesystem({ source, target, type, readOnly, options }: MountCall): void {
-  checkStatus(addon().mount(source, target, type, readOnly, options.join(',')), `mount ${type} on`, target);
+/** A descriptor for a mount that is attached nowhere. Unless it is attached first, closing that ends it. */
+export function createMount({ type, attributes, options, ownNamespace }: MountCall): number {
+  const bits = attributes.reduce((all, attribute) => all | ATTRIBUTES[attribute], 0);
+  const request = { type, attributes: bits, options, layerFd: -1, directories: [], ...ownNamespace };
+  return checkStatus(addon().createMount(request), `mount ${type}`);
+}
+
+/** With `beneath`, which needs Linux 6.5, it goes under the top mount at `target`, and shows once that has gone. */
+export function attachMount(mountFd: number, target: string, { beneath }: { beneath: boolean }): void {
+  checkStatus(addon().attachMount(mountFd, target, beneath), 'mount on', target);
 }
 
 export function unmountFilesystem(target: string, { lazy }: { lazy: boolean }): void {
@@ -19,7 +35,7 @@ export function unmountFilesystem(target: string, { lazy }: { lazy: boolean }): 
 }
 
 /** Lends `use` a read-only loop device over an open file. The device lasts as long as a mount made from it. */
-export function withLoopDevice(fileFd: number, use: (device: string) => void): void {
+export function withLoopDevice<T>(fileFd: number, use: (device: string) => T): T {
   for (let attempt = 1; ; attempt++) {
     const number = withDescriptor('/dev/loop-control', 'r+', (fd) => addon().loopFindFree(fd));
     const device = `/dev/loop${checkStatus(number, 'find a free device through', '/dev/loop-control')}`;
@@ -29,8 +45,7 @@ export function withLoopDevice(fileFd: number, use: (device: string) => void): v
       // Another process may claim the device between the two calls.
       if (errnoName(status) === 'EBUSY' && attempt < 64) continue;
       checkStatus(status, 'configure', device);
-      use(device);
-      return;
+      return use(device);
     } finally {
       closeSync(deviceFd);
     }

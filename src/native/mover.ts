@@ -32,3 +32,8 @@ export function renameIfAbsent(from: string, to: string): boolean {
   const status = addon().renameIfAbsent(from, to);
   return errnoName(status) !== 'EEXIST' && checkStatus(status, 'rename to', to) === 0;
 }
+
+/** Swaps two names in one step. */
+export function exchange(one: string, other: string): void {
+  checkStatus(addon().exchange(one, other), 'exchange with', other);
+}

@@ -6,14 +6,8 @@ import type { CommitTree } from '../formats/repository/commit-tree.js';
 import { FILE } from '../formats/repository/object-table.js';
 import type { PackedSplitstream } from '../formats/repository/splitstream.js';
 import { fetchMetadata } from '../remote/sources/source.js';
-import {
-  commitStreamDigest,
-  IMAGE_REF,
-  missingFiles,
-  OBJECT_MAP_REF,
-  openCommit,
-  readCommitStream,
-} from '../store/commits.js';
+import { servedImage } from '../store/commit-images.js';
+import { commitStreamDigest, missingFiles, OBJECT_MAP_REF, openCommit, readCommitStream } from '../store/commits.js';
 import { objectFault } from '../store/objects.js';
 import type { Repository } from '../store/repository.js';
 import type { FileCount } from './inventory.js';
@@ -64,7 +58,7 @@ async function checkWhole(
   tree: CommitTree,
   { namedRefs }: PackedSplitstream,
 ): Promise<FoundCommit['stored']> {
-  const [image, map] = [namedRefs.get(IMAGE_REF), namedRefs.get(OBJECT_MAP_REF)];
+  const [image, map] = [servedImage(repository, namedRefs), namedRefs.get(OBJECT_MAP_REF)];
   if (!image || !map) return null;
   const { table } = tree;
   const missing = missingFiles(repository, tree);

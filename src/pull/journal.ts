@@ -7,19 +7,21 @@
  * It is never synced and never believed: every object is hashed again before it is used.
  */
 
-import { appendFileSync, existsSync, readFileSync } from 'node:fs';
+import { appendFileSync, existsSync } from 'node:fs';
 import { basename, join } from 'node:path';
-import { ifPresent, rethrowUnexpected } from '../errors.js';
+import { rethrowUnexpected } from '../errors.js';
 import { EMPTY } from '../formats/bytes.js';
 import { type Checksum, checksumOf, isChecksum, isDigest, type VerityDigest } from '../formats/ids.js';
+import { MiB } from '../formats/limits.js';
 import { encodeHashedHeader } from '../formats/ostree/file.js';
 import type { ObjectKind } from '../formats/repository/object-table.js';
 import { FILE, METADATA } from '../formats/repository/object-table.js';
-import { fileChecksum, parseStoredFile, type StoredObject } from '../formats/repository/stored-object.js';
-import { regularFileSize } from '../native/files.js';
+import { fileChecksum, parseUntrustedFile, type StoredObject } from '../formats/repository/stored-object.js';
+import { readUpTo, regularFileSize } from '../native/files.js';
 import type { HashResult } from '../native/hashing.js';
 import { type HashRequest, hashEach } from '../native/hashing.js';
 import { releaseMemory } from '../native/mapping.js';
+import { asOwnerOf } from '../native/owner.js';
 import { isSealedAs, objectPath } from '../store/objects.js';
 import type { Repository } from '../store/repository.js';
 import { StagedObjects } from '../store/write/staged-objects.js';
@@ -28,6 +30,8 @@ import type { Transaction } from '../store/write/transaction.js';
 /** A kill loses the lines of at most this many milliseconds. */
 const FLUSH_INTERVAL = 200;
 const JOURNAL = 'journal';
+/** More than the largest commit needs. A pull that finds a larger one starts again. */
+const MAX_JOURNAL_SIZE = 2000 * MiB;
 
 /** Recovered files are hashed this many at a time, which bounds the memory for their requests. */
 const RECOVERY_BATCH = 4096;
@@ -62,7 +66,8 @@ export class Journal {
     this.#timer = undefined;
     try {
       // The leading newline ends whatever line a kill cut short.
-      if (this.#lines !== '') appendFileSync(this.#path, `\n${this.#lines}`);
+      if (this.#lines !== '')
+        asOwnerOf(this.#transaction.staging.path, () => appendFileSync(this.#path, `\n${this.#lines}`));
     } catch (error) {
       rethrowUnexpected(error);
     }
@@ -87,6 +92,7 @@ export interface Recovery {
 }
 
 interface JournaledFile extends HashRequest {
+  path: string;
   id: Checksum;
   object: StoredObject & { digest: VerityDigest };
   size: number;
@@ -106,10 +112,10 @@ export async function recoverStaged({ repository, inventory, folder, signal, onS
     if (kind === 'm') {
       if (checksumOf(data) === id) inventory.addRecovered(id, METADATA, { data, digest: null });
     } else if (digest === undefined) {
-      const file = parseStoredFile({ data, digest: null });
+      const file = parseUntrustedFile({ data, digest: null });
       if (fileChecksum(file, file.inline as Buffer) === id) addFile(id, { data, digest: null });
     } else if (isDigest(digest, repository.algorithm)) {
-      const file = parseStoredFile({ data, digest });
+      const file = parseUntrustedFile({ data, digest });
       // A run that was killed near its end has already moved its files.
       const isStaged = StagedObjects.isValidName(name) && regularFileSize(`${folder}/${name}`) !== null;
       const path = isStaged ? `${folder}/${name}` : objectPath(repository, digest);
@@ -126,7 +132,7 @@ export async function recoverStaged({ repository, inventory, folder, signal, onS
   const checkFiles = (): Promise<void> =>
     hashEach(unchecked.splice(0), { algorithm: repository.algorithm, signal, requestFor: (file) => file, onResult });
 
-  const bytes = ifPresent(() => readFileSync(join(folder, JOURNAL))) ?? EMPTY;
+  const bytes = readUpTo(join(folder, JOURNAL), MAX_JOURNAL_SIZE) ?? EMPTY;
   for (let start = 0, end = bytes.indexOf(0x0a); end >= 0; start = end + 1, end = bytes.indexOf(0x0a, start)) {
     try {
       readLine(bytes.toString('latin1', start, end));

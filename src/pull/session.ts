@@ -10,14 +10,14 @@ import { indexNewCommits, tryCacheChange, unindexedCommits } from '../store/cach
 import { withLock } from '../store/lock.js';
 import { checkWritable, type Repository } from '../store/repository.js';
 import { defaultReserve, type Reserve } from '../store/write/space.js';
-import { stagingPath } from '../store/write/staging.js';
+import { recordTargets, stagingPath } from '../store/write/staging.js';
 import { Transaction } from '../store/write/transaction.js';
 import { plural } from '../text.js';
 import { Inventory } from './inventory.js';
 import { Journal, recoverStaged } from './journal.js';
 
 export interface SessionOptions extends OperationOptions {
-  /** Free space to leave alone: bytes, or text such as `500MB` or `3%`. The default is `$CFSTORE_RESERVE`, else 3%. */
+  /** Free space to leave alone: bytes, or text such as `500MB` or `3%`. The default is `$CFSTORE_RESERVE`, else 3% of the disk and at most 1 GB. */
   reserve?: Reserve | undefined;
 }
 
@@ -92,6 +92,7 @@ export function withSession<From extends Source | null, T>(
     let result: T;
     let committed = false;
     try {
+      recordTargets(transaction.staging, labels);
       const onStaged = transaction.register.bind(transaction);
       const folder = transaction.staging.path;
       const recovered = await recoverStaged({ repository, inventory, folder, signal: options.signal, onStaged });

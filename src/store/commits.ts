@@ -3,7 +3,8 @@
 import { CfstoreError, damaged, hasCode, malformed, rethrowUnexpected, withContext } from '../errors.js';
 import { concatColumns, filterRows, NONE } from '../formats/columns.js';
 import { type Algorithm, type Checksum, checksumOf, isChecksum, type VerityDigest } from '../formats/ids.js';
-import { parseCommitObject } from '../formats/ostree/commit.js';
+import type { Commit } from '../formats/ostree/commit.js';
+import { parseCommit, parseCommitObject } from '../formats/ostree/commit.js';
 import type { Encoding } from '../formats/output.js';
 import { COMMIT_CONTENT_TYPE, encodeCommitTable, parseCommitTable } from '../formats/repository/commit-table.js';
 import { CommitTree } from '../formats/repository/commit-tree.js';
@@ -14,14 +15,15 @@ import { encodePackedSplitstream, inlineContent } from '../formats/repository/sp
 import { zstdCompressLarge } from '../native/compression.js';
 import { releaseMemory } from '../native/mapping.js';
 import { abbreviate } from '../text.js';
+import { addImage, withOwnImage } from './commit-images.js';
 import { listEntryNames, readEntry, readStream } from './links.js';
 import { countAbsent, findContents, MAX_SIZE_CHECKS } from './objects.js';
 import type { Repository } from './repository.js';
+import { COMMIT_RECORDS, readStateFile, statePath } from './state.js';
 import type { Transaction } from './write/transaction.js';
 
 const ENTRY_PREFIX = 'ostree-commit-';
 
-export const IMAGE_REF = 'composefs.image';
 export const OBJECT_MAP_REF = 'ostree.object-map';
 
 export function commitEntry(id: Checksum): string {
@@ -80,6 +82,13 @@ export function loadCommit(repository: Repository, id: Checksum): CommitTree {
   return tree;
 }
 
+/** The commit object alone. Its stream is opened only if the copy beside the records is absent or wrong. */
+export function readCommit(repository: Repository, id: Checksum): Commit {
+  const copy =
+    commitStreamDigest(repository, id) && readStateFile(statePath(repository.path, COMMIT_RECORDS, `${id}.commit`));
+  return copy && checksumOf(copy) === id ? parseCommit(copy) : loadCommit(repository, id).commit;
+}
+
 export function encodeFileMap(tree: CommitTree): Encoding {
   const { files } = tree.contents();
   for (const row of files) tree.require(row);
@@ -126,7 +135,9 @@ export async function storeCommit(
   const fileRows = filterRows(rows, (row) => table.kindOf(row) === FILE);
   const map = await transaction.addObject(encodeRowMap(table, fileRows));
   const image = await addImage(transaction, encodeImage());
-  const namedRefs = attachedTo(transaction.repository, id).set(IMAGE_REF, image).set(OBJECT_MAP_REF, map);
+  const { repository } = transaction;
+  const namedRefs = withOwnImage(repository, attachedTo(repository, id), image).set(OBJECT_MAP_REF, map);
+  transaction.setFile(COMMIT_RECORDS, `${id}.commit`, bytes);
   const body = await compressing;
   const stream = { contentType: COMMIT_CONTENT_TYPE, objectRefs, namedRefs, body, contentSize: content.length };
   const digest = await writeCommitStream(transaction, id, stream);
@@ -144,24 +155,8 @@ function attachedTo(repository: Repository, id: Checksum): Map<string, VerityDig
   }
 }
 
-export async function addImage(transaction: Transaction, image: Buffer | Encoding): Promise<VerityDigest> {
-  const digest = await transaction.addObject(image);
-  transaction.setEntry('images', digest, digest);
-  return digest;
-}
-
-/** Gives a stored commit a named ref that it lacks, and keeps all else. Returns the new stream's digest. */
-export function attachToCommit(
-  transaction: Transaction,
-  id: Checksum,
-  stream: PackedSplitstream,
-  name: string,
-  digest: VerityDigest,
-): Promise<VerityDigest> {
-  return writeCommitStream(transaction, id, { ...stream, namedRefs: new Map(stream.namedRefs).set(name, digest) });
-}
-
-async function writeCommitStream(
+/** Returns the new stream's digest. */
+export async function writeCommitStream(
   transaction: Transaction,
   id: Checksum,
   stream: PackedSplitstream,

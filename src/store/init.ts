@@ -1,11 +1,12 @@
 import { randomUUID } from 'node:crypto';
-import { existsSync, mkdirSync, readdirSync, rmSync } from 'node:fs';
+import { existsSync, readdirSync, rmSync } from 'node:fs';
 import { dirname, join, resolve } from 'node:path';
 import { CfstoreError, isSystemError, withContext } from '../errors.js';
 import type { Algorithm } from '../formats/ids.js';
 import { encodeRepositoryMeta } from '../formats/repository/repository-meta.js';
-import { syncPath } from '../native/files.js';
+import { makeDirectories, syncPath } from '../native/files.js';
 import { renameIfAbsent } from '../native/mover.js';
+import { foreignOwnerOf } from '../native/owner.js';
 import { defaultRepositoryPath, findRepository, META_FILE, openRepository, type Repository } from './repository.js';
 import { Ingest } from './write/ingest.js';
 
@@ -44,8 +45,8 @@ export async function initRepository(
 
 /** False if another process got there first. */
 async function create(path: string, { algorithm = 'sha256', verity = 'auto' }: InitOptions): Promise<boolean> {
-  mkdirSync(dirname(path), { recursive: true });
-  mkdirSync(path, { recursive: true, mode: 0o700 });
+  makeDirectories(dirname(path));
+  makeDirectories(path, 0o700);
   const foreign = readdirSync(path).filter((name) => name !== 'lost+found' && !name.startsWith(TEMPORARY_PREFIX));
   if (existsSync(join(path, META_FILE))) return false;
   // gc would take someone else's objects/ for garbage.
@@ -71,7 +72,15 @@ async function create(path: string, { algorithm = 'sha256', verity = 'auto' }: I
 /** Whether this file is sealed is what makes the repository a sealed one. */
 async function writeMeta(path: string, algorithm: Algorithm, verity: InitOptions['verity']): Promise<void> {
   const bytes = encodeRepositoryMeta(algorithm);
-  const spec = { path, header: null, size: bytes.length, deflated: false, algorithm, seal: verity !== 'off' };
+  const spec = {
+    path,
+    header: null,
+    size: bytes.length,
+    deflated: false,
+    algorithm,
+    seal: verity !== 'off',
+    owner: foreignOwnerOf(dirname(path)),
+  };
   try {
     await new Ingest().whole(spec, bytes);
   } catch (error) {

@@ -32,8 +32,8 @@ export function streamRefPath(name: string): string {
   return `streams/refs/${name}`;
 }
 
-export function streamRefLink(name: string, entry: string): Link {
-  return { path: streamRefPath(name), target: '../'.repeat(name.split('/').length) + entry };
+export function refLink(kind: LinkKind, name: string, entry: string): Link {
+  return { path: `${kind}/refs/${name}`, target: '../'.repeat(name.split('/').length) + entry };
 }
 
 /** Undefined if nothing is there, null if it is no symlink. */

@@ -1,19 +1,20 @@
 /* Reading `objects/`. A Transaction is the only writer. */
 
-import { constants, readdirSync, readFileSync, readSync } from 'node:fs';
-import { damaged, ifPresent, problemOf, rethrowUnexpected } from '../errors.js';
+import { closeSync, fstatSync, readdirSync, readSync } from 'node:fs';
+import { damaged, ifPresent, isSystemError, problemOf, rethrowUnexpected } from '../errors.js';
 import { fanOut, isDigest, type VerityDigest } from '../formats/ids.js';
+import { MAX_BUFFER_SIZE, MiB } from '../formats/limits.js';
 import type { ObjectTable } from '../formats/repository/object-table.js';
-import { regularFileSize, withDescriptor } from '../native/files.js';
+import { closing, openToRead, readWhole, regularFileSize } from '../native/files.js';
 import { measureVerity, verityDigest, verityDigestOfChunks } from '../native/hashing.js';
 import { MappedFile } from '../native/mapping.js';
 import { findPresent } from '../native/presence.js';
 import { abbreviate } from '../text.js';
 import type { Repository } from './repository.js';
 
-const READ_FLAGS = constants.O_RDONLY | constants.O_NOFOLLOW | constants.O_NONBLOCK;
-
 const READ_SIZE = 128 * 1024;
+/** A larger object is checked before it is read into memory, since damage may be what made it large. */
+const MAX_UNCHECKED_SIZE = 64 * MiB;
 
 export function objectsPath(repository: Repository): string {
   return `${repository.path}/objects`;
@@ -30,7 +31,7 @@ export function objectSize(repository: Repository, digest: VerityDigest): number
 /** Whether the kernel enforces `digest` on the file. */
 export function isSealedAs(path: string, digest: VerityDigest): boolean {
   try {
-    return withDescriptor(path, READ_FLAGS, (fd) => measureVerity(fd, path)) === digest;
+    return closing(openToRead(path), (fd) => measureVerity(fd, path)) === digest;
   } catch (error) {
     rethrowUnexpected(error);
     return false;
@@ -75,16 +76,30 @@ export function countAbsent(present: Uint8Array): number {
   return present.reduce((absent, isPresent) => absent - isPresent, present.length);
 }
 
+/** Whether the kernel enforces the digest. In a sealed repository, anything else is damage. */
+function checkSeal(repository: Repository, digest: VerityDigest, fd: number): boolean {
+  const sealed = measureVerity(fd, objectPath(repository, digest)) === digest;
+  if (repository.sealed && !sealed) throw damaged(`object ${abbreviate(digest)} is not sealed under its name`);
+  return sealed;
+}
+
 function openObject<T>(repository: Repository, digest: VerityDigest, use: (fd: number, sealed: boolean) => T): T {
-  const path = objectPath(repository, digest);
-  const check = (fd: number): T => {
-    const sealed = measureVerity(fd, path) === digest;
-    if (repository.sealed && !sealed) throw damaged(`object ${abbreviate(digest)} is not sealed under its name`);
-    return use(fd, sealed);
-  };
-  const result = ifPresent(() => withDescriptor(path, READ_FLAGS, check));
-  if (result === undefined) throw damaged(`object ${abbreviate(digest)} is missing`);
-  return result;
+  const fd = ifPresent(() => openToRead(objectPath(repository, digest)));
+  if (fd === undefined) throw missingObject(digest);
+  try {
+    return closing(fd, () => use(fd, checkSeal(repository, digest, fd)));
+  } catch (error) {
+    throw isSystemError(error, 'EIO') ? unreadableObject(digest) : error;
+  }
+}
+
+export function missingObject(digest: VerityDigest): Error {
+  return damaged(`object ${abbreviate(digest)} is missing`);
+}
+
+/** For EIO, which is how the kernel refuses a block that fails fs-verity. */
+export function unreadableObject(digest: VerityDigest): Error {
+  return damaged(`object ${abbreviate(digest)} is unreadable`);
 }
 
 export function mismatchedObject(digest: VerityDigest): Error {
@@ -94,7 +109,8 @@ export function mismatchedObject(digest: VerityDigest): Error {
 /** The whole object, checked against its name by the kernel or else here. */
 export function readObject(repository: Repository, digest: VerityDigest): Buffer {
   return openObject(repository, digest, (fd, sealed) => {
-    const bytes = readFileSync(fd);
+    if (!sealed && fstatSync(fd).size > MAX_UNCHECKED_SIZE) checkContent(repository, digest, fd);
+    const bytes = readWhole(fd, MAX_BUFFER_SIZE);
     if (!sealed && verityDigest(bytes, repository.algorithm) !== digest) throw mismatchedObject(digest);
     return bytes;
   });
@@ -162,18 +178,37 @@ export function withObject<T>(repository: Repository, digest: VerityDigest, use:
 /** Why an object cannot be used, or null if it is whole. Reads all of it. */
 export function objectFault(repository: Repository, digest: VerityDigest): string | null {
   try {
-    openObject(repository, digest, (fd) => {
-      if (verityDigestOfChunks(chunksOf(fd), repository.algorithm) !== digest) throw mismatchedObject(digest);
-      return true;
-    });
+    openObject(repository, digest, (fd) => checkContent(repository, digest, fd));
     return null;
   } catch (error) {
     return problemOf(error);
   }
 }
 
-function* chunksOf(fd: number): Generator<Buffer> {
-  const chunk = Buffer.allocUnsafeSlow(READ_SIZE);
+/** A descriptor from which only the right bytes can be read: the kernel checks them, or they have just been hashed. */
+export function openCheckedObject(repository: Repository, digest: VerityDigest): number {
+  const path = objectPath(repository, digest);
+  const fd = ifPresent(() => openToRead(path));
+  if (fd === undefined) throw missingObject(digest);
+  try {
+    if (!checkSeal(repository, digest, fd)) checkContent(repository, digest, fd);
+    return fd;
+  } catch (error) {
+    closeSync(fd);
+    throw error;
+  }
+}
+
+function checkContent({ algorithm }: Repository, digest: VerityDigest, fd: number): void {
+  if (verityDigestOfChunks(chunksOf(fd), algorithm) !== digest) throw mismatchedObject(digest);
+}
+
+let readBuffer: Buffer | undefined;
+
+/** Each chunk lasts until the next is asked for, of any file. */
+export function* chunksOf(fd: number): Generator<Buffer> {
+  readBuffer ??= Buffer.allocUnsafeSlow(READ_SIZE);
+  const chunk = readBuffer;
   for (let at = 0, length = 1; length > 0; at += length) {
     length = readSync(fd, chunk, 0, READ_SIZE, at);
     yield chunk.subarray(0, length);

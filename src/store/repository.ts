@@ -1,10 +1,11 @@
-import { existsSync, readFileSync } from 'node:fs';
+import { existsSync } from 'node:fs';
 import { homedir } from 'node:os';
 import { join, resolve } from 'node:path';
 import { CfstoreError, ifPresent, withContext } from '../errors.js';
 import { DIGEST_SIZE } from '../formats/ids.js';
+import { MiB } from '../formats/limits.js';
 import { parseRepositoryMeta, type RepositoryMeta } from '../formats/repository/repository-meta.js';
-import { withDescriptor } from '../native/files.js';
+import { readWhole, withDescriptor } from '../native/files.js';
 import { measureVerity } from '../native/hashing.js';
 import { checkStateVersion } from './state.js';
 
@@ -44,7 +45,7 @@ export function findRepository(location: string = defaultRepositoryPath()): Repo
   const path = resolve(location);
   const metaPath = join(path, META_FILE);
   const read = (fd: number): Repository => {
-    const meta = parseRepositoryMeta(readFileSync(fd));
+    const meta = parseRepositoryMeta(readWhole(fd, MiB));
     const measured = measureVerity(fd, metaPath);
     if (measured && measured.length !== 2 * DIGEST_SIZE[meta.algorithm]) {
       throw new CfstoreError('DAMAGED', 'it is sealed with another algorithm than it names');

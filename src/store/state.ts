@@ -1,9 +1,11 @@
 /* `cfstore/`, the one top-level folder that is ours. composefs-rs ignores it. */
 import { randomUUID } from 'node:crypto';
-import { closeSync, existsSync, fsyncSync, mkdirSync, openSync, readFileSync, renameSync, rmSync } from 'node:fs';
+import { closeSync, existsSync, fsyncSync, openSync, renameSync, rmSync } from 'node:fs';
 import { dirname, join } from 'node:path';
-import { CfstoreError, ifPresent } from '../errors.js';
-import { syncPath, writeAll } from '../native/files.js';
+import { CfstoreError } from '../errors.js';
+import { MAX_METADATA_SIZE } from '../formats/limits.js';
+import { makeDirectories, readUpTo, syncPath, writeAll } from '../native/files.js';
+import { asOwnerOf } from '../native/owner.js';
 
 const STATE_VERSION = 1;
 
@@ -18,18 +20,28 @@ export function statePath(repositoryPath: string, ...parts: string[]): string {
 }
 
 export function checkStateVersion(repositoryPath: string): void {
-  const version = Number(ifPresent(() => readFileSync(statePath(repositoryPath, 'version'), 'utf8')) ?? STATE_VERSION);
+  const version = Number(readStateFile(statePath(repositoryPath, 'version'))?.toString() ?? STATE_VERSION);
   if (version > STATE_VERSION) {
     throw new CfstoreError('UNSUPPORTED', `its cfstore folder has format version ${version}`, 'Use a newer cfstore.');
   }
 }
 
+/** Undefined if it is absent, or too large to be anything but damage. */
+export function readStateFile(path: string): Buffer | undefined {
+  return readUpTo(path, MAX_METADATA_SIZE);
+}
+
+/** `mkdir -p` for any folder of a repository. */
+export function makeFolder(repositoryPath: string, folder: string, mode?: number): void {
+  if (!existsSync(folder)) asOwnerOf(repositoryPath, () => makeDirectories(folder, mode));
+}
+
 /** Creates a folder under `cfstore/` if need be. Staged files may be secret, so only the owner gets in. */
 export function stateDirectory(repositoryPath: string, ...parts: string[]): string {
   const directory = statePath(repositoryPath, ...parts);
-  mkdirSync(directory, { recursive: true, mode: 0o700 });
+  makeFolder(repositoryPath, directory, 0o700);
   const version = statePath(repositoryPath, 'version');
-  if (!existsSync(version)) replaceFile(version, `${STATE_VERSION}\n`);
+  if (!existsSync(version)) asOwnerOf(repositoryPath, () => replaceFile(version, `${STATE_VERSION}\n`));
   return directory;
 }
 

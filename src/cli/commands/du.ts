@@ -12,7 +12,8 @@ export function duCommand(program: Command, context: Context): void {
     .action(async () => {
       const { diskUsage } = await import('../../store/gc/usage.js');
       const usage = await diskUsage(await context.openRepository(), context.operation);
-      const rows = usage.refs.map(({ name, generations, total, shared, exclusive }) => [
+      const holders = [...usage.refs, ...usage.others.map((other) => ({ ...other, generations: 0 }))];
+      const rows = holders.map(({ name, generations, total, shared, exclusive }) => [
         generations > 0 ? `${name} (+${generations} earlier)` : name,
         ...[total, shared, exclusive].map(formatSize),
       ]);

@@ -1,4 +1,5 @@
 import type { Command } from 'commander';
+import type { UnmountOptions } from '../../image/mount/unmount.js';
 import { printable } from '../../text.js';
 import type { Context } from '../context.js';
 import { examples } from '../help.js';
@@ -8,10 +9,11 @@ export function umountCommand(program: Command, context: Context): void {
     .command('umount')
     .description('unmount an image; plain umount works too')
     .argument('<dir>', 'where it is mounted')
+    .option('--lazy', 'even while it is in use; programs keep the files that they have open')
     .addHelpText('after', examples('umount /mnt/base'))
-    .action(async (directory: string) => {
-      const { unmount } = await import('../../image/mount.js');
-      const target = unmount(directory);
+    .action(async (directory: string, options: UnmountOptions) => {
+      const { unmount } = await import('../../image/mount/unmount.js');
+      const target = unmount(directory, options);
       context.report({ target }, () => [`unmounted ${printable(target)}`]);
     });
 }

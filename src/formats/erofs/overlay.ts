@@ -80,7 +80,7 @@ export function isMetacopyOf(algorithm: Algorithm, bytes: Buffer, start: number,
   return bytes[start + 1] === length && bytes[start + 3] === ALGORITHM_ID[algorithm];
 }
 
-function parseMetacopy(value: ByteString): VerityDigest | null {
+export function parseMetacopy(value: ByteString): VerityDigest | null {
   const bytes = toBuffer(value);
   const hasDigest = isMetacopyOf('sha256', bytes, 0, bytes.length) || isMetacopyOf('sha512', bytes, 0, bytes.length);
   return hasDigest ? (bytes.toString('hex', METACOPY_HEADER_SIZE) as VerityDigest) : null;
@@ -134,19 +134,21 @@ export function fromStored(stored: ImageNode): ImageNode {
     marks = OVERLAY.hasWhiteouts;
   }
 
-  const xattrs: Xattr[] = [];
-  for (const { name, value } of stored.xattrs) {
-    if (marks.includes(name)) continue;
-    if (name.startsWith(OVERLAY.escapedPrefix)) {
-      xattrs.push({ name: (OVERLAY.prefix + name.slice(OVERLAY.escapedPrefix.length)) as ByteString, value });
-    } else if (!name.startsWith(OVERLAY.prefix)) {
-      xattrs.push({ name, value });
-    } else if (name === OVERLAY.metacopy && isExternal(stored)) {
-      node.digest = parseMetacopy(value);
-    } else if (name === OVERLAY.redirect && isExternal(stored)) {
-      node.payload = value.replace(/^\//, '') as ByteString;
-    }
+  for (const { name, value } of isExternal(stored) ? stored.xattrs : []) {
+    if (name === OVERLAY.metacopy) node.digest = parseMetacopy(value);
+    if (name === OVERLAY.redirect) node.payload = value.replace(/^\//, '') as ByteString;
   }
-  node.xattrs = xattrs;
+  node.xattrs = shownXattrs(stored.xattrs.filter(({ name }) => !marks.includes(name)));
   return node;
+}
+
+/** overlayfs hides the xattrs that are meant for it, and takes one level of escaping off the others. */
+export function shownXattrs(stored: readonly Xattr[]): Xattr[] {
+  return stored.flatMap((xattr) => {
+    if (!xattr.name.startsWith(OVERLAY.escapedPrefix)) return isOverlayXattr(xattr) ? [] : xattr;
+    return {
+      name: (OVERLAY.prefix + xattr.name.slice(OVERLAY.escapedPrefix.length)) as ByteString,
+      value: xattr.value,
+    };
+  });
 }

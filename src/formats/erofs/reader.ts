@@ -101,16 +101,28 @@ export function imageObjects(image: Buffer, algorithm: Algorithm): Set<VerityDig
 
 /** The same as bytes, making nothing for each file. */
 export function addImageObjects(image: Buffer, algorithm: Algorithm, digests: IdSet): void {
-  parseImageHeader(image);
-  const inode = new StoredInode(image);
   const [view, digest] = [viewOf(image), viewOf(Buffer.alloc(DIGEST_SIZE[algorithm]))];
-  const visitXattr: XattrVisitor = (prefix, suffix, value, end) => {
+  forEachXattr(image, (prefix, suffix, value, end) => {
     if (isNamed(METACOPY_NAMES, prefix, view, suffix, value)) {
       if (isMetacopyOf(algorithm, image, value, end)) digests.add(view, value + METACOPY_HEADER_SIZE);
     } else if (isNamed(REDIRECT_NAMES, prefix, view, suffix, value) && readObjectPath(image, value, end, digest)) {
       digests.add(digest, 0);
     }
-  };
+  });
+}
+
+/** Whether an xattr's name ends in a NUL, which keeps the kernel from finding it. */
+export function hasUnusableXattrs(image: Buffer): boolean {
+  let found = false;
+  forEachXattr(image, (_, suffix, value) => {
+    found ||= value > suffix && image[value - 1] === 0;
+  });
+  return found;
+}
+
+function forEachXattr(image: Buffer, visitXattr: XattrVisitor): void {
+  parseImageHeader(image);
+  const inode = new StoredInode(image);
   const pending = [inode.rootNid];
   const addPending = (nid: number): void => void pending.push(nid);
   for (let nid = pending.pop(); nid !== undefined; nid = pending.pop()) {
@@ -146,7 +158,8 @@ function readObjectPath(bytes: Buffer, start: number, end: number, digest: DataV
   return true;
 }
 
-function nodeOf(inode: StoredInode, image: Buffer): ImageNode {
+/** The inode that was last opened, as it is stored. */
+export function nodeOf(inode: StoredInode, image: Buffer): ImageNode {
   const { start, extended, type } = inode;
   const xattrs: Xattr[] = [];
   inode.forEachXattr((prefix, suffix, value, end) => {

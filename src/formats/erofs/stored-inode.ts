@@ -56,13 +56,23 @@ export class StoredInode {
 
   /** False if it has been opened before, as through a hardlink. */
   open(nid: number): boolean {
+    const bits = this.#opened[nid >> 3] ?? 0;
+    this.#read(nid, (bits & (1 << (nid & 7))) === 0);
+    this.#opened[nid >> 3] = bits | (1 << (nid & 7));
+    if (!this.#isNew && this.type === S_IFDIR) throw malformed('a directory appears twice in the image');
+    return this.#isNew;
+  }
+
+  /** The same for a reader that comes back to inodes, and so is not walking the tree. */
+  seek(nid: number): void {
+    this.#read(nid, false);
+  }
+
+  #read(nid: number, isNew: boolean): void {
     const view = this.#view;
     const start = nid * SLOT;
     if (start + COMPACT.length > this.#image.length) throw malformed('an inode is out of bounds');
-    const bits = this.#opened[nid >> 3] as number;
-    this.#isNew = (bits & (1 << (nid & 7))) === 0;
-    this.#opened[nid >> 3] = bits | (1 << (nid & 7));
-
+    this.#isNew = isNew;
     const format = view.getUint16(start + INODE.format, true);
     this.start = start;
     this.extended = (format & 1) === 1;
@@ -75,10 +85,8 @@ export class StoredInode {
     const type = fileType({ mode: view.getUint16(start + INODE.mode, true) });
     if (!DIRENT_TYPES.has(type)) throw malformed('an inode has no valid file type');
     if (nid === this.rootNid && type !== S_IFDIR) throw malformed("the image's root is not a directory");
-    if (!this.#isNew && type === S_IFDIR) throw malformed('a directory appears twice in the image');
     this.type = type;
     this.#locateData(format >> 1);
-    return this.#isNew;
   }
 
   data(): Buffer {
@@ -100,7 +108,7 @@ export class StoredInode {
       const id = this.#view.getUint32(at, true);
       const start = this.#view.getUint32(HEADER.xattrBlock, true) * BLOCK + 4 * id;
       const size = this.#visitXattr(start, this.#image.length, visit);
-      if (this.#claimedXattrs.has(id)) continue;
+      if (!this.#isNew || this.#claimedXattrs.has(id)) continue;
       this.#claimedXattrs.add(id);
       this.#claim(start, size, 'a shared xattr');
     }

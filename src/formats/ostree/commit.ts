@@ -57,8 +57,20 @@ export function refBindings(commit: Commit): string[] | undefined {
   return gv.lookup(commit.metadata, REF_BINDING_KEY, gv.array(gv.string, 100_000));
 }
 
-export function metadataText(commit: Commit, key: 'version' | 'ostree.collection-binding'): string | undefined {
+export function metadataText(commit: Commit, key: string): string | undefined {
   return gv.lookup(commit.metadata, key, gv.string);
+}
+
+/** A publisher's notice that a ref gets no more updates. */
+export interface EndOfLife {
+  reason: string | null;
+  /** The ref that takes its place. */
+  rebase: string | null;
+}
+
+export function endOfLifeOf(commit: Commit): EndOfLife | null {
+  const [reason, rebase] = ['ostree.endoflife', 'ostree.endoflife-rebase'].map((key) => metadataText(commit, key));
+  return reason === undefined && rebase === undefined ? null : { reason: reason || null, rebase: rebase || null };
 }
 
 export interface ObjectSize {

@@ -6,6 +6,7 @@ import { type Algorithm, type Checksum, checksumOf, DIGEST_SIZE, type VerityDige
 import {
   archiveHeaderLength,
   archiveHeaderSize,
+  encodeArchiveHeader,
   encodeHashedHeader,
   type FileHeader,
   parseArchiveHeader,
@@ -40,6 +41,14 @@ export function parseStoredFile({ data, digest }: StoredObject): StoredFile {
 /** A file's size, without decoding the rest of its header. */
 export function storedFileSize({ data }: StoredObject): number {
   return archiveHeaderSize(viewOf(data), 0, data.length);
+}
+
+/** Parses a file whose checksum is still to be checked. That leaves out a symlink's size field, so this refuses a wrong one. */
+export function parseUntrustedFile(object: StoredObject): StoredFile {
+  const file = parseStoredFile(object);
+  if (!encodeArchiveHeader(file).equals(object.data.subarray(0, archiveHeaderLength(object.data))))
+    throw malformed("a file's header is not in its normal form");
+  return file;
 }
 
 export function fileChecksum(header: FileHeader, content: Uint8Array): Checksum {

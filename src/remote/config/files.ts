@@ -1,10 +1,12 @@
 /* Named remotes: `cfstore/remotes/NAME.conf`, each one group in libostree's syntax. */
-import { readdirSync, readFileSync, unlinkSync } from 'node:fs';
+import { readdirSync, unlinkSync } from 'node:fs';
 import { join } from 'node:path';
 import { CfstoreError, ifPresent, malformed, withContext } from '../../errors.js';
 import { formatKeyFile, type KeyGroup, parseKeyFile } from '../../formats/config/keyfile.js';
+import { MAX_METADATA_SIZE } from '../../formats/limits.js';
 import { isRefFragment } from '../../formats/ostree/names.js';
-import { syncPath } from '../../native/files.js';
+import { readWhole, syncPath, withDescriptor } from '../../native/files.js';
+import { asOwnerOf } from '../../native/owner.js';
 import { checkWritable, type Repository } from '../../store/repository.js';
 import { replaceFile, stateDirectory, statePath } from '../../store/state.js';
 import { quote, suggest } from '../../text.js';
@@ -31,7 +33,9 @@ export function listRemoteNames({ path }: Repository): string[] {
 export function findRemoteConfig({ path }: Repository, name: string): KeyGroup | undefined {
   const file = statePath(path, FOLDER, name + EXTENSION);
   try {
-    const bytes = isRemoteName(name) ? ifPresent(() => readFileSync(file)) : undefined;
+    const bytes = isRemoteName(name)
+      ? ifPresent(() => withDescriptor(file, 'r', (fd) => readWhole(fd, MAX_METADATA_SIZE)))
+      : undefined;
     const config = bytes && parseKeyFile(bytes).get(remoteGroupName(name));
     if (bytes && !config) throw malformed(`it has no group [${remoteGroupName(name)}]`);
     return config;
@@ -54,11 +58,8 @@ export function readRemoteConfig(repository: Repository, name: string): KeyGroup
 /** The file may hold credentials, so only its owner can read it. */
 export function writeRemoteConfig(repository: Repository, name: string, config: KeyGroup): void {
   checkWritable(repository);
-  replaceFile(
-    join(stateDirectory(repository.path, FOLDER), name + EXTENSION),
-    formatKeyFile(remoteGroupName(name), config),
-    0o600,
-  );
+  const file = join(stateDirectory(repository.path, FOLDER), name + EXTENSION);
+  asOwnerOf(repository.path, () => replaceFile(file, formatKeyFile(remoteGroupName(name), config), 0o600));
 }
 
 export function deleteRemoteConfig(repository: Repository, name: string): void {

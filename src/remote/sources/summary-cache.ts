@@ -1,11 +1,13 @@
 /* `cfstore/summaries/`: the last summary files of each source. They are checked again on each use, so are never synced. */
 import { randomUUID } from 'node:crypto';
-import { readdirSync, readFileSync, renameSync, rmSync, writeFileSync } from 'node:fs';
+import { readdirSync, renameSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { ifPresent, rethrowUnexpected } from '../../errors.js';
+import { EMPTY } from '../../formats/bytes.js';
 import { checksumOf } from '../../formats/ids.js';
+import { asOwnerOf } from '../../native/owner.js';
 import type { Repository } from '../../store/repository.js';
-import { SUMMARIES, stateDirectory, statePath } from '../../store/state.js';
+import { readStateFile, SUMMARIES, stateDirectory, statePath } from '../../store/state.js';
 import type { Validators } from '../transport/transport.js';
 
 export interface CachedFile extends Validators {
@@ -43,7 +45,7 @@ export class SummaryCache {
   read(name: string): CachedFile | undefined {
     if (!this.#place.repository) return undefined;
     try {
-      const file = readFileSync(statePath(this.#place.repository.path, SUMMARIES, this.#fileName(name)));
+      const file = readStateFile(statePath(this.#place.repository.path, SUMMARIES, this.#fileName(name))) ?? EMPTY;
       const end = file.indexOf(0x0a);
       const { checksum, etag, lastModified } = JSON.parse(file.toString('utf8', 0, end));
       const bytes = file.subarray(end + 1);
@@ -59,10 +61,8 @@ export class SummaryCache {
     const temporary = statePath(repository.path, SUMMARIES, `.tmp-${randomUUID()}`);
     try {
       const folder = stateDirectory(repository.path, SUMMARIES);
-      writeFileSync(
-        temporary,
-        Buffer.concat([Buffer.from(`${JSON.stringify({ checksum: checksumOf(bytes), etag, lastModified })}\n`), bytes]),
-      );
+      const head = Buffer.from(`${JSON.stringify({ checksum: checksumOf(bytes), etag, lastModified })}\n`);
+      asOwnerOf(folder, () => writeFileSync(temporary, Buffer.concat([head, bytes])));
       renameSync(temporary, join(folder, this.#fileName(name)));
     } catch (error) {
       rethrowUnexpected(error);

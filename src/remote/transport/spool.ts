@@ -9,6 +9,7 @@ import { rethrowUnexpected } from '../../errors.js';
 import { checksumOf } from '../../formats/ids.js';
 import { MiB } from '../../formats/limits.js';
 import { regularFileSize } from '../../native/files.js';
+import { asOwnerOf } from '../../native/owner.js';
 import { removeMany } from '../../native/remover.js';
 import type { Receiver } from '../../store/write/ingest.js';
 import { directoryTransport } from './directory.js';
@@ -104,8 +105,8 @@ export class Spool {
       if (!required && !(head.offset > 0 || this.#isWorthKeeping(head))) return target;
       involved = true;
       onDisk(() => {
-        fd = openSync(this.fileOf(path), head.offset > 0 ? 'a' : 'w');
-        writeFileSync(`${this.fileOf(path)}.head`, JSON.stringify(head));
+        fd = asOwnerOf(this.#folder, () => openSync(this.fileOf(path), head.offset > 0 ? 'a' : 'w'));
+        asOwnerOf(this.#folder, () => writeFileSync(`${this.fileOf(path)}.head`, JSON.stringify(head)));
       });
       return {
         write(chunk: Buffer): Promise<void> | undefined {

@@ -2,35 +2,40 @@
 import { type FileHandle, open } from 'node:fs/promises';
 import { CfstoreError, classify, damaged, isSystemError, withContext } from '../../errors.js';
 import type { VerityDigest } from '../../formats/ids.js';
-import { hashFiles } from '../../native/hashing.js';
+import type { HashResult } from '../../native/hashing.js';
+import { hashEach } from '../../native/hashing.js';
 import type { OperationOptions } from '../../operation.js';
-import { abbreviate, quote } from '../../text.js';
+import { quote } from '../../text.js';
 import { withLock } from '../lock.js';
-import { isSealedAs, mismatchedObject, objectPath, objectSize } from '../objects.js';
+import { isSealedAs, mismatchedObject, missingObject, objectPath, objectSize, unreadableObject } from '../objects.js';
 import type { Repository } from '../repository.js';
 import { findPath, isFile, openRevision } from './paths.js';
 
 const CHUNK_SIZE = 2 ** 18;
 
-/** Throws unless each object matches its name. `paths` has a path that uses each, for the message. */
-export async function checkContents(
+/**
+ * Throws unless each object matches its name. `paths` has a path that uses each, for the message. Sealed objects are read
+ * too: a copy may be a reflink, which reads nothing, and so gives the kernel nothing to check.
+ */
+export function checkContents(
   repository: Repository,
   paths: ReadonlyMap<VerityDigest, string>,
   signal: AbortSignal | undefined,
 ): Promise<void> {
-  const unreadable = (digest: VerityDigest, error: unknown): unknown =>
-    withContext(error, `cannot read ${quote(paths.get(digest) as string)}`);
-  const unsealed = [...paths.keys()].filter((digest) => {
-    if (objectSize(repository, digest) === null)
-      throw unreadable(digest, damaged(`object ${abbreviate(digest)} is missing`));
-    return !(repository.sealed && isSealedAs(objectPath(repository, digest), digest));
+  const faultOf = (digest: VerityDigest, result: HashResult): Error | null => {
+    if (!(result instanceof Error)) return result.digest === digest ? null : mismatchedObject(digest);
+    if (result.code === 'EIO') return unreadableObject(digest);
+    return objectSize(repository, digest) === null ? missingObject(digest) : result;
+  };
+  return hashEach([...paths.keys()], {
+    algorithm: repository.algorithm,
+    signal,
+    requestFor: (digest) => ({ path: objectPath(repository, digest) }),
+    onResult(digest: VerityDigest, result: HashResult): void {
+      const fault = faultOf(digest, result);
+      if (fault) throw withContext(fault, `cannot read ${quote(paths.get(digest) as string)}`);
+    },
   });
-  const requests = unsealed.map((digest) => ({ path: objectPath(repository, digest) }));
-  for (const [index, result] of (await hashFiles(requests, repository.algorithm, signal)).entries()) {
-    const digest = unsealed[index] as VerityDigest;
-    if (result instanceof Error) throw unreadable(digest, result);
-    if (result.digest !== digest) throw unreadable(digest, mismatchedObject(digest));
-  }
 }
 
 /** A file's content, in chunks. Symlinks are followed inside the commit. A slow reader does not hold up gc. */
@@ -74,6 +79,7 @@ async function openContent(
   if (!isFile(place)) throw new CfstoreError('NOT_FOUND', `${quote(path)} is a directory`, 'Use "cfstore ls".');
   const { inline, digest } = tree.file(place.object);
   if (!digest) return Buffer.from(inline as Buffer);
-  await checkContents(repository, new Map([[digest, path]]), signal);
-  return open(objectPath(repository, digest));
+  const object = objectPath(repository, digest);
+  if (!isSealedAs(object, digest)) await checkContents(repository, new Map([[digest, path]]), signal);
+  return open(object);
 }

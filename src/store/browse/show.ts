@@ -4,7 +4,8 @@ import type { Checksum, VerityDigest } from '../../formats/ids.js';
 import { metadataText, refBindings } from '../../formats/ostree/commit.js';
 import { ENGINES, type Engine, signaturesIn } from '../../formats/ostree/signatures.js';
 import type { OperationOptions } from '../../operation.js';
-import { IMAGE_REF, openCommit, readCommitStream } from '../commits.js';
+import { servedImage } from '../commit-images.js';
+import { openCommit, readCommitStream } from '../commits.js';
 import { withLock } from '../lock.js';
 import { type CommitRecord, readCommitMeta, readCommitRecord } from '../refs/records.js';
 import { resolveRevision } from '../refs/revisions.js';
@@ -43,7 +44,7 @@ export function commitInfo(repository: Repository, id: Checksum): CommitInfo {
     version: metadataText(commit, 'version') ?? null,
     refBindings: refBindings(commit) ?? null,
     collection: metadataText(commit, 'ostree.collection-binding') ?? null,
-    image: stream.namedRefs.get(IMAGE_REF) ?? null,
+    image: servedImage(repository, stream.namedRefs) ?? null,
     ...readCommitRecord(repository, id),
     timestamp: Number(commit.timestamp),
     signatures: storedSignatures(repository, id),

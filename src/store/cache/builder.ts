@@ -11,12 +11,12 @@ import { FILE, METADATA, type ObjectTable } from '../../formats/repository/objec
 import { sum } from '../../text.js';
 import type { StoredCommit } from '../commits.js';
 import {
-  attachToCommit,
   commitStreamDigest,
   encodeFileMap,
   OBJECT_MAP_REF,
   openCommit,
   readCommitStream,
+  writeCommitStream,
 } from '../commits.js';
 import { MappedObject, objectFault, readObject } from '../objects.js';
 import type { Repository } from '../repository.js';
@@ -84,7 +84,8 @@ export class CacheBuilder {
         const encoding = encodeFileMap(tree);
         const transaction = await this.#begin();
         map = await transaction.addObject(encoding);
-        indexed = await attachToCommit(transaction, id, stream, OBJECT_MAP_REF, map);
+        const namedRefs = new Map(stream.namedRefs).set(OBJECT_MAP_REF, map);
+        indexed = await writeCommitStream(transaction, id, { ...stream, namedRefs });
         await transaction.commit();
       }
       const commit = tree.table.rowOf(id);

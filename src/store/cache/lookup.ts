@@ -2,20 +2,17 @@
  * Answers "is this OSTree object stored already?" without opening any commit: the Bloom filter first,
  * then the maps, then a check of what was found. Damage only ever turns a hit into a miss.
  */
-import { readFileSync } from 'node:fs';
+import { createHash } from 'node:crypto';
 import { problemOf, rethrowUnexpected } from '../../errors.js';
 import { NONE } from '../../formats/columns.js';
 import { CHECKSUM_SIZE, type Checksum, checksumOf, type VerityDigest } from '../../formats/ids.js';
+import { encodeHashedHeader } from '../../formats/ostree/file.js';
 import { BloomFilter } from '../../formats/repository/bloom-filter.js';
 import { ObjectMap } from '../../formats/repository/object-map.js';
 import { ABSENT, FILE, followsInlineRule, METADATA, type ObjectTable } from '../../formats/repository/object-table.js';
-import {
-  fileChecksum,
-  parseStoredFile,
-  type StoredObject,
-  storedFileSize,
-} from '../../formats/repository/stored-object.js';
-import { hasObject, MappedObject, objectPath } from '../objects.js';
+import { fileChecksum, parseUntrustedFile, type StoredObject } from '../../formats/repository/stored-object.js';
+import { closing, openToRead } from '../../native/files.js';
+import { chunksOf, hasObject, MappedObject, objectPath } from '../objects.js';
 import type { Repository } from '../repository.js';
 import { type CacheParts, type MapKind, readCacheParts } from './manifest.js';
 import { countHit } from './search-order.js';
@@ -130,11 +127,15 @@ export class Cache {
   /** The checksum covers neither the size nor the digest, so the content must vouch for those. */
   #matchesChecksum(id: Checksum, object: StoredObject): boolean {
     try {
-      const file = parseStoredFile(object);
+      const file = parseUntrustedFile(object);
       const { digest } = file;
-      if (digest && !hasObject(this.#repository, digest, file.size)) return false;
-      const content = digest ? readFileSync(objectPath(this.#repository, digest)) : (file.inline as Buffer);
-      return storedFileSize(object) === content.length && fileChecksum(file, content) === id;
+      if (!digest) return fileChecksum(file, file.inline as Buffer) === id;
+      if (!hasObject(this.#repository, digest, file.size)) return false;
+      const hash = createHash('sha256').update(encodeHashedHeader(file));
+      closing(openToRead(objectPath(this.#repository, digest)), (fd) => {
+        for (const chunk of chunksOf(fd)) hash.update(chunk);
+      });
+      return hash.digest('hex') === id;
     } catch (error) {
       rethrowUnexpected(error);
       return false;

@@ -8,8 +8,10 @@ import { BloomFilter } from '../../formats/repository/bloom-filter.js';
 import type { CommitTree } from '../../formats/repository/commit-tree.js';
 import { ObjectMap } from '../../formats/repository/object-map.js';
 import { releaseMemory } from '../../native/mapping.js';
-import { type OperationOptions, progressReporter } from '../../operation.js';
+import { type OperationOptions, progressReporter, warn } from '../../operation.js';
+import { abbreviate } from '../../text.js';
 import { CACHE_REF, readManifest } from '../cache/manifest.js';
+import { imagesIn, servedImage } from '../commit-images.js';
 import { commitOfEntry, openCommit } from '../commits.js';
 import { listRoots } from '../gc/reachability.js';
 import { LINK_KINDS, type LinkKind, listEntryNames, readEntry, readRef, readStream, streamRefPath } from '../links.js';
@@ -38,6 +40,7 @@ interface Check {
   repository: Repository;
   checker: ObjectChecker;
   findings: Findings;
+  options: OperationOptions;
   quick: boolean;
   /** The refs that point at each entry. */
   refs: Map<string, string[]>;
@@ -57,6 +60,7 @@ async function checkRepository(repository: Repository, options: FsckOptions): Pr
     repository,
     checker,
     findings: new Findings(),
+    options,
     quick: options.quick ?? false,
     refs: new Map(),
   };
@@ -137,6 +141,11 @@ async function checkStream(check: Check, digest: VerityDigest, commit: Checksum 
       ? checkCommitQuickly(open, objects, checker, report)
       : checkCommit(open(), stream, checker, report));
   }
+  if (commit && !check.quick && imagesIn(stream.namedRefs).length > 0 && !servedImage(repository, stream.namedRefs))
+    warn(
+      check.options,
+      `cfsctl's image of commit ${abbreviate(commit)} has xattrs that the kernel cannot read; cfstore mounts one of its own`,
+    );
   const named = Int32Array.from(stream.namedRefs.values(), (target) => checker.digests.addHex(target));
   await checkObjects(check, concatColumns([commit ? unread(check, objects) : objects, named]), report);
 }

@@ -12,16 +12,15 @@ import {
 } from '../cache/manifest.js';
 import { commitOfEntry } from '../commits.js';
 import { listEntryNames, streamRefPath } from '../links.js';
+import { mountDetector, releasedPins } from '../mounts/pins.js';
 import { listObjects, objectSize } from '../objects.js';
-import { expiredGenerations } from '../refs/generations.js';
-import { mountDetector, releasedPins } from '../refs/pins.js';
+import { DEFAULT_GENERATIONS, expiredGenerations } from '../refs/generations.js';
 import type { Repository } from '../repository.js';
 import { type Leftover, listStaging } from '../write/staging.js';
-import { listEntries, listRoots, Reachability } from './reachability.js';
+import { listEntries, listRoots, Reachability, rootPath } from './reachability.js';
 
 /** How long an interrupted pull's downloads wait for it to be run again. */
 const DEFAULT_STAGING_HOURS = 24;
-const DEFAULT_GENERATIONS = 1;
 
 export interface GcPolicy {
   /** How many earlier generations of each ref to keep. The default is 1. */
@@ -87,13 +86,16 @@ export function planGc(
 /** Returns what everything but the cache keeps alive. */
 function planLinks(repository: Repository, plan: GcPlan, keep: number): IdSet {
   const isMounted = mountDetector(repository);
-  const expired = new Set([...releasedPins(repository, isMounted), ...expiredGenerations(repository, keep)]);
-  plan.refs.push(...[...expired].map(streamRefPath));
+  const expired = new Set([
+    ...releasedPins(repository, isMounted),
+    ...expiredGenerations(repository, keep).map(streamRefPath),
+  ]);
+  plan.refs.push(...expired);
 
   const entries = listEntries(repository, (name) => !isCacheEntry(name));
   const reachability = new Reachability(repository, entries);
   for (const root of listRoots(repository)) {
-    if (root.kind === 'images' || !(root.ref === CACHE_REF || expired.has(root.ref))) reachability.addRoot(root);
+    if (rootPath(root) !== streamRefPath(CACHE_REF) && !expired.has(rootPath(root))) reachability.addRoot(root);
   }
   reachability.addMounted(entries, isMounted);
 

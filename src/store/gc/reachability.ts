@@ -5,14 +5,21 @@ import { addImageObjects } from '../../formats/erofs/reader.js';
 import type { VerityDigest } from '../../formats/ids.js';
 import { DIGEST_SIZE } from '../../formats/ids.js';
 import { releaseMemory } from '../../native/mapping.js';
-import { commitOfEntry, IMAGE_REF } from '../commits.js';
+import { imagesIn } from '../commit-images.js';
+import { commitEntry, commitOfEntry } from '../commits.js';
 import { LINK_KINDS, type LinkKind, listEntryNames, listRefNames, readEntry, readRef, readStream } from '../links.js';
+import { listMounts } from '../mounts/list.js';
 import { withObject } from '../objects.js';
 import type { Repository } from '../repository.js';
 
 export interface Root {
   kind: LinkKind;
   ref: string;
+}
+
+/** From the repository's root. */
+export function rootPath({ kind, ref }: Root): string {
+  return `${kind}/refs/${ref}`;
 }
 
 export function listRoots(repository: Repository): Root[] {
@@ -48,14 +55,19 @@ export class Reachability {
 
   /** Call last. A mount made through a read-only view, on a full disk or by another program has no pin. */
   addMounted(entries: readonly Entry[], isMounted: (image: VerityDigest) => boolean): void {
+    // Its image may have been built for that mount alone.
+    const recorded = new Set(
+      listMounts(this.#repository).map(({ record }) => record?.commit && commitEntry(record.commit)),
+    );
+    for (const { name, digest } of entries) if (recorded.has(name)) this.#walkStream(digest);
     const dead = entries.filter(({ digest }) => !this.live.hasHex(digest));
     const mounted = new Set(
       dead.filter(({ kind, digest }) => kind === 'images' && isMounted(digest)).map(({ digest }) => digest),
     );
     for (const { name, digest } of mounted.size > 0 ? dead : []) {
       try {
-        const image = commitOfEntry(name) && readStream(this.#repository, digest).namedRefs.get(IMAGE_REF);
-        if (image && mounted.has(image)) this.#walkStream(digest);
+        const images = commitOfEntry(name) ? imagesIn(readStream(this.#repository, digest).namedRefs) : [];
+        if (images.some((image) => mounted.has(image))) this.#walkStream(digest);
       } catch (error) {
         rethrowUnexpected(error);
       }

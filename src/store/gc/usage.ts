@@ -6,24 +6,24 @@ import { type Checksum, DIGEST_SIZE, isChecksum, isDigest } from '../../formats/
 import { type OperationOptions, warn } from '../../operation.js';
 import { quote, sum } from '../../text.js';
 import { CACHE_REF, isCacheEntry } from '../cache/manifest.js';
+import { imagesIn } from '../commit-images.js';
 import {
   commitEntry,
   commitOfEntry,
   commitStreamDigest,
-  IMAGE_REF,
   listCommits,
   OBJECT_MAP_REF,
   openCommit,
   readCommitStream,
 } from '../commits.js';
-import { readRef } from '../links.js';
+import { readRef, streamRefPath } from '../links.js';
 import { withLock } from '../lock.js';
+import { mountDetector, releasedPins } from '../mounts/pins.js';
 import { listObjects, objectSize } from '../objects.js';
 import { generationRefs, listGenerations } from '../refs/generations.js';
-import { mountDetector, releasedPins } from '../refs/pins.js';
 import { commitRef, displayRef, listCommitRefs } from '../refs/ref-names.js';
 import type { Repository } from '../repository.js';
-import { type Entry, listEntries, listRoots, Reachability, type Root } from './reachability.js';
+import { type Entry, listEntries, listRoots, Reachability, type Root, rootPath } from './reachability.js';
 
 const MAX_PATHS = 10_000;
 
@@ -40,6 +40,8 @@ export interface RefUsage {
 
 export interface DiskUsage {
   refs: RefUsage[];
+  /** What else holds space: mounts, boot images, and other programs' refs, by their paths in the repository. */
+  others: Omit<RefUsage, 'generations'>[];
   /** Of all objects, the cache and garbage included. */
   total: number;
 }
@@ -57,21 +59,8 @@ function entriesOutsideCache(repository: Repository): Entry[] {
 export function diskUsage(repository: Repository, options: OperationOptions = {}): Promise<DiskUsage> {
   return withLock(repository, 'shared', options, () => {
     const entries = entriesOutsideCache(repository);
-    const owned = new Map(
-      listCommitRefs(repository).map((name) => [name, [commitRef(name), ...generationRefs(repository, name)]]),
-    );
-    const liveOf = (refs: string[]): IdSet =>
-      reach(
-        repository,
-        entries,
-        refs.map((ref) => ({ kind: 'streams', ref })),
-      );
-    const ignored = new Set([
-      CACHE_REF,
-      ...releasedPins(repository, mountDetector(repository)),
-      ...[...owned.values()].flat(),
-    ]);
-    const others = listRoots(repository).filter(({ kind, ref }) => kind === 'images' || !ignored.has(ref));
+    const { owned, others } = groupRoots(repository);
+    const liveOf = (roots: Root[]): IdSet => reach(repository, entries, roots);
 
     const objects = new IdSet(DIGEST_SIZE[repository.algorithm]);
     const sizes: number[] = [];
@@ -87,23 +76,42 @@ export function diskUsage(repository: Repository, options: OperationOptions = {}
     const countUser = (live: IdSet): void => {
       for (const object of storedOf(live)) (users[object] as number)++;
     };
-    countUser(reach(repository, entries, others));
-    for (const refs of owned.values()) countUser(liveOf(refs));
+    for (const roots of [...owned.values(), ...others.values()]) countUser(liveOf(roots));
 
-    const refs = [...owned].map(([name, links]): RefUsage => {
-      const live = storedOf(liveOf(links));
+    const measure = (roots: Root[]): Pick<RefUsage, 'total' | 'shared' | 'exclusive'> => {
+      const live = storedOf(liveOf(roots));
       const total = sum(live, (object) => sizes[object] as number);
       const exclusive = sum(live, (object) => (users[object] === 1 ? (sizes[object] as number) : 0));
-      return {
+      return { total, shared: total - exclusive, exclusive };
+    };
+    return {
+      refs: [...owned].map(([name, roots]) => ({
         name,
         generations: listGenerations(repository, name).length,
-        total,
-        shared: total - exclusive,
-        exclusive,
-      };
-    });
-    return { refs, total: sum(sizes, (size) => size) };
+        ...measure(roots),
+      })),
+      others: [...others].map(([name, roots]) => ({ name, ...measure(roots) })),
+      total: sum(sizes, (size) => size),
+    };
   });
+}
+
+/** The roots that gc would keep, by whom they belong to. */
+function groupRoots(repository: Repository): Record<'owned' | 'others', Map<string, Root[]>> {
+  const rootsOf = (name: string): Root[] =>
+    [commitRef(name), ...generationRefs(repository, name)].map((ref) => ({ kind: 'streams', ref }));
+  const owned = new Map(listCommitRefs(repository).map((name) => [name, rootsOf(name)]));
+  const ignored = new Set([
+    streamRefPath(CACHE_REF),
+    ...releasedPins(repository, mountDetector(repository)),
+    ...[...owned.values()].flat().map(rootPath),
+  ]);
+  const others = new Map<string, Root[]>();
+  for (const root of listRoots(repository).filter((candidate) => !ignored.has(rootPath(candidate)))) {
+    const name = displayRef(root.ref) === root.ref ? rootPath(root) : displayRef(root.ref);
+    others.set(name, [...(others.get(name) ?? []), root]);
+  }
+  return { owned, others };
 }
 
 export interface ObjectUse {
@@ -151,7 +159,7 @@ export async function why(
       .flatMap((root) =>
         tolerating(() => {
           const isUsed = reach(repository, entriesOutsideCache(repository), [root]).hasHex(id);
-          return isUsed ? [{ commit: null, refs: [`${root.kind}/refs/${root.ref}`], role: 'other', paths: [] }] : [];
+          return isUsed ? [{ commit: null, refs: [rootPath(root)], role: 'other', paths: [] }] : [];
         }),
       );
     return [...inCommits, ...elsewhere];
@@ -163,7 +171,7 @@ function rolesIn(repository: Repository, commit: Checksum, id: string): Pick<Obj
   const parts: [ObjectUse['role'], string | undefined][] = [
     ['commit', commit],
     ['stream', commitStreamDigest(repository, commit)],
-    ['image', stream.namedRefs.get(IMAGE_REF)],
+    ...imagesIn(stream.namedRefs).map((image): [ObjectUse['role'], string] => ['image', image]),
     ['object-map', stream.namedRefs.get(OBJECT_MAP_REF)],
   ];
   const role = parts.find(([, name]) => name === id)?.[0];

@@ -11,6 +11,9 @@ import type { Repository } from '../repository.js';
 import type { Transaction } from '../write/transaction.js';
 import { currentCommit, flattenName, generationOwner, HISTORY_FOLDER, listCommitRefs } from './ref-names.js';
 
+/** How many of each ref gc keeps. */
+export const DEFAULT_GENERATIONS = 1;
+
 export interface Generation {
   /** Under `streams/refs/`. */
   ref: string;

@@ -4,7 +4,7 @@ import type { Checksum } from '../../formats/ids.js';
 import { metadataText } from '../../formats/ostree/commit.js';
 import type { OperationOptions } from '../../operation.js';
 import { abbreviate, plural, quote } from '../../text.js';
-import { commitEntry, loadCommit, missingFiles } from '../commits.js';
+import { commitEntry, loadCommit, missingFiles, readCommit } from '../commits.js';
 import { removeLinks, streamRefPath } from '../links.js';
 import { withLock, withStateLock } from '../lock.js';
 import type { Repository } from '../repository.js';
@@ -41,7 +41,7 @@ function describe(
   replacedAt: number | null = null,
 ): HistoryEntry {
   try {
-    const details = loadCommit(repository, commit).commit;
+    const details = readCommit(repository, commit);
     const version = metadataText(details, 'version') ?? null;
     return { commit, state, replacedAt, timestamp: Number(details.timestamp), version, subject: details.subject };
   } catch (error) {

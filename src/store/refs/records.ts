@@ -1,16 +1,7 @@
-/*
- * What is known about refs and commits beyond their content.
- *
- *   cfstore/refs/NAME               JSON: where the ref is pulled from, and which commits were rolled back
- *   cfstore/commits/ID.json         JSON: where the commit came from, and who was found to have signed it
- *   cfstore/commits/ID.commitmeta   its detached metadata, as last served
- */
-import { readFileSync } from 'node:fs';
-import { ifPresent } from '../../errors.js';
 import type { Checksum } from '../../formats/ids.js';
 import type { Signer } from '../../formats/ostree/signatures.js';
 import type { Repository } from '../repository.js';
-import { COMMIT_RECORDS, REF_RECORDS, statePath } from '../state.js';
+import { COMMIT_RECORDS, REF_RECORDS, readStateFile, statePath } from '../state.js';
 import type { Transaction } from '../write/transaction.js';
 import { flattenName } from './ref-names.js';
 
@@ -37,7 +28,7 @@ export interface CommitRecord {
 
 /** These records only add to what the repository holds, so one that is damaged counts as absent. */
 function readRecord<T extends object>(path: string, empty: T, listField: keyof T): T {
-  const text = ifPresent(() => readFileSync(path, 'utf8'));
+  const text = readStateFile(path)?.toString();
   try {
     const record = { ...empty, ...JSON.parse(text ?? '{}') };
     return Array.isArray(record[listField]) ? record : empty;
@@ -71,7 +62,7 @@ export function readCommitRecord({ path }: Repository, id: Checksum): CommitReco
 }
 
 export function readCommitMeta({ path }: Repository, id: Checksum): Buffer | null {
-  return ifPresent(() => readFileSync(statePath(path, COMMIT_RECORDS, `${id}.commitmeta`))) ?? null;
+  return readStateFile(statePath(path, COMMIT_RECORDS, `${id}.commitmeta`)) ?? null;
 }
 
 export function writeCommitRecord(

@@ -11,6 +11,7 @@ import type { Repository } from '../repository.js';
 const FOLDER = 'ostree';
 export const HISTORY_FOLDER = 'cfstore/history';
 export const PIN_FOLDER = 'cfstore/mounts';
+export const BOOT_FOLDER = 'cfstore/boot';
 
 export function flattenName(name: string): string {
   return name.replaceAll('%', '%25').replaceAll('/', '%2F');
@@ -55,6 +56,7 @@ export function readRefCommit(repository: Repository, ref: string): Checksum | u
 export function displayRef(ref: string): string {
   if (ref.startsWith(`${FOLDER}/`)) return unflattenName(ref.slice(FOLDER.length + 1));
   if (ref.startsWith(`${HISTORY_FOLDER}/`)) return `${generationOwner(ref)} (earlier)`;
+  if (ref.startsWith(`${BOOT_FOLDER}/`)) return '(prepared for booting)';
   return ref.startsWith(`${PIN_FOLDER}/`) ? '(mounted)' : ref;
 }
 

@@ -1,14 +1,26 @@
 /* `cfstore/staging/`: where files wait until they are on the disk. Each folder is locked by its one writer. */
 
-import { closeSync, fstatSync, mkdirSync, mkdtempSync, openSync, readdirSync, rmSync, statSync } from 'node:fs';
+import {
+  closeSync,
+  fstatSync,
+  mkdtempSync,
+  openSync,
+  readdirSync,
+  readFileSync,
+  rmSync,
+  statSync,
+  writeFileSync,
+} from 'node:fs';
 import { join } from 'node:path';
 import { ifPresent } from '../../errors.js';
 import { regularFileSize, tryLock } from '../../native/files.js';
+import { asOwnerOf } from '../../native/owner.js';
 import { removeMany } from '../../native/remover.js';
 import type { Repository } from '../repository.js';
-import { stateDirectory, statePath } from '../state.js';
+import { makeFolder, readStateFile, stateDirectory, statePath } from '../state.js';
 
 const STAGING = 'staging';
+const TARGETS = 'targets';
 
 export function stagingPath(repository: Repository, name = ''): string {
   return statePath(repository.path, STAGING, name);
@@ -26,7 +38,7 @@ export function claimStaging(repository: Repository, resumeKey?: string): Stagin
   const root = stateDirectory(repository.path, STAGING);
   if (resumeKey !== undefined) {
     const path = join(root, resumeKey);
-    mkdirSync(path, { recursive: true });
+    makeFolder(repository.path, path);
     const fd = ifPresent(() => openSync(path, 'r'));
     if (fd !== undefined) {
       // Its last user may have removed the folder between our opening and locking it.
@@ -36,7 +48,11 @@ export function claimStaging(repository: Repository, resumeKey?: string): Stagin
       closeSync(fd);
     }
   }
-  return { path: mkdtempSync(join(root, 'tmp-')), resumable: false, release: () => {} };
+  return {
+    path: asOwnerOf(repository.path, () => mkdtempSync(join(root, 'tmp-'))),
+    resumable: false,
+    release: () => {},
+  };
 }
 
 export async function removeStaging(path: string): Promise<void> {
@@ -65,4 +81,31 @@ export function listStaging(repository: Repository): Leftover[] {
     });
     return ifPresent(describe) ?? [];
   });
+}
+
+export interface InterruptedPull {
+  /** The refs or commits that it was pulling. */
+  targets: string[];
+  /** What it has fetched, and the same pull will not fetch again. */
+  bytes: number;
+  /** When it last got anything, in Unix seconds. */
+  time: number;
+}
+
+export function recordTargets({ path }: StagingFolder, targets: readonly string[]): void {
+  asOwnerOf(path, () => writeFileSync(join(path, TARGETS), targets.join('\n')));
+}
+
+/** A folder that is locked has a running pull. Trying the lock would make one that starts just then begin anew. */
+export function listInterruptedPulls(repository: Repository): InterruptedPull[] {
+  const locks = ifPresent(() => readFileSync('/proc/locks', 'latin1')) ?? '';
+  const isLocked = (path: string): boolean =>
+    new RegExp(`FLOCK .* WRITE .*:${ifPresent(() => statSync(path, { bigint: true }).ino)} `).test(locks);
+  return listStaging(repository)
+    .filter(({ path, resumable }) => resumable && !isLocked(path))
+    .map(({ path, bytes, modified }) => ({
+      targets: readStateFile(join(path, TARGETS))?.toString().split('\n') ?? [],
+      bytes,
+      time: Math.floor(modified / 1000),
+    }));
 }

@@ -6,22 +6,23 @@
  * So a name in objects/ always has its content, an entry its objects, and a ref its entry.
  * The caller holds the repository's lock throughout.
  */
-import { closeSync, mkdirSync, openSync, readFileSync, renameSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
+import { closeSync, openSync, renameSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
-import { ifPresent } from '../../errors.js';
 import { IdSet } from '../../formats/byte-sets.js';
 import type { VerityDigest } from '../../formats/ids.js';
 import { idBytes } from '../../formats/ids.js';
 import { MiB } from '../../formats/limits.js';
 import type { Encoding } from '../../formats/output.js';
+import type { Owner } from '../../native/addon.js';
 import { syncFilesystem, syncPath } from '../../native/files.js';
 import { hashEach } from '../../native/hashing.js';
 import type { IngestSpec } from '../../native/ingest.js';
 import { moveObjects } from '../../native/mover.js';
-import { entryLink, isCurrent, type Link, type LinkKind, streamRefLink } from '../links.js';
+import { asOwnerOf, foreignOwnerOf } from '../../native/owner.js';
+import { entryLink, isCurrent, type Link, type LinkKind, refLink } from '../links.js';
 import { isSealedAs, objectPath, objectsPath } from '../objects.js';
 import { checkWritable, type Repository } from '../repository.js';
-import { stateDirectory } from '../state.js';
+import { makeFolder, readStateFile, stateDirectory } from '../state.js';
 import { Ingest } from './ingest.js';
 import { type Reserve, SpaceGuard } from './space.js';
 import { StagedObjects } from './staged-objects.js';
@@ -36,6 +37,7 @@ export class Transaction {
   readonly space: SpaceGuard;
   readonly ingest: Ingest = new Ingest();
   readonly #staged: StagedObjects;
+  readonly #owner: Owner | null;
   readonly #entries: Link[] = [];
   readonly #refs: Link[] = [];
   readonly #files = new Map<string, Buffer>();
@@ -50,12 +52,13 @@ export class Transaction {
   #moving: Promise<void> | null = null;
   #renamed = false;
 
-  constructor(repository: Repository, resumeKey?: string, reserve: Reserve = 0) {
+  constructor(repository: Repository, resumeKey?: string, reserve: Reserve | null = 0) {
     checkWritable(repository);
-    this.space = new SpaceGuard(repository.path, reserve);
+    this.space = new SpaceGuard(repository, reserve);
     this.repository = repository;
     this.#staged = new StagedObjects(repository.algorithm);
     this.staging = claimStaging(repository, resumeKey);
+    this.#owner = foreignOwnerOf(this.staging.path);
     this.#syncErrorFd = openSync(this.staging.path, 'r');
   }
 
@@ -67,13 +70,21 @@ export class Transaction {
   /** How to ingest a file into this transaction. Pass the result to `register` once it is known to be good. */
   specFor(size: number, header: Uint8Array | null, deflated: boolean, inline = false): IngestSpec {
     const { algorithm, sealed } = this.repository;
-    return { path: inline ? null : this.newPath(), header, size, deflated, algorithm, seal: sealed };
+    return {
+      path: inline ? null : this.newPath(),
+      header,
+      size,
+      deflated,
+      algorithm,
+      seal: sealed,
+      owner: this.#owner,
+    };
   }
 
   /** Records a staged file. It reaches `objects/` only if `keep` names it. */
   register(digest: VerityDigest, path: string, size: number): void {
     this.#staged.add(digest, path.slice(this.staging.path.length + 1));
-    this.#unsynced += size;
+    this.#unsynced += this.space.heldUntilSynced(size);
     if (this.#unsynced < WRITEBACK_INTERVAL || this.#writeback) return;
     this.#unsynced = 0;
     this.#writeback = syncFilesystem(this.repository.path).then(() => {
@@ -113,12 +124,12 @@ export class Transaction {
   /** Replaces a file under `cfstore/`, before any ref moves. */
   setFile(folder: string, name: string, content: Buffer): void {
     const path = join(stateDirectory(this.repository.path, folder), name);
-    if (!ifPresent(() => readFileSync(path))?.equals(content)) this.#files.set(path, content);
+    if (!readStateFile(path)?.equals(content)) this.#files.set(path, content);
   }
 
   /** Refs are swapped in the order they were set. */
-  setRef(name: string, entry: string): void {
-    this.#refs.push(streamRefLink(name, entry));
+  setRef(name: string, entry: string, kind: LinkKind = 'streams'): void {
+    this.#refs.push(refLink(kind, name, entry));
   }
 
   /** Starts to move the kept objects into place. `commit` waits for that, and reports its failure. */
@@ -153,8 +164,10 @@ export class Transaction {
     this.#files.clear();
     if (this.#renamed || entries.length > 0) await syncFilesystem(this.repository.path);
     // The ref may name an entry that another process has made and not yet synced.
-    else if (refs.length > 0)
-      for (const path of [this.staging.path, join(this.repository.path, 'streams')]) syncPath(path);
+    else if (refs.length > 0) {
+      const folders = new Set(refs.map(({ path }) => join(this.repository.path, path.split('/')[0] as string)));
+      for (const path of [this.staging.path, ...folders]) syncPath(path);
+    }
     this.#renamed = false;
 
     for (const moves of prepared) {
@@ -177,14 +190,14 @@ export class Transaction {
 
   #prepareFile(to: string, content: Buffer): [from: string, to: string] {
     const from = this.newPath();
-    writeFileSync(from, content, { flush: true });
+    asOwnerOf(this.staging.path, () => writeFileSync(from, content, { flush: true }));
     return [from, to];
   }
 
   #prepareLink({ path, target }: Link): [from: string, to: string] {
     const [from, to] = [this.newPath(), join(this.repository.path, path)];
-    mkdirSync(dirname(to), { recursive: true });
-    symlinkSync(target, from);
+    makeFolder(this.repository.path, dirname(to));
+    asOwnerOf(this.staging.path, () => symlinkSync(target, from));
     return [from, to];
   }
 
@@ -193,10 +206,10 @@ export class Transaction {
     const digests = staged.digests.pack(members);
     const root = objectsPath(this.repository);
     // Objects hold the content of files that only root may read in the image.
-    mkdirSync(root, { recursive: true, mode: 0o700 });
+    makeFolder(this.repository.path, root, 0o700);
     const folders = new Set<number>();
     for (let at = 0; at < digests.length; at += staged.digests.width) folders.add(digests[at] as number);
-    for (const folder of folders) mkdirSync(`${root}/${folder.toString(16).padStart(2, '0')}`, { recursive: true });
+    for (const folder of folders) makeFolder(this.repository.path, `${root}/${folder.toString(16).padStart(2, '0')}`);
 
     this.#renamed = true;
     this.#unsynced = 0;

@@ -1,10 +1,11 @@
 import { randomUUID } from 'node:crypto';
 import { readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
-import { join } from 'node:path';
+import { dirname, join } from 'node:path';
 import { malformed } from '../../../errors.js';
 import { type BagEntry, bagIndexSize, bagPath, isUsed, type ListedBag, parseBagIndex } from '../../../formats/bags.js';
 import { EMPTY } from '../../../formats/bytes.js';
+import { asOwnerOf } from '../../../native/owner.js';
 import type { Head } from '../../../remote/transport/transport.js';
 import type { Receiver } from '../../../store/write/ingest.js';
 import type { ReadOnlySession, Session } from '../../session.js';
@@ -60,7 +61,7 @@ export class BagReader {
       'transaction' in session ? session.transaction.newPath() : join(tmpdir(), `cfstore-bag-${randomUUID()}`);
     if ('transaction' in session) session.transaction.space.claim(bytes.length);
     session.defer(() => rmSync(path, { force: true }));
-    writeFileSync(path, bytes, { flag: 'wx', mode: 0o600 });
+    asOwnerOf(dirname(path), () => writeFileSync(path, bytes, { flag: 'wx', mode: 0o600 }));
     this.#copy = path;
   }
 }

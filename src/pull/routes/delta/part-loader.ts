@@ -1,6 +1,8 @@
 /* From a part's header to its unpacked body, within a fixed amount of memory. */
+
 import { createHash } from 'node:crypto';
 import { closeSync, openSync, rmSync } from 'node:fs';
+import { dirname } from 'node:path';
 import { Budget } from '../../../concurrency.js';
 import { hasCode, malformed } from '../../../errors.js';
 import type { PartHeader } from '../../../formats/delta/superblock.js';
@@ -9,6 +11,7 @@ import { MAX_PART_SIZE, MAX_XZ_MEMORY, MiB, tooLarge } from '../../../formats/li
 import { xzDecode } from '../../../native/compression.js';
 import { withDescriptor, writeAll } from '../../../native/files.js';
 import { MappedFile, releaseMemory } from '../../../native/mapping.js';
+import { asOwnerOf } from '../../../native/owner.js';
 import type { Receiver } from '../../../store/write/ingest.js';
 import type { Session } from '../../session.js';
 
@@ -131,7 +134,7 @@ export class PartLoader {
     const { transaction } = this.#session;
     transaction.space.claim(size);
     const unpacked = transaction.newPath();
-    const fd = openSync(unpacked, 'wx+');
+    const fd = asOwnerOf(dirname(unpacked), () => openSync(unpacked, 'wx+'));
     try {
       rmSync(unpacked);
       await this.#decode(path, fd, size, signal);

@@ -5,19 +5,22 @@ import { ifPresent, rethrowUnexpected } from '../../errors.js';
 import { type Checksum, isDigest, type VerityDigest } from '../../formats/ids.js';
 import { isOpenElsewhere } from '../../native/files.js';
 import { commitEntry } from '../commits.js';
-import { listRefNames } from '../links.js';
+import type { LinkKind } from '../links.js';
+import { LINK_KINDS, listRefNames } from '../links.js';
 import { objectPath } from '../objects.js';
+import { PIN_FOLDER } from '../refs/ref-names.js';
 import type { Repository } from '../repository.js';
 import { transact } from '../write/transaction.js';
-import { PIN_FOLDER } from './ref-names.js';
+import { mountSource } from './table.js';
 
-export function pinImage(repository: Repository, image: VerityDigest, commit: Checksum): Promise<void> {
-  return transact(repository, (transaction) => transaction.setRef(`${PIN_FOLDER}/${image}`, commitEntry(commit)));
+/** An image with no commit gets a ref of its own. */
+export function pinImage(repository: Repository, image: VerityDigest, commit: Checksum | null): Promise<void> {
+  const [kind, entry] = commit ? (['streams', commitEntry(commit)] as const) : (['images', image] as const);
+  return transact(repository, (transaction) => transaction.setRef(pinOf(image), entry, kind));
 }
 
-/** The source that /proc/mounts shows for an image's mount. */
-export function mountSource(image: VerityDigest): string {
-  return `composefs:${image}`;
+export function pinOf(image: VerityDigest): string {
+  return `${PIN_FOLDER}/${image}`;
 }
 
 /**
@@ -46,9 +49,19 @@ function readMountTables(): string {
   return [...tables].join('');
 }
 
+function pinnedImages(repository: Repository, kind: LinkKind): VerityDigest[] {
+  const names = listRefNames(repository, kind, PIN_FOLDER).map((pin) => pin.slice(PIN_FOLDER.length + 1));
+  return names.filter((name) => isDigest(name, repository.algorithm));
+}
+
+/** Their paths from the repository's root. */
 export function releasedPins(repository: Repository, isMounted: (image: VerityDigest) => boolean): string[] {
-  return listRefNames(repository, 'streams', PIN_FOLDER).filter((pin) => {
-    const image = pin.slice(PIN_FOLDER.length + 1);
-    return isDigest(image, repository.algorithm) && !isMounted(image);
-  });
+  return LINK_KINDS.flatMap((kind) =>
+    pinnedImages(repository, kind).flatMap((image) => (isMounted(image) ? [] : `${kind}/refs/${pinOf(image)}`)),
+  );
+}
+
+/** The names under `streams/refs/` of the pins whose images are still in use. */
+export function heldPins(repository: Repository): string[] {
+  return pinnedImages(repository, 'streams').filter(mountDetector(repository)).map(pinOf);
 }

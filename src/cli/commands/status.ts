@@ -1,0 +1,88 @@
+import type { Command } from 'commander';
+import type { BootStatus, ImageStatus, MountStatus, RefStatus, Status } from '../../store/status.js';
+import { abbreviate, formatSize, formatTime, printable } from '../../text.js';
+import { describeEndOfLife } from '../commit-report.js';
+import type { Context } from '../context.js';
+import { examples } from '../help.js';
+import { table } from '../table.js';
+
+const REASONS = { earlier: 'to roll back to', mounted: 'in use', boot: 'for booting' };
+
+export function statusCommand(program: Command, context: Context): void {
+  program
+    .command('status')
+    .description('show the refs, what is mounted and booted, and whether it is up to date; asks no server')
+    .addHelpText('after', examples('status'))
+    .action(async () => {
+      const { status } = await import('../../store/status.js');
+      const result = await status(await context.openRepository(), context.operation);
+      context.print(result, () => describe(result));
+    });
+}
+
+function describe({ path, sealed, refs, mounts, booted, prepared, interruptedPulls, kept }: Status): string[] {
+  const bootImages = [...(booted ? [booted] : []), ...prepared.filter(({ image }) => image !== booted?.image)];
+  const sections: [title: string, lines: string[]][] = [
+    ['Refs', table(refs.map(refRow))],
+    [
+      'End of life',
+      refs.flatMap(({ name, endOfLife }) => (endOfLife ? printable(`${name}: ${describeEndOfLife(endOfLife)}`) : [])),
+    ],
+    ['Mounts', table(mounts.map(mountRow))],
+    ['Boot', table(bootImages.map((image) => bootRow(image, image === booted)))],
+    [
+      'Interrupted pulls',
+      table(
+        interruptedPulls.map(({ targets, bytes, time }) => [
+          targets.join(' ') || '?',
+          formatSize(bytes),
+          formatTime(time),
+        ]),
+      ),
+    ],
+    [
+      'Kept by gc',
+      table(
+        kept.map(({ commit, reasons }) => [abbreviate(commit), reasons.map((reason) => REASONS[reason]).join(', ')]),
+      ),
+    ],
+  ];
+  return [
+    `${printable(path)}, ${sealed ? 'sealed with' : 'without'} fs-verity${refs.length === 0 ? ', has no refs' : ''}`,
+    ...sections.flatMap(([title, lines]) => (lines.length > 0 ? ['', `${title}:`, ...lines] : [])),
+  ];
+}
+
+function refRow({ name, commit, version, timestamp, signers }: RefStatus): string[] {
+  if (!commit || timestamp === null) return [name, 'damaged'];
+  const signedBy = signers.map((signer) => signer.name ?? `${signer.engine} key ${abbreviate(signer.key)}`).join(', ');
+  return [
+    name,
+    abbreviate(commit),
+    version ?? '-',
+    formatTime(timestamp),
+    signedBy ? `signed by ${signedBy}` : 'no signature checked',
+  ];
+}
+
+function imageCells({ ref, commit, image, version }: ImageStatus): string[] {
+  return [ref ?? '-', commit ? abbreviate(commit) : `image ${abbreviate(image)}`, version ?? '-'];
+}
+
+function mountRow(mount: MountStatus): string[] {
+  const notes = [
+    mount.verity ? 'fs-verity' : 'no fs-verity',
+    mount.fuse && 'FUSE',
+    mount.writable && 'writable',
+    mount.outdated && 'its ref has moved on',
+  ];
+  return [mount.target, ...imageCells(mount), notes.filter(Boolean).join(', ')];
+}
+
+function bootRow(boot: BootStatus, isBooted: boolean): string[] {
+  return [
+    isBooted ? 'booted' : 'prepared',
+    ...imageCells(boot),
+    isBooted && boot.outdated ? 'its ref has moved on' : '',
+  ];
+}

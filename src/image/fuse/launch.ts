@@ -1,0 +1,94 @@
+/*
+ * A FUSE mount is served by a process of its own, which outlives the one that starts it. They talk over its standard
+ * streams, a line each: it says when it is ready to mount, is told to, and says how that went.
+ */
+import { spawn } from 'node:child_process';
+import { openSync, readSync, writeSync } from 'node:fs';
+import { createInterface } from 'node:readline';
+import type { Readable, Writable } from 'node:stream';
+import { CfstoreError, classify, type ErrorCode } from '../../errors.js';
+import { ImageView } from '../../formats/erofs/image-view.js';
+import type { VerityDigest } from '../../formats/ids.js';
+import { MappedFile } from '../../native/mapping.js';
+import { ownCommand } from '../../own-command.js';
+import { mountSource } from '../../store/mounts/table.js';
+import type { Repository } from '../../store/repository.js';
+import type { MountFlags } from '../mount/flags.js';
+import { ObjectReader } from './contents.js';
+import { ImageFilesystem } from './filesystem.js';
+import { checkFuseDevice, mountFuse } from './fusermount.js';
+import { serveConnection } from './session.js';
+
+/** Holding it open is also what tells gc that the image is in use. */
+const IMAGE_FD = 3;
+
+export interface FuseRequest extends MountFlags {
+  repository: Repository;
+  image: VerityDigest;
+  target: string;
+}
+
+interface Answer {
+  failure?: { code: ErrorCode; problem: string; remedy: string | undefined };
+}
+
+/** Resolves once the image is mounted. `makeRoom` runs just before that. */
+export async function startFuseServer(request: FuseRequest, imageFd: number, makeRoom: () => void): Promise<void> {
+  checkFuseDevice();
+  const [program, ...args] = ownCommand();
+  const child = spawn(program, [...args, 'serve-fuse', JSON.stringify(request)], {
+    cwd: '/',
+    detached: true,
+    stdio: ['pipe', 'pipe', 'ignore', imageFd],
+    // It keeps next to nothing, so a large young generation would only be idle memory.
+    env: { ...process.env, NODE_OPTIONS: '--max-semi-space-size=2' },
+  });
+  const [input, output] = [child.stdin as Writable, child.stdout as Readable];
+  // Either failure also ends the output, and is reported there.
+  child.on('error', () => {}).unref();
+  input.on('error', () => {});
+  const answers = createInterface({ input: output })[Symbol.asyncIterator]();
+  const expectSuccess = async (): Promise<void> => {
+    const { value } = await answers.next();
+    if (!value) throw new CfstoreError('SYSTEM', `the FUSE server, ${[program, ...args].join(' ')}, did not start`);
+    const { failure } = JSON.parse(value) as Answer;
+    if (failure) throw new CfstoreError(failure.code, failure.problem, failure.remedy);
+  };
+  try {
+    await expectSuccess();
+    makeRoom();
+    input.write('\n');
+    await expectSuccess();
+  } finally {
+    input.destroy();
+    output.destroy();
+  }
+}
+
+/** The other side. It blocks until the image is unmounted. */
+export async function runFuseServer(argument: string): Promise<void> {
+  const { repository, image, target, restrictions, context } = JSON.parse(argument) as FuseRequest;
+  const answer = (message: Answer): void => void writeSync(1, `${JSON.stringify(message)}\n`);
+  let serve: () => void;
+  try {
+    const file = new MappedFile(IMAGE_FD, image);
+    // By descriptor, since the mount may cover the path.
+    const objects = new ObjectReader({ ...repository, path: `/proc/self/fd/${openSync(repository.path, 'r')}` });
+    const filesystem = new ImageFilesystem(new ImageView(file.bytes), objects);
+    answer({});
+    if (readSync(0, Buffer.alloc(1)) === 0) return;
+    const options = [
+      ...new Set(['ro', 'nosuid', 'nodev', ...restrictions]),
+      `fsname=${mountSource(image)}`,
+      'subtype=cfstore',
+    ];
+    const connection = await mountFuse(target, context ? [...options, `context="${context}"`] : options);
+    serve = (): void => serveConnection(connection, filesystem, () => !file.faulted);
+  } catch (thrown) {
+    const error = classify(thrown);
+    if (!(error instanceof CfstoreError)) throw error;
+    return answer({ failure: { code: error.code, problem: error.problem, remedy: error.remedy } });
+  }
+  answer({});
+  serve();
+}

@@ -1,0 +1,115 @@
+/*
+ * The two mounts of composefs: the image as EROFS, and an overlay that takes file content from objects/.
+ * Both are made detached, so nothing shows, and a kill leaves nothing, until the caller attaches the overlay.
+ *
+ * Directories are passed as /proc/self/fd/N, so no path is ever part of an option, and a comma or a colon in one
+ * is harmless.
+ */
+import { closeSync, constants, existsSync, openSync } from 'node:fs';
+import { release } from 'node:os';
+import { CfstoreError, isSystemError } from '../../errors.js';
+import { closing } from '../../native/files.js';
+import { createMount, type MountCall, withLoopDevice } from '../../native/mount.js';
+import type { MountFlags } from './flags.js';
+
+/**
+ * A kernel can be built with other defaults for each of these. Equal files are hardlinks in the image, and with an
+ * index, writing to one would change them all.
+ */
+const OVERLAY_OPTIONS = { metacopy: 'on', redirect_dir: 'on', index: 'off', nfs_export: 'off' };
+
+export interface Upper {
+  upperdir: string;
+  workdir: string;
+}
+
+export interface MountRequest extends MountFlags {
+  imageFd: number;
+  hasAcl: boolean;
+  objects: string;
+  /** What /proc/mounts shows as the source. */
+  source: string;
+  requireVerity: boolean;
+  upper: Upper | undefined;
+}
+
+/** Which fallbacks the kernel needed. */
+export interface MountMethod {
+  /** Before Linux 6.12, and on some filesystems, EROFS cannot mount a file directly. */
+  loopDevice: boolean;
+  /** False before Linux 6.5, where objects/ has to be an ordinary layer. */
+  dataOnlyLayer: boolean;
+}
+
+function isKernelAtLeast(major: number, minor: number): boolean {
+  const [ownMajor = 0, ownMinor = 0] = release().split('.').map(Number);
+  return ownMajor > major || (ownMajor === major && ownMinor >= minor);
+}
+
+/** The caller attaches `fd`, and closes it. */
+export function createComposefsMount(request: MountRequest): MountMethod & { fd: number } {
+  try {
+    for (const dataOnlyLayer of isKernelAtLeast(6, 5) ? [true] : [true, false]) {
+      const erofs = createErofs(request);
+      const fd = closing(erofs.fd, () => createOverlay(request, erofs.fd, dataOnlyLayer));
+      if (fd !== null) return { fd, loopDevice: erofs.loopDevice, dataOnlyLayer };
+    }
+  } catch (error) {
+    if (!isSystemError(error, 'ENODEV')) throw error;
+    const problem = 'this kernel lacks the erofs or the overlay filesystem';
+    throw new CfstoreError('UNSUPPORTED', problem, 'Run "modprobe -a erofs overlay".', { cause: error });
+  }
+  throw refusal(request);
+}
+
+function createErofs({ imageFd, hasAcl }: MountRequest): { fd: number; loopDevice: boolean } {
+  const createFrom = (source: string): number => {
+    const options: MountCall['options'] = [['source', source]];
+    for (const flag of hasAcl ? ['ro'] : ['ro', 'noacl']) options.push([flag, null]);
+    return createMount({ type: 'erofs', attributes: ['ro'], options });
+  };
+  try {
+    return { fd: createFrom(`/proc/self/fd/${imageFd}`), loopDevice: false };
+  } catch (error) {
+    if (!isSystemError(error, 'ENOTBLK')) throw error;
+    return { fd: withLoopDevice(imageFd, createFrom), loopDevice: true };
+  }
+}
+
+/** Null if the kernel does not take the options. */
+function createOverlay(request: MountRequest, layerFd: number, dataOnlyLayer: boolean): number | null {
+  const { objects, source, requireVerity, upper, restrictions, context } = request;
+  const directories: [number, string][] = [];
+  const pass = (path: string): string => {
+    const fd = openSync(path, constants.O_RDONLY | constants.O_DIRECTORY);
+    directories.push([fd, path]);
+    return `/proc/self/fd/${fd}`;
+  };
+  try {
+    const lowerdir = `/proc/self/fd/${layerFd}${dataOnlyLayer ? '::' : ':'}${pass(objects)}`;
+    const options: MountCall['options'] = Object.entries({ source, ...OVERLAY_OPTIONS, lowerdir });
+    if (requireVerity) options.push(['verity', 'require']);
+    if (context) options.push(['context', context]);
+    if (upper) options.push(['upperdir', pass(upper.upperdir)], ['workdir', pass(upper.workdir)]);
+    const attributes = upper ? restrictions : (['ro', ...restrictions] as const);
+    const ownNamespace = isKernelAtLeast(6, 15) ? undefined : { layerFd, directories };
+    return createMount({ type: 'overlay', attributes, options, ownNamespace });
+  } catch (error) {
+    if (isSystemError(error, 'EINVAL')) return null;
+    throw error;
+  } finally {
+    for (const [fd] of directories) closeSync(fd);
+  }
+}
+
+/** The kernel says only EINVAL, so name the likely cause. */
+function refusal({ requireVerity, upper, context }: MountRequest): CfstoreError {
+  if (requireVerity && !isKernelAtLeast(6, 6)) {
+    const problem = `Linux ${release()} cannot enforce fs-verity in an overlay`;
+    return new CfstoreError('UNSUPPORTED', problem, 'Use Linux 6.6 or later, or pass --no-require-verity.');
+  }
+  if (context && !existsSync('/sys/fs/selinux/enforce'))
+    return new CfstoreError('UNSUPPORTED', 'context= needs SELinux, which is not running', 'Leave that option out.');
+  const hint = upper ? '--upperdir and --workdir must be separate directories on one filesystem. ' : '';
+  return new CfstoreError('SYSTEM', 'the kernel refused the overlay', `${hint}dmesg has the reason.`);
+}

@@ -1,0 +1,66 @@
+/*
+ * What the kernel does not keep about a mount: JSON in `/run/cfstore/DEVICE`, or under `$XDG_RUNTIME_DIR` for an ordinary
+ * user. It is not in the repository, which may be read-only. A record outlives its mount until the device number is used
+ * again, so it counts only beside an entry of the mount table.
+ */
+import { existsSync, mkdirSync, renameSync, statSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { rethrowUnexpected } from '../../errors.js';
+import type { Checksum, VerityDigest } from '../../formats/ids.js';
+import { readStateFile } from '../state.js';
+import { type MountEntry, mountSource } from './table.js';
+
+const SYSTEM_FOLDER = '/run/cfstore';
+
+export interface MountRecord {
+  /** These two are as `identityOf` gives them. */
+  repository: string;
+  upperdir: string | null;
+  ref: string | null;
+  commit: Checksum | null;
+  image: VerityDigest;
+}
+
+/** The same by whatever path a directory is reached. */
+export function identityOf(directory: string): string {
+  const { dev, ino } = statSync(directory, { bigint: true });
+  return `${dev}:${ino}`;
+}
+
+function ownFolder(): string | undefined {
+  if (process.geteuid?.() === 0) return SYSTEM_FOLDER;
+  return process.env.XDG_RUNTIME_DIR && join(process.env.XDG_RUNTIME_DIR, 'cfstore');
+}
+
+/** Undefined if there is none that can be written. Mounting does without. */
+export function runtimeFolder(): string | undefined {
+  const folder = ownFolder();
+  try {
+    if (folder) mkdirSync(folder, 0o755);
+  } catch (error) {
+    rethrowUnexpected(error);
+  }
+  return folder && existsSync(folder) ? folder : undefined;
+}
+
+export function writeMountRecord({ device }: MountEntry, record: MountRecord): void {
+  const folder = runtimeFolder();
+  if (!folder) return;
+  try {
+    writeFileSync(join(folder, `${device}.new`), `${JSON.stringify(record)}\n`);
+    renameSync(join(folder, `${device}.new`), join(folder, device));
+  } catch (error) {
+    rethrowUnexpected(error);
+  }
+}
+
+export function readMountRecord(entry: MountEntry): MountRecord | undefined {
+  const isOwnFuse = entry.options.includes(`user_id=${process.geteuid?.()}`);
+  const folder = isOwnFuse ? ownFolder() : SYSTEM_FOLDER;
+  try {
+    const record: MountRecord = JSON.parse(String(folder && readStateFile(join(folder, entry.device))));
+    return mountSource(record.image) === entry.source ? record : undefined;
+  } catch {
+    return undefined;
+  }
+}

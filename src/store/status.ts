@@ -1,0 +1,171 @@
+/* `status`: what is stored, mounted and booted. It asks no server, writes nothing, and reads no tree. */
+import { problemOf } from '../errors.js';
+import type { Checksum, VerityDigest } from '../formats/ids.js';
+import { type EndOfLife, endOfLifeOf, metadataText } from '../formats/ostree/commit.js';
+import type { Signer } from '../formats/ostree/signatures.js';
+import { type OperationOptions, warn } from '../operation.js';
+import { readCommit } from './commits.js';
+import { withLock } from './lock.js';
+import { bootedImage, bootRef, kernelArgument, listPreparedImages } from './mounts/boot.js';
+import { listMounts, type RepositoryMount } from './mounts/list.js';
+import { heldPins } from './mounts/pins.js';
+import { isFuse } from './mounts/table.js';
+import { DEFAULT_GENERATIONS, listGenerations } from './refs/generations.js';
+import { readCommitRecord, readRefRecord } from './refs/records.js';
+import { currentCommit, listCommitRefs, readRefCommit } from './refs/ref-names.js';
+import { commitOfImage } from './refs/revisions.js';
+import type { Repository } from './repository.js';
+import { type InterruptedPull, listInterruptedPulls } from './write/staging.js';
+
+/** These are null if the commit cannot be read. */
+export interface Version {
+  version: string | null;
+  /** In Unix seconds. */
+  timestamp: number | null;
+}
+
+export interface RefStatus extends Version {
+  name: string;
+  /** Null if the ref is damaged. */
+  commit: Checksum | null;
+  signers: Signer[];
+  endOfLife: EndOfLife | null;
+}
+
+/** An image that is in use, and how it stands to its ref. */
+export interface ImageStatus extends Version {
+  image: VerityDigest;
+  commit: Checksum | null;
+  ref: string | null;
+  /** Whether the ref now has another commit. */
+  outdated: boolean;
+}
+
+export interface MountStatus extends ImageStatus {
+  target: string;
+  /** Whether the kernel refuses a file that does not match the image. */
+  verity: boolean;
+  writable: boolean;
+  fuse: boolean;
+}
+
+export interface BootStatus extends ImageStatus {
+  argument: string;
+}
+
+/** A commit that no ref has now, but that gc keeps. */
+export interface KeptCommit {
+  commit: Checksum;
+  /** An earlier generation is kept as far as gc's `keep` says; this goes by the default. */
+  reasons: ('earlier' | 'mounted' | 'boot')[];
+}
+
+export interface Status {
+  path: string;
+  sealed: boolean;
+  refs: RefStatus[];
+  mounts: MountStatus[];
+  booted: BootStatus | null;
+  /** By `prepareBoot`. */
+  prepared: BootStatus[];
+  interruptedPulls: InterruptedPull[];
+  kept: KeptCommit[];
+}
+
+export function status(repository: Repository, options: OperationOptions = {}): Promise<Status> {
+  return withLock(repository, 'shared', options, () => {
+    const report = new StatusReport(repository, options);
+    const booted = bootedImage(repository);
+    return {
+      path: repository.path,
+      sealed: repository.sealed,
+      refs: report.refs,
+      mounts: listMounts(repository).map((mount) => report.onMount(mount)),
+      booted: booted && report.onBoot(booted),
+      prepared: listPreparedImages(repository).map((image) => report.onBoot(image)),
+      interruptedPulls: listInterruptedPulls(repository),
+      kept: report.kept(),
+    };
+  });
+}
+
+class StatusReport {
+  readonly refs: RefStatus[];
+  readonly #repository: Repository;
+  readonly #options: OperationOptions;
+  readonly #reasons = new Map<Checksum, Set<KeptCommit['reasons'][number]>>();
+
+  constructor(repository: Repository, options: OperationOptions) {
+    this.#repository = repository;
+    this.#options = options;
+    this.refs = listCommitRefs(repository).map((name) => {
+      const commit = currentCommit(repository, name);
+      const { signers } = commit ? readCommitRecord(repository, commit) : { signers: [] };
+      return { name, commit, ...this.#describe(commit), signers };
+    });
+  }
+
+  onMount({ entry, image, record }: RepositoryMount): MountStatus {
+    const fuse = isFuse(entry);
+    const commit = record ? record.commit : commitOfImage(this.#repository, image);
+    this.#keep(commit, 'mounted');
+    return {
+      target: entry.target,
+      ...this.#onImage(image, commit, record ? record.ref : this.#refOf(commit)),
+      verity: fuse ? this.#repository.sealed : entry.options.includes('verity=require'),
+      writable: entry.options[0] === 'rw' && entry.options.some((option) => option.startsWith('upperdir=')),
+      fuse,
+    };
+  }
+
+  onBoot(image: VerityDigest): BootStatus {
+    const repository = this.#repository;
+    const commit = readRefCommit(repository, bootRef(image)) ?? commitOfImage(repository, image);
+    this.#keep(commit, 'boot');
+    return { ...this.#onImage(image, commit, this.#refOf(commit)), argument: kernelArgument(repository, image) };
+  }
+
+  /** Call last. A pin also covers mounts in other namespaces, and files that are still open after an unmount. */
+  kept(): KeptCommit[] {
+    const repository = this.#repository;
+    for (const { name } of this.refs)
+      for (const { commit } of listGenerations(repository, name).slice(0, DEFAULT_GENERATIONS))
+        this.#keep(commit, 'earlier');
+    for (const pin of heldPins(repository)) this.#keep(readRefCommit(repository, pin) ?? null, 'mounted');
+    const current = new Set(this.refs.map(({ commit }) => commit));
+    return [...this.#reasons].flatMap(([commit, reasons]) =>
+      current.has(commit) ? [] : { commit, reasons: [...reasons] },
+    );
+  }
+
+  #keep(commit: Checksum | null, reason: KeptCommit['reasons'][number]): void {
+    if (commit) this.#reasons.set(commit, (this.#reasons.get(commit) ?? new Set()).add(reason));
+  }
+
+  #onImage(image: VerityDigest, commit: Checksum | null, ref: string | null): ImageStatus {
+    const { version, timestamp } = this.#describe(commit);
+    const latest = this.refs.find(({ name }) => name === ref)?.commit;
+    return { ref, commit, image, version, timestamp, outdated: Boolean(latest) && latest !== commit };
+  }
+
+  /** For want of a record: a ref that has the commit, or else one that had it. */
+  #refOf(commit: Checksum | null): string | null {
+    const had = ({ name }: RefStatus): boolean =>
+      listGenerations(this.#repository, name).some((generation) => generation.commit === commit) ||
+      readRefRecord(this.#repository, name).rolledBack.some((id) => id === commit);
+    return commit && ((this.refs.find((ref) => ref.commit === commit) ?? this.refs.find(had))?.name ?? null);
+  }
+
+  #describe(id: Checksum | null): Version & Pick<RefStatus, 'endOfLife'> {
+    try {
+      if (id) {
+        const commit = readCommit(this.#repository, id);
+        const version = metadataText(commit, 'version') ?? null;
+        return { version, timestamp: Number(commit.timestamp), endOfLife: endOfLifeOf(commit) };
+      }
+    } catch (error) {
+      warn(this.#options, problemOf(error));
+    }
+    return { version: null, timestamp: null, endOfLife: null };
+  }
+}
