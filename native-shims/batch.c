@@ -55,7 +55,8 @@ static napi_value finish_batch(napi_env env, task *base) {
   napi_value results = js_array(env, 0, NULL);
   for (uint32_t i = 0; i < job->count; i++) {
     item *file = &job->items[i];
-    napi_set_element(env, results, i, file->status == 0 ? js_hashes(env, &file->hashes, NULL) : js_number(env, file->status));
+    napi_set_element(env, results, i,
+                     file->status == 0 ? js_hashes(env, &file->hashes, NULL) : js_number(env, file->status));
     free(file->path);
   }
   free(job->items);

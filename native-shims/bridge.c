@@ -11,6 +11,15 @@ void *allocate(size_t count, size_t size) {
   return memory;
 }
 
+int start_thread(pthread_t *thread, void *(*run)(void *), void *data) {
+  pthread_attr_t attributes;
+  pthread_attr_init(&attributes);
+  pthread_attr_setstacksize(&attributes, 8 * 1024 * 1024);
+  int error = pthread_create(thread, &attributes, run, data);
+  pthread_attr_destroy(&attributes);
+  return error;
+}
+
 bool is_ending(napi_env env) {
   napi_value null = js_null(env);
   return napi_strict_equals(env, null, null, &(bool){false}) != napi_ok;
@@ -202,7 +211,7 @@ napi_value start_long_task(napi_env env, task *job, napi_value borrowed) {
   if (!promise) return NULL;
   bool can_report = napi_create_threadsafe_function(env, NULL, NULL, js_string(env, "cfstore"), 0, 1, NULL, NULL, NULL,
                                                     finish_long_task, &job->on_done) == napi_ok;
-  if (can_report && pthread_create(&job->thread, NULL, run_long_task, job) == 0) {
+  if (can_report && start_thread(&job->thread, run_long_task, job) == 0) {
     /* Hooks run in reverse, so this one runs before that of `on_done`. */
     napi_add_env_cleanup_hook(env, stop_long_task, job);
   } else {

@@ -4,12 +4,25 @@
  * returns -errno to JavaScript, which words the error. */
 #pragma once
 
+#include <errno.h>
 #include <node_api.h>
 #include <pthread.h>
 #include <stdatomic.h>
 #include <stdbool.h>
 #include <stddef.h>
 #include <stdint.h>
+#include <unistd.h>
+
+/* musl lacks it. */
+#ifndef TEMP_FAILURE_RETRY
+#define TEMP_FAILURE_RETRY(call) \
+  ({ \
+    long outcome; \
+    do outcome = (call); \
+    while (outcome < 0 && errno == EINTR); \
+    outcome; \
+  })
+#endif
 
 #define JS_FUNCTION(name) napi_value name(napi_env env, napi_callback_info info)
 
@@ -26,6 +39,8 @@ typedef struct {
 void *allocate(size_t count, size_t size);
 /* madvise on those whole, aligned units that lie within the bytes. */
 void advise_within(span bytes, size_t unit, int advice);
+/* pthread_create with a stack as large as glibc's. musl's 128 KiB is less than the buffers that jobs keep there. */
+int start_thread(pthread_t *thread, void *(*run)(void *), void *data);
 /* Two characters a byte, and no NUL. */
 void write_hex(char *text, const uint8_t *bytes, size_t length);
 

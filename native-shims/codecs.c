@@ -161,7 +161,8 @@ JS_FUNCTION(js_zstd_decompress) {
   if (!has_zstd()) return js_number(env, -ENOSYS);
   span bytes = to_span(env, args[0]);
   unsigned long long size = zstd.content_size(bytes.data, bytes.length);
-  if (size > 0 && size <= (unsigned long long)to_int(env, args[1]) && zstd.frame_size(bytes.data, bytes.length) == bytes.length) {
+  if (size > 0 && size <= (unsigned long long)to_int(env, args[1]) &&
+      zstd.frame_size(bytes.data, bytes.length) == bytes.length) {
     return zstd_decode_whole(env, bytes, size);
   }
   void *state = zstd.create();

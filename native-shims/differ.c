@@ -90,7 +90,8 @@ static match longest_match(const diff_task *job, const gram_index *index, int64_
   match best = {0, 0};
   if (at + GRAM > (int64_t)job->new.length) return best;
   uint32_t next = index->heads[bucket_of(load64(job->new.data + at), index->bits)];
-  for (int tries = 0; next && tries < CHAIN_LIMIT && best.length < LONG_ENOUGH; tries++, next = index->links[next - 1]) {
+  for (int tries = 0; next && tries < CHAIN_LIMIT && best.length < LONG_ENOUGH;
+       tries++, next = index->links[next - 1]) {
     int64_t length = common_length(job->old, next - 1, job->new, at);
     if (length > best.length) best = (match){next - 1, length};
   }
@@ -182,7 +183,8 @@ static void run_blocks(task *base) {
   for (int i = 1; i < BLOCK; i++) oldest_weight *= ROLL;
 
   for (int64_t at = 0, covered = 0; at + BLOCK <= (int64_t)new.length;) {
-    sum = at == covered ? sum_block(new.data + at) : (sum - new.data[at - 1] * oldest_weight) * ROLL + new.data[at + BLOCK - 1];
+    sum = at == covered ? sum_block(new.data + at)
+                        : (sum - new.data[at - 1] * oldest_weight) * ROLL + new.data[at + BLOCK - 1];
     int64_t from = ((int64_t)blocks[bucket_of(sum, bits)] - 1) * BLOCK;
     int64_t length = from < 0 ? 0 : common_length(old, from, new, at);
     if (length < BLOCK) {

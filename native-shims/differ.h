@@ -1,4 +1,5 @@
-/* Finds what a new file shares with an old one, in the two forms that a static delta can use, and undoes a difference. */
+/* Finds what a new file shares with an old one, in the two forms that a static delta can use, and undoes a difference.
+ */
 #pragma once
 
 #include "bridge.h"

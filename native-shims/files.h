@@ -5,7 +5,8 @@
 
 /* Like openat(2). It follows no symlink and never waits for a FIFO's writer, but does wait out a lease. */
 int open_to_read(int folder, const char *path);
-/* These two return 0 or -errno. This one enables fs-verity, and fails with -EBADMSG unless the kernel arrives at the expected digest. */
+/* These two return 0 or -errno. This one enables fs-verity, and fails with -EBADMSG unless the kernel arrives at the
+ * expected digest. */
 int seal_file(const char *path, int algorithm, const file_hashes *expected);
 /* Fails with -EBADMSG if the kernel enforces another digest. */
 int check_seal(int fd, const uint8_t *expected, size_t size);

@@ -25,7 +25,8 @@ static size_t page_size;
 
 /* Puts zeros in the place of a region's file. */
 static bool drop_file(uint8_t *start, size_t length) {
-  return mmap(start + page_size, length - page_size, PROT_READ, MAP_PRIVATE | MAP_ANONYMOUS | MAP_FIXED, -1, 0) != MAP_FAILED;
+  return mmap(start + page_size, length - page_size, PROT_READ, MAP_PRIVATE | MAP_ANONYMOUS | MAP_FIXED, -1, 0) !=
+         MAP_FAILED;
 }
 
 static bool replace_with_zeros(uint8_t *address) {

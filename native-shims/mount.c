@@ -104,7 +104,7 @@ JS_FUNCTION(js_create_mount) {
   int failure = 0;
   if (is_ending(env)) failure = ECANCELED;
   else if (request.layer_fd < 0) request.result = create_mount(&request);
-  else if ((failure = pthread_create(&thread, NULL, create_in_own_namespace, &request)) == 0) pthread_join(thread, NULL);
+  else if ((failure = start_thread(&thread, create_in_own_namespace, &request)) == 0) pthread_join(thread, NULL);
 
   for (uint32_t i = 0; i < request.option_count; i++) free(request.options[i].key), free(request.options[i].value);
   for (uint32_t i = 0; i < request.directory_count; i++) free(request.directories[i].path);

@@ -2,9 +2,10 @@
 
 #include <errno.h>
 #include <fcntl.h>
-#include <stdio.h>
+#include <linux/fs.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/syscall.h>
 #include <unistd.h>
 
 #include "hasher.h"
@@ -20,8 +21,9 @@ typedef struct {
   int status;
 } move_task;
 
+/* By its number, since musl has no renameat2. */
 static int rename_if_absent(int from_folder, const char *from, int to_folder, const char *to) {
-  if (renameat2(from_folder, from, to_folder, to, RENAME_NOREPLACE) == 0) return 0;
+  if (syscall(SYS_renameat2, from_folder, from, to_folder, to, RENAME_NOREPLACE) == 0) return 0;
   if (errno != EINVAL && errno != ENOSYS) return -errno;
   /* This filesystem has no RENAME_NOREPLACE. */
   return linkat(from_folder, from, to_folder, to, 0) < 0 || unlinkat(from_folder, from, 0) < 0 ? -errno : 0;
@@ -41,7 +43,7 @@ JS_FUNCTION(js_rename_if_absent) {
 JS_FUNCTION(js_exchange) {
   ARGUMENTS(2);
   char *one = to_string(env, args[0]), *other = to_string(env, args[1]);
-  napi_value result = js_status(env, renameat2(AT_FDCWD, one, AT_FDCWD, other, RENAME_EXCHANGE));
+  napi_value result = js_status(env, syscall(SYS_renameat2, AT_FDCWD, one, AT_FDCWD, other, RENAME_EXCHANGE));
   free(one);
   free(other);
   return result;

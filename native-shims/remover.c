@@ -36,7 +36,7 @@ static void run_removal(task *base) {
   uint32_t started = 0;
   /* If a thread cannot be made, the others do its share. */
   while (started < MAX_THREADS - 1 && (started + 1) * RUN < job->count &&
-         pthread_create(&helpers[started], NULL, remove_runs, job) == 0) {
+         start_thread(&helpers[started], remove_runs, job) == 0) {
     started++;
   }
   remove_runs(job);

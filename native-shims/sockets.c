@@ -28,6 +28,7 @@ JS_FUNCTION(js_receive_descriptor) {
   };
   if (TEMP_FAILURE_RETRY(recvmsg(to_int(env, args[0]), &message, MSG_CMSG_CLOEXEC)) < 0) return js_status(env, -1);
   int fd = -ENODATA;
-  if (message.msg_controllen > 0 && control.header.cmsg_type == SCM_RIGHTS) memcpy(&fd, CMSG_DATA(&control.header), sizeof fd);
+  if (message.msg_controllen > 0 && control.header.cmsg_type == SCM_RIGHTS)
+    memcpy(&fd, CMSG_DATA(&control.header), sizeof fd);
   return js_number(env, fd);
 }

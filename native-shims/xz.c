@@ -8,44 +8,11 @@
 #include <unistd.h>
 
 #include "codecs.h"
+#include "liblzma.h"
 
-enum { LZMA_OK = 0, LZMA_STREAM_END = 1, LZMA_MEM_ERROR = 5, LZMA_MEMLIMIT_ERROR = 6 };
-enum { LZMA_RUN = 0, LZMA_FINISH = 3 };
-enum { LZMA_FILTER_X86 = 4, LZMA_FILTER_LZMA2 = 0x21, LZMA_CHECK_CRC32 = 1, PRESET = 8 };
+enum { PRESET = 8 };
 enum { PAUSE_MICROSECONDS = 1000, MAX_OUTPUT_STEP = 1024 * 1024 };
 enum { STEP = 64 * 1024, HUGE_PAGE = 2 * 1024 * 1024 };
-
-typedef struct {
-  void *(*allocate)(void *context, size_t count, size_t size);
-  void (*release)(void *context, void *memory);
-  void *context;
-} xz_allocator;
-
-/* The public start of lzma_stream, and room for the rest. */
-typedef struct {
-  const uint8_t *next_in;
-  size_t avail_in;
-  uint64_t total_in;
-  uint8_t *next_out;
-  size_t avail_out;
-  uint64_t total_out;
-  const xz_allocator *allocator;
-  uint64_t rest[23];
-} xz_stream;
-
-/* The public start of lzma_options_lzma, likewise. */
-typedef struct {
-  uint32_t dictionary_size;
-  const uint8_t *preset_dictionary;
-  uint32_t preset_dictionary_size, literal_context_bits, literal_position_bits, position_bits;
-  uint32_t mode, nice_length, match_finder, depth;
-  uint64_t rest[16];
-} xz_options;
-
-typedef struct {
-  uint64_t id;
-  void *options;
-} xz_filter;
 
 static struct {
   bool loaded;
@@ -112,16 +79,16 @@ static int pump(xz_task *job, xz_stream *stream) {
     stream->next_out = direct ? job->output.data + stream->total_out : window;
     stream->avail_out = !direct ? STEP : room < MAX_OUTPUT_STEP ? room : MAX_OUTPUT_STEP;
 
-    int status = lzma.code(stream, input_ended ? LZMA_FINISH : LZMA_RUN);
-    if (status == LZMA_MEM_ERROR) return -ENOMEM;
-    if (status == LZMA_MEMLIMIT_ERROR) return -E2BIG;
-    if ((status != LZMA_OK && status != LZMA_STREAM_END) || stream->total_out > job->size) return -EBADMSG;
+    int status = lzma.code(stream, input_ended ? XZ_FINISH : XZ_RUN);
+    if (status == XZ_MEM_ERROR) return -ENOMEM;
+    if (status == XZ_MEMLIMIT_ERROR) return -E2BIG;
+    if ((status != XZ_OK && status != XZ_STREAM_END) || stream->total_out > job->size) return -EBADMSG;
     for (const uint8_t *at = window; !direct && at < stream->next_out;) {
       ssize_t written = TEMP_FAILURE_RETRY(write(job->output_fd, at, stream->next_out - at));
       if (written < 0) return -errno;
       at += written;
     }
-    if (status == LZMA_STREAM_END) return stream->total_out == job->size ? 0 : -EBADMSG;
+    if (status == XZ_STREAM_END) return stream->total_out == job->size ? 0 : -EBADMSG;
   }
 }
 
@@ -133,7 +100,8 @@ static void prefer_huge_pages(uint8_t *data, size_t length) {
 /* The dictionary is the decoder's one large allocation. liblzma always passes a count of 1. */
 static void *allocate_for_decoder(void *context, size_t count, size_t size) {
   xz_task *job = context;
-  if (count != 1 || size < HUGE_PAGE || size > job->dictionary.length || job->dictionary_in_use) return calloc(count, size);
+  if (count != 1 || size < HUGE_PAGE || size > job->dictionary.length || job->dictionary_in_use)
+    return calloc(count, size);
   job->dictionary_in_use = true;
   prefer_huge_pages(job->dictionary.data, size);
   return job->dictionary.data;
@@ -154,7 +122,7 @@ static void run_xz(task *base) {
     job->status = -EINVAL;
   } else {
     if (job->output_fd < 0) prefer_huge_pages(job->output.data, job->size);
-    job->status = lzma.start(&stream, job->memory_limit, 0) == LZMA_OK ? pump(job, &stream) : -ENOMEM;
+    job->status = lzma.start(&stream, job->memory_limit, 0) == XZ_OK ? pump(job, &stream) : -ENOMEM;
     lzma.end(&stream);
     advise_within(job->dictionary, sysconf(_SC_PAGESIZE), MADV_DONTNEED);
   }
@@ -200,17 +168,17 @@ static int encode(encode_task *job, xz_stream *stream) {
   options.literal_context_bits = job->literal_context_bits;
   options.position_bits = job->position_bits;
   options.nice_length = job->nice_length;
-  xz_filter filters[] = {{LZMA_FILTER_X86, NULL}, {LZMA_FILTER_LZMA2, &options}, {UINT64_MAX, NULL}};
-  if (lzma.start_encoder(stream, job->x86 ? filters : filters + 1, LZMA_CHECK_CRC32) != LZMA_OK) return -ENOMEM;
+  xz_filter filters[] = {{XZ_FILTER_X86, NULL}, {XZ_FILTER_LZMA2, &options}, {UINT64_MAX, NULL}};
+  if (lzma.start_encoder(stream, job->x86 ? filters : filters + 1, XZ_CHECK_CRC32) != XZ_OK) return -ENOMEM;
 
   stream->avail_out = lzma.bound(job->input.length) + job->input.length / 64;
   stream->next_out = job->output.data = allocate(stream->avail_out, 1);
   stream->next_in = job->input.data;
-  for (int status = LZMA_OK; status != LZMA_STREAM_END;) {
+  for (int status = XZ_OK; status != XZ_STREAM_END;) {
     size_t left = job->input.length - stream->total_in;
     stream->avail_in = left < STEP ? left : STEP;
-    status = lzma.code(stream, left <= STEP ? LZMA_FINISH : LZMA_RUN);
-    if (status != LZMA_OK && status != LZMA_STREAM_END) return -ENOMEM;
+    status = lzma.code(stream, left <= STEP ? XZ_FINISH : XZ_RUN);
+    if (status != XZ_OK && status != XZ_STREAM_END) return -ENOMEM;
     if (*job->cancelled || job->base.stopping) return -ECANCELED;
   }
   job->output.length = stream->total_out;
@@ -226,7 +194,8 @@ static void run_encode(task *base) {
 
 static napi_value finish_encode(napi_env env, task *base) {
   encode_task *job = (encode_task *)base;
-  napi_value result = job->status < 0 ? js_number(env, job->status) : js_buffer(env, job->output.data, job->output.length);
+  napi_value result =
+      job->status < 0 ? js_number(env, job->status) : js_buffer(env, job->output.data, job->output.length);
   free(job->output.data);
   return result;
 }
@@ -248,18 +217,17 @@ JS_FUNCTION(js_xz_encode) {
 }
 
 int xz_decode_stream(span (*next)(void *), bool (*emit)(void *, span), void *context, uint64_t memory_limit) {
-  enum { LZMA_CONCATENATED = 8 };
   if (!has_lzma()) return -ENOSYS;
   uint8_t window[STEP];
   xz_stream stream = {0};
-  int result = lzma.start(&stream, memory_limit, LZMA_CONCATENATED), action = LZMA_RUN;
+  int result = lzma.start(&stream, memory_limit, XZ_CONCATENATED), action = XZ_RUN;
   bool wanted = true;
-  while (result == LZMA_OK && wanted) {
-    if (stream.avail_in == 0 && action == LZMA_RUN) {
+  while (result == XZ_OK && wanted) {
+    if (stream.avail_in == 0 && action == XZ_RUN) {
       span input = next(context);
       stream.next_in = input.data;
       stream.avail_in = input.length;
-      if (input.length == 0) action = LZMA_FINISH;
+      if (input.length == 0) action = XZ_FINISH;
     }
     stream.next_out = window;
     stream.avail_out = STEP;
@@ -268,6 +236,6 @@ int xz_decode_stream(span (*next)(void *), bool (*emit)(void *, span), void *con
   }
   lzma.end(&stream);
   if (!wanted) return -ECANCELED;
-  if (result == LZMA_STREAM_END) return 0;
-  return result == LZMA_MEMLIMIT_ERROR ? -E2BIG : result == LZMA_MEM_ERROR ? -ENOMEM : -EBADMSG;
+  if (result == XZ_STREAM_END) return 0;
+  return result == XZ_MEMLIMIT_ERROR ? -E2BIG : result == XZ_MEM_ERROR ? -ENOMEM : -EBADMSG;
 }

@@ -1,8 +1,19 @@
 import { createRequire } from 'node:module';
 import { dirname, join } from 'node:path';
 
+const require: NodeJS.Require = createRequire(import.meta.url);
+
+/** Whether this is the release that holds Node, the command and the addon in one executable file. */
+export function isSingleFile(): boolean {
+  return (require('node:sea') as typeof import('node:sea')).isSea();
+}
+
+/** The path of a file in the installed npm package. */
+export function packagePath(path: string): string {
+  return join(dirname(require.resolve('cfstore/package.json')), path);
+}
+
 /** The program and the first arguments that run the cfstore command. */
 export function ownCommand(): [program: string, ...args: string[]] {
-  const root = dirname(createRequire(import.meta.url).resolve('cfstore/package.json'));
-  return [process.execPath, join(root, 'dist/bin/cfstore.cjs')];
+  return isSingleFile() ? [process.execPath] : [process.execPath, packagePath('dist/bin/cfstore.cjs')];
 }

@@ -3,7 +3,7 @@
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
-CFLAGS=-Werror bash native-shims/setup.sh --fresh
+sh packaging/setup.sh
 bash test/support/install-peers.sh acl attr btrfs-progs busybox-static cpio curl e2fsprogs erofs-utils fish flatpak fsverity fuse3 git gnupg \
   groff-base jq kmod libarchive13 libdeflate0 microsocks mmdebstrap nginx openssl ostree qemu-system-x86 strace systemd systemd-container \
   tinyproxy-bin tmux xfsprogs xz-utils zsh zstd

@@ -81,8 +81,8 @@ test('the tarball has only what it needs, and runs the main job', SLOW, async (c
     'LICENSE',
     'README.md',
     'dist/cfstore.1',
-    'native-shims/binding.gyp',
-    'native-shims/check-tools.sh',
+    'native-shims/build.sh',
+    `native-shims/build/shims-${process.arch}.node`,
     'package.json',
   ]);
   await installAndUse(tarball);
@@ -97,29 +97,6 @@ test('installed from a git URL, it runs the main job', SLOW, async (context) => 
   git('add', '.');
   git('commit', '-m', 'Test');
   await installAndUse(`git+file://${sources}`);
-});
-
-test('an install without a compiler says what to install', SLOW, async (context) => {
-  needs(context, 'git', 'npm');
-  const env = { ...userEnvironment(), CXX: 'no-such-compiler' };
-  const { status, stderr } = await start('npm', ['install', (await pack()).tarball], { cwd: newProject(), env }).done;
-  expect(status).not.toBe(0);
-  expect(stderr).toMatch(/cannot find: a C\+\+ compiler\.\n.*apt-get install g\+\+ make python3/);
-  expect(stderr).not.toContain('gyp ERR');
-});
-
-test('without its addon, it says how to build it', async () => {
-  const copy = scratch();
-  for (const path of ['dist', 'package.json']) cpSync(ROOT + path, join(copy, path), { recursive: true });
-  symlinkSync(`${ROOT}node_modules`, join(copy, 'node_modules'));
-  expect(
-    await start(process.execPath, ['dist/bin/cfstore.cjs', '--repo', 'repo', 'init'], { cwd: copy }).done,
-  ).toMatchObject({
-    status: 1,
-    stderr: expect.stringMatching(
-      /^cfstore: .*Install a C\+\+ compiler, make and python3, then run "npm rebuild"\.\n$/,
-    ),
-  });
 });
 
 test('without libzstd, it names the package', async (context) => {
@@ -140,16 +117,6 @@ async function installNode(major) {
   await succeed(home, 'npm', 'install', '--prefix=.', `node-linux-${process.arch}@${major}`);
   return { home, node: join(home, `node_modules/node-linux-${process.arch}/bin/node`) };
 }
-
-test('after Node is upgraded, it says that this is why it must be rebuilt', SLOW, async () => {
-  const { node } = await installNode(process.versions.node.startsWith('22.') ? 24 : 22);
-  expect(
-    await start(node, [`${ROOT}dist/bin/cfstore.cjs`, '--repo', (await newRepository()).path, 'gc']).done,
-  ).toMatchObject({
-    status: 1,
-    stderr: expect.stringMatching(/compiled against a different Node\.js version .*\d\. Install .*"npm rebuild"\.\n$/),
-  });
-});
 
 test('the addon works under Node 22, which exports a zstd of its own', SLOW, async () => {
   const script = `

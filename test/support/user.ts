@@ -2,6 +2,7 @@
 import { copyFileSync, mkdirSync, readFileSync, symlinkSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { onTestFinished } from 'vitest';
+import { ADDON } from './addon.js';
 import { ROOT, run, start } from './run.js';
 import { directoryIn, scratch } from './scratch.js';
 
@@ -11,7 +12,7 @@ const NOBODY = 65_534;
 function installInto(modules) {
   const { packages } = JSON.parse(readFileSync(`${ROOT}package-lock.json`, 'utf8'));
   const dependencies = Object.keys(packages).filter((path) => path && !packages[path].dev);
-  for (const path of ['package.json', 'dist', 'systemd', 'native-shims/build/Release/shims.node', ...dependencies]) {
+  for (const path of ['package.json', 'dist', 'systemd', ADDON, ...dependencies]) {
     const copy = join(modules, 'cfstore', path);
     mkdirSync(dirname(copy), { recursive: true });
     run('cp', '-rT', ROOT + path, copy);
