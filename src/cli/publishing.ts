@@ -1,8 +1,15 @@
-/* What `publish` and `delta generate` share. */
-import type { Command } from 'commander';
+/* What `commit`, `publish` and `delta generate` share. */
+import { type Command, InvalidArgumentError } from 'commander';
 import type { PublishResult } from '../publish/publish.js';
 import { abbreviate, formatSize, plural, printable } from '../text.js';
 import { collect, nonEmpty } from './parsers.js';
+
+/** For a `KEY=VALUE` option that may be repeated. */
+export function addPair(text: string, earlier: [string, string][] = []): [string, string][] {
+  const equals = text.indexOf('=');
+  if (equals < 1) throw new InvalidArgumentError('It must be KEY=VALUE.');
+  return [...earlier, [text.slice(0, equals), text.slice(equals + 1)]];
+}
 
 export function addSigningOptions(command: Command): Command {
   return command

@@ -54,12 +54,12 @@ export async function xzDecode({ output, signal, headStart, ...job }: XzJob): Pr
   const status = await cancellable(signal, (cancelled) =>
     addon().xzDecode({ ...job, buffer, outputFd, cancelled, held, headStart: headStart?.bytes ?? 0 }),
   );
-  if (status === 0) return;
-  if (errnoName(status) !== 'E2BIG') throw codecError(status, 'xz');
-  throw new CfstoreError(
-    'LIMIT',
-    `its xz data needs more than the limit of ${job.memoryLimit / 2 ** 20} MiB to decode`,
-  );
+  if (status !== 0) throw xzError(status, job.memoryLimit);
+}
+
+export function xzError(status: Status, memoryLimit: number): Error {
+  if (errnoName(status) !== 'E2BIG') return codecError(status, 'xz');
+  return new CfstoreError('LIMIT', `its xz data needs more than the limit of ${memoryLimit / 2 ** 20} MiB to decode`);
 }
 
 /** On a thread of its own. */

@@ -1,4 +1,4 @@
-/* `commit`: stores a directory as the commit that `ostree commit` would make of it. */
+/* `commit`: stores a directory or a tarball as the commit that `ostree commit` would make of it. */
 import { realpathSync, statSync } from 'node:fs';
 import { CfstoreError } from '../errors.js';
 import { compareStrings, EMPTY, encodeUtf8 } from '../formats/bytes.js';
@@ -9,7 +9,6 @@ import { inHashTableOrder } from '../formats/ostree/dictionary-order.js';
 import { isRef } from '../formats/ostree/names.js';
 import { CommitTree } from '../formats/repository/commit-tree.js';
 import { encodeStoreImage, ostreeImageDigest } from '../image/from-commit.js';
-import type { OperationOptions } from '../operation.js';
 import { indexNewCommits, tryCacheChange } from '../store/cache/update.js';
 import { storeCommit } from '../store/commits.js';
 import { withLock } from '../store/lock.js';
@@ -19,9 +18,13 @@ import { resolveRevision } from '../store/refs/revisions.js';
 import type { Repository } from '../store/repository.js';
 import { type Transaction, transact } from '../store/write/transaction.js';
 import { quote } from '../text.js';
-import { type ScanOptions, scanDirectory } from './scan.js';
+import { storeDirectory } from './commit/directory.js';
+import type { EntryOptions } from './commit/entries.js';
+import type { TarballOptions } from './commit/tarball.js';
+import type { Tarball } from './commit/tarball-input.js';
+import type { BuiltTree } from './commit/tree-builder.js';
 
-export interface CommitOptions extends OperationOptions, ScanOptions {
+export interface CommitOptions extends EntryOptions {
   ref: string;
   subject?: string | undefined;
   body?: string | undefined;
@@ -49,10 +52,34 @@ export interface CommitResult {
   files: number;
 }
 
+export interface CommitTarballOptions extends CommitOptions, TarballOptions {}
+
 export async function commitDirectory(
   repository: Repository,
   directory: string,
   options: CommitOptions,
+): Promise<CommitResult> {
+  return commitTree(repository, options, (transaction) =>
+    storeDirectory(transaction, sourceDirectory(repository, directory), options),
+  );
+}
+
+/** The tarball may be plain, or compressed with gzip, xz, zstd or bzip2. It is read once, and never unpacked. */
+export async function commitTarball(
+  repository: Repository,
+  tarball: Tarball,
+  options: CommitTarballOptions,
+): Promise<CommitResult> {
+  if (typeof tarball !== 'string' && !tarball?.[Symbol.asyncIterator])
+    throw new CfstoreError('USAGE', 'a tarball must be a path or a readable stream');
+  const { storeTarball } = await import('./commit/tarball.js');
+  return commitTree(repository, options, (transaction) => storeTarball(transaction, tarball, options));
+}
+
+async function commitTree(
+  repository: Repository,
+  options: CommitOptions,
+  storeTree: (transaction: Transaction) => Promise<BuiltTree>,
 ): Promise<CommitResult> {
   const { ref, subject = '', body = '' } = options;
   const [metadata, timestamp] = [metadataOf(options), timestampOf(options)];
@@ -60,10 +87,9 @@ export async function commitDirectory(
     throw new CfstoreError('USAGE', 'a text contains a NUL');
 
   return withLock(repository, 'shared', options, async () => {
-    const root = sourceDirectory(repository, directory);
     const parent = parentOf(repository, options);
     const { result, justStored } = await transact(repository, async (transaction) => {
-      const { tree: rootTree, meta: rootMeta, objects } = await scanDirectory(transaction, root, options);
+      const { tree: rootTree, meta: rootMeta, objects } = await storeTree(transaction);
       const treeWith = (entries: gv.Dictionary): CommitTree => {
         const commit: Commit = {
           metadata: entries,

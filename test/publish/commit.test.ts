@@ -139,3 +139,14 @@ test('wrong options are refused', async () => {
     /holds the repository itself/,
   );
 });
+
+test.for([0, 1_769_860_800, 300_000_000_000, 999_999_999_999_999])(
+  '--timestamp takes the date that show prints for %i',
+  async (timestamp) => {
+    const [repository, tree] = [await newRepository(), writeTree({ a: 'a' })];
+    const { commit } = await commitDirectory(repository, tree, { ref: 'os', timestamp });
+    const [, date] = /^date +(.*)$/m.exec((await cfstore(repository, 'show', 'os')).stdout);
+    const again = await cfstore(repository, 'commit', tree, '--ref=os', '--parent=none', `--timestamp=${date}`);
+    expect(again.stdout, again.stderr).toBe(`${commit}\n`);
+  },
+);

@@ -1,48 +1,56 @@
+import { statSync } from 'node:fs';
 import { type Command, InvalidArgumentError } from 'commander';
-import type { CommitOptions } from '../../publish/commit.js';
+import { CfstoreError } from '../../errors.js';
+import type { CommitTarballOptions } from '../../publish/commit.js';
 import type { Context } from '../context.js';
 import { examples } from '../help.js';
+import { addReserveOption } from '../option-groups.js';
 import { collect } from '../parsers.js';
+import { addPair } from '../publishing.js';
 
 export function commitCommand(program: Command, context: Context): void {
-  program
+  const command = program
     .command('commit')
-    .description('store a directory as an OSTree commit, and print its id')
-    .argument('<dir>', 'the root of the tree')
+    .description('store a directory or a tarball as an OSTree commit, and print its id')
+    .argument('<tree>', 'a directory; a tarball, plain or compressed; or - for a tarball on standard input')
     .requiredOption('--ref <name>', 'the ref to point at the commit')
     .option('-s, --subject <text>', 'one line about it')
     .option('-m, --body <text>', 'more about it')
     .option('--metadata <key=value>', 'add a string, such as version=1.2', addPair)
     .option(
       '--timestamp <time>',
-      'an ISO 8601 date, in UTC unless it says, or @ and Unix seconds (default: $SOURCE_DATE_EPOCH, else now)',
+      'a date as in ISO 8601 or "show", in UTC unless it says, or @ and Unix seconds (default: $SOURCE_DATE_EPOCH, else now)',
       parseTime,
     )
     .option('--parent <rev>', 'its parent, or "none" (default: what the ref has)')
     .option('--owner-uid <n>', 'the owner of everything', parseId)
     .option('--owner-gid <n>', 'the group of everything', parseId)
     .option('--no-xattrs', 'leave out extended attributes')
+    .option('--skip-special', 'leave out devices, FIFOs and sockets')
     .option('--bind-ref <name>', 'let it be pulled as this ref too', collect)
     .option('--no-bindings', 'let it be pulled as any ref')
     .option('--collection-id <id>', 'bind it to this collection')
-    .option('--composefs-digest', 'add ostree.composefs.digest.v0')
-    .addHelpText('after', examples('commit rootfs --ref os/base --metadata version=1.2 --owner-uid 0 --owner-gid 0'))
-    .action(async (directory: string, options: CommitOptions) => {
-      const { commitDirectory } = await import('../../publish/commit.js');
-      const parent = options.parent === 'none' ? null : options.parent;
-      const result = await commitDirectory(await context.openOrCreateRepository(), directory, {
-        ...options,
-        parent,
-        ...context.operation,
-      });
+    .option('--composefs-digest', 'add ostree.composefs.digest.v0');
+  addReserveOption(command)
+    .addHelpText(
+      'after',
+      examples(
+        'commit rootfs --ref os/base --metadata version=1.2 --owner-uid 0 --owner-gid 0',
+        'commit rootfs.tar.zst --ref os/base --skip-special',
+      ),
+    )
+    .action(async (tree: string, given: CommitTarballOptions) => {
+      const { commitDirectory, commitTarball } = await import('../../publish/commit.js');
+      if (tree === '-' && process.stdin.isTTY)
+        throw new CfstoreError('USAGE', 'standard input is a terminal', 'Pipe a tarball into it.');
+      const isDirectory = tree !== '-' && statSync(tree).isDirectory();
+      const repository = await context.openOrCreateRepository();
+      const options = { ...given, parent: given.parent === 'none' ? null : given.parent, ...context.operation };
+      const result = await (isDirectory
+        ? commitDirectory(repository, tree, options)
+        : commitTarball(repository, tree === '-' ? process.stdin : tree, options));
       context.print(result, () => [result.commit]);
     });
-}
-
-function addPair(text: string, earlier: [string, string][] = []): [string, string][] {
-  const equals = text.indexOf('=');
-  if (equals < 1) throw new InvalidArgumentError('It must be KEY=VALUE.');
-  return [...earlier, [text.slice(0, equals), text.slice(equals + 1)]];
 }
 
 function parseId(text: string): number {
@@ -52,11 +60,15 @@ function parseId(text: string): number {
 
 /** A time with no zone is UTC, so that it means the same on every machine. */
 function parseTime(text: string): number {
-  if (/^@\d{1,15}$/.test(text)) return Number(text.slice(1));
+  // Past the year 9999, `show` prints a year of six digits, and then a count of seconds.
+  const seconds = /^@(\d{1,15})$|^(\d{1,15}) s after 1970$/.exec(text);
+  if (seconds) return Number(seconds[1] ?? seconds[2]);
   const [, date, time = '00:00', zone = 'Z'] =
-    /^(\d{4}-\d\d-\d\d)(?:[T ](\d\d:\d\d(?::\d\d)?) ?(Z|[+-]\d\d:?\d\d)?)?$/.exec(text) ?? [];
+    /^((?:\d{4}|\+\d{6})-\d\d-\d\d)(?:[T ](\d\d:\d\d(?::\d\d)?) ?(?:Z|UTC|([+-]\d\d:?\d\d))?)?$/.exec(text) ?? [];
   const milliseconds = Date.parse(`${date}T${time}${zone}`);
   if (milliseconds >= 0 && new Date(`${date}T00:00Z`).toISOString().startsWith(date as string))
     return milliseconds / 1000;
-  throw new InvalidArgumentError('It must be like 2026-01-31, 2026-01-31T12:00:00Z or @1769860800.');
+  throw new InvalidArgumentError(
+    'It must be like 2026-01-31, 2026-01-31T12:00:00Z, "2026-01-31 12:00:00 UTC" or @1769860800.',
+  );
 }

@@ -1,0 +1,51 @@
+/* A tarball's bytes without their compression, which is told from how they start. */
+import { pipeline, Readable } from 'node:stream';
+import { createGunzip } from 'node:zlib';
+import { malformed } from '../../errors.js';
+import { MAX_XZ_MEMORY } from '../../formats/limits.js';
+import { type PackedFormat, unpack } from '../../native/unpacker.js';
+
+/** Matched against the first bytes, in hex. pzstd starts with a skippable frame. */
+const MAGIC: [format: PackedFormat | 'gzip', start: RegExp][] = [
+  ['gzip', /^1f8b08/],
+  ['xz', /^fd377a585a00/],
+  ['zstd', /^(28b52ffd|5.2a4d18)/],
+  ['bzip2', /^425a683[1-9](314159265359|177245385090)/],
+];
+const MAGIC_SIZE = 10;
+const GZIP_CHUNK_SIZE = 256 * 1024;
+
+/** Each chunk is valid until the next is asked for. The checksums of the compression are checked by the end. */
+export async function* decompress(input: AsyncIterator<Buffer>): AsyncGenerator<Buffer> {
+  const start: Buffer[] = [];
+  for (let length = 0; length < MAGIC_SIZE; ) {
+    const { done, value } = await input.next();
+    if (done) break;
+    start.push(value);
+    length += value.length;
+  }
+  const magic = Buffer.concat(start, MAGIC_SIZE).toString('hex');
+  const [format] = MAGIC.find(([, pattern]) => pattern.test(magic)) ?? [];
+  const whole = (async function* (): AsyncGenerator<Buffer> {
+    yield* start;
+    for (let next = await input.next(); !next.done; next = await input.next()) yield next.value;
+  })();
+
+  if (format === undefined) yield* whole;
+  else if (format === 'gzip') yield* gunzip(whole);
+  else
+    for await (const records of unpack(format, whole, MAX_XZ_MEMORY))
+      for (const { tag, bytes } of records) if (tag === 'data') yield bytes;
+}
+
+/** Not libarchive's, which does not check the CRC. */
+async function* gunzip(input: AsyncIterable<Buffer>): AsyncGenerator<Buffer> {
+  const output = createGunzip({ chunkSize: GZIP_CHUNK_SIZE });
+  try {
+    // A failure destroys `output`, and so is thrown here.
+    yield* pipeline(Readable.from(input, { objectMode: false }), output, () => {});
+  } catch (error) {
+    const { code, message } = error as NodeJS.ErrnoException;
+    throw String(code).startsWith('Z_') ? malformed(`its gzip data does not decode (${message})`) : error;
+  }
+}

@@ -1,0 +1,258 @@
+import { execFileSync } from 'node:child_process';
+import { closeSync, linkSync, openSync, readFileSync, truncateSync, writeFileSync, writeSync } from 'node:fs';
+import { join } from 'node:path';
+import { PassThrough, Readable } from 'node:stream';
+import { gzipSync } from 'node:zlib';
+import fc from 'fast-check';
+import { expect, test } from 'vitest';
+import { CfstoreError } from '../../src/errors.js';
+import { fsck, listRefs, publish } from '../../src/index.js';
+import { commitDirectory, commitTarball } from '../../src/publish/commit.js';
+import { needs } from '../support/needs.js';
+import { ostreeRepository, variedTree, writeTree } from '../support/ostree.js';
+import { PEERS } from '../support/peers.js';
+import { noise } from '../support/random.js';
+import { cfstore, run, startCfstore } from '../support/run.js';
+import { newRepository, scratch } from '../support/scratch.js';
+import { listening } from '../support/serve.js';
+import { END, tarball, tarDirectory, tarEntry } from './tar-writer.js';
+
+/** Older versions leave a tarball's xattrs unsorted. */
+const OSTREE = join(PEERS, 'ostree');
+const COMPRESSORS = ['gzip', 'xz', 'zstd', 'bzip2'];
+const OPTIONS = { ref: 'os', timestamp: 1, parent: null };
+
+const compress = (program, input, ...flags) => execFileSync(program, flags, { input, maxBuffer: 2 ** 30 });
+const commit = (repository, bytes, options) =>
+  commitTarball(repository, Readable.from(bytes), { ...OPTIONS, ...options });
+
+function ostreeId(peer, input, ...flags) {
+  const path = join(peer.path, 'tmp/input.tar');
+  writeFileSync(path, input);
+  const fixed = ['-b', 'os', '--timestamp=@1', '--parent=none', '--tar-autocreate-parents', `--tree=tar=${path}`];
+  return run('env', 'LC_ALL=C.UTF-8', OSTREE, `--repo=${peer.path}`, 'commit', ...fixed, ...flags);
+}
+
+test.for([
+  ['--format=gnu'],
+  ['--format=gnu', '--sparse'],
+  ['--format=pax', '--xattrs', '--xattrs-include=*'],
+  ...['0.0', '0.1', '1.0'].map((version) => ['--format=pax', '--sparse', `--sparse-version=${version}`]),
+])("what tar writes with %s %s %s has ostree's id, and that of the directory", async (flags, context) => {
+  needs(context, 'root', 'ostree', OSTREE, 'setfattr');
+  const [repository, tree, path] = [await newRepository(), variedTree({ privileged: true }), join(scratch(), 'a.tar')];
+  writeTree({ [`${'long/'.repeat(60)}name`]: 'deep', sparse: '', hole: '' }, tree);
+  linkSync(join(tree, 'bin/tool'), join(tree, 'hardlink'));
+  const sparse = openSync(join(tree, 'sparse'), 'w');
+  for (let island = 1; island < 40; island++) writeSync(sparse, 'island', island * 50_000);
+  closeSync(sparse);
+  for (const name of ['sparse', 'hole']) truncateSync(join(tree, name), 3_000_000);
+  run('tar', ...flags, '-cf', path, '-C', tree, '.');
+
+  const { commit: id } = await commitTarball(repository, path, OPTIONS);
+  expect(id).toBe(ostreeId(ostreeRepository(), readFileSync(path)));
+  expect(id).toBe((await commitDirectory(repository, tree, { ...OPTIONS, xattrs: flags.includes('--xattrs') })).commit);
+  expect((await fsck(repository)).problems).toEqual([]);
+});
+
+test.for(COMPRESSORS)('%s is undone, from a file or a pipe, in one stream or several', async (program, context) => {
+  needs(context, program);
+  const [repository, path] = [await newRepository(), join(scratch(), 'image')];
+  const plain = tarball(tarEntry('a', { data: noise('a', 1_500_000) }), tarEntry('b', { data: Buffer.alloc(5e6, 1) }));
+  const { commit: id } = await commit(repository, plain);
+  const packed = Buffer.concat([plain.subarray(0, 700), plain.subarray(700)].map((half) => compress(program, half)));
+  writeFileSync(path, packed);
+  const flags = ['--ref=os', '--timestamp=@1', '--parent=none'];
+  expect((await cfstore(repository, 'commit', path, ...flags)).stdout).toBe(`${id}\n`);
+  expect((await startCfstore(repository, ['commit', '-', ...flags], { input: packed }).done).stdout).toBe(`${id}\n`);
+  const trickle = [...packed.subarray(0, 20)].map((byte) => Buffer.of(byte));
+  expect((await commit(repository, [...trickle, Buffer.alloc(0), packed.subarray(20)])).commit).toBe(id);
+});
+
+const file = (name, data = name, options = {}) => tarEntry(name, { data, ...options });
+const hardlink = (name, link, options) => tarEntry(name, { type: '1', link, ...options });
+const twice = { 'LIBARCHIVE.xattr.user.b': 'MQ', 'SCHILY.xattr.user.b': '1' };
+
+test.for([
+  ['no entries', []],
+  ['no entry for the root', [file('a', 'a', { uid: 7 })]],
+  ['missing parents', [tarDirectory('.'), tarDirectory('a'), file('a/b/c', 'c', { uid: 7, gid: 8 })]],
+  ['a directory after its files', [file('a/b'), tarDirectory('a', { uid: 3 })]],
+  ['absolute and untidy names', [tarDirectory('/'), tarDirectory('//a/'), file('./a//b'), file('/a/./c')]],
+  ['a name given twice', [file('a', noise(1, 900_000)), file('a', 'second'), tarDirectory('d'), tarDirectory('d/')]],
+  ['a hardlink to a name that is given again', [file('a', '1'), hardlink('b', './a'), file('a', '2')]],
+  ['a hardlink before its file', [hardlink('b', 'd/a'), tarDirectory('d'), file('d/a')]],
+  ['a hardlink with content', [file('a'), hardlink('b', 'a', { data: 'new', pax: { c: 'd' } }), hardlink('c', 'a')]],
+  ['a hardlink to a symlink', [tarEntry('a', { type: '2', link: '/etc' }), hardlink('b', 'a')]],
+  ['large owners', [file('a', 'a', { pax: { uid: '4294967294', gid: '3000000' } })]],
+  ['a name with a combining accent', [file('x', 'x', { pax: { path: 'e\u0301' } }), file('o\u0301')]],
+  ['empty and unsorted xattrs', [file('a', 'a', { pax: { 'SCHILY.xattr.user.z': '', 'SCHILY.xattr.user.a': '\0' } })]],
+  ['an SELinux label', [file('a', 'a', { pax: { 'RHT.security.selinux': 'system_u:object_r:bin_t:s0' } })]],
+  ["bsdtar's xattrs", [file('a', noise('a', 500), { pax: twice })]],
+])("a tarball with %s has ostree's id", async ([, entries], context) => {
+  needs(context, 'ostree', OSTREE);
+  const [repository, peer, bytes] = [await newRepository(), ostreeRepository(), tarball(...entries)];
+  expect((await commit(repository, bytes)).commit).toBe(ostreeId(peer, bytes));
+  expect((await commit(repository, bytes, { ownerUid: 5, ownerGid: 6, xattrs: false })).commit).toBe(
+    ostreeId(peer, bytes, '--owner-uid=5', '--owner-gid=6', '--no-xattrs'),
+  );
+  expect((await fsck(repository)).problems).toEqual([]);
+});
+
+test("a directory with bsdtar's xattrs has each once, so that ostree can pull it", async (context) => {
+  needs(context, 'ostree', OSTREE);
+  const [repository, dest, peer] = [await newRepository(), scratch(), ostreeRepository()];
+  const { commit: id } = await commit(repository, tarball(tarDirectory('d', { pax: twice })));
+  expect(id).toBe(ostreeId(peer, tarball(tarDirectory('d', { pax: { 'SCHILY.xattr.user.b': '1' } }))));
+  await publish(repository, dest, ['os']);
+  run(OSTREE, `--repo=${dest}`, 'fsck');
+});
+
+test("random tarballs have ostree's id, or are refused by both", async (context) => {
+  needs(context, 'ostree', OSTREE);
+  const [repository, peer] = [await newRepository(), ostreeRepository()];
+  const folder = fc.array(fc.constantFrom('d', 'e', '.'), { maxLength: 3 });
+  const path = (...names) => fc.tuple(folder, fc.constantFrom(...names)).map((parts) => parts.flat().join('/'));
+  const owner = { uid: fc.nat(2), gid: fc.nat(2), mode: fc.nat(0o7777) };
+  const entry = fc.oneof(
+    fc.tuple(path('a', 'b', 'é'), fc.record({ ...owner, data: fc.uint8Array({ maxLength: 200, size: 'max' }) })),
+    fc.tuple(path('d', 'e'), fc.record({ ...owner, type: fc.constant('5') })),
+    fc.tuple(path('a', 'l'), fc.record({ ...owner, type: fc.constant('2'), link: path('..') })),
+    // Of two hardlinks with one name, libostree keeps whichever its hash table gives last.
+    ...['a', 'd/b'].map((link) => fc.tuple(path(`to-${link.length}`), fc.constant({ type: '1', link }))),
+  );
+  const agree = async (entries) => {
+    const bytes = tarball(file('a'), ...entries.map(([name, options]) => tarEntry(name, options)));
+    const theirs = await (async () => ostreeId(peer, bytes))().catch(() => 'MALFORMED');
+    const ours = await commit(repository, bytes).catch((error) => ({ commit: error.code }));
+    expect(ours.commit).toBe(theirs);
+  };
+  await fc.assert(fc.asyncProperty(fc.array(entry), agree), { numRuns: Number(process.env.ROUNDS ?? 40) });
+});
+
+test('a directory that loses its attributes to a missing parent is warned of', async () => {
+  const { options, warnings } = listening();
+  await commit(await newRepository(), tarball(tarDirectory('tmp', { mode: 0o1777 }), file('tmp/a/b')), options);
+  expect(warnings).toEqual([expect.stringMatching(/"tmp\/a\/b" comes before .* "\/tmp" takes .* 755/)]);
+});
+
+test('devices and FIFOs are refused, or left out of a tarball and of a directory alike', async () => {
+  const [repository, tree] = [await newRepository(), writeTree({ a: 'a' })];
+  const bytes = tarball(file('a'), tarEntry('null', { type: '3' }), tarEntry('p', { type: '6' }), hardlink('q', 'p'));
+  await expect(commit(repository, bytes)).rejects.toThrow(/"null": it is a device.*--skip-special/);
+  const { options, notices } = listening({ skipSpecial: true });
+  expect(await commit(repository, bytes, options)).toEqual(await commit(repository, tarball(file('a'))));
+  const without = await commitDirectory(repository, tree, OPTIONS);
+  run('mkfifo', join(tree, 'pipe'));
+  expect(await commitDirectory(repository, tree, { ...OPTIONS, ...options })).toEqual(without);
+  expect(notices).toEqual(['left out 2 devices, FIFOs or sockets', 'left out 1 device, FIFO or socket']);
+});
+
+const named = (path, options) => tarEntry('x', { pax: { path }, ...options });
+const sparseFile = (size) =>
+  tarEntry('huge', { pax: { 'GNU.sparse.size': size, 'GNU.sparse.numblocks': '1', 'GNU.sparse.map': `${size},0` } });
+
+test.for([
+  ['a name above the root', tarball(file('a/../../x')), 'MALFORMED', /"a\/..\/..\/x" has a ".."/],
+  ['a hardlink above the root', tarball(hardlink('a', '../etc/passwd')), 'MALFORMED', /has a ".."/],
+  ['a hardlink to a file of the host', tarball(hardlink('a', '/etc/passwd')), 'MALFORMED', /no file of the tarball/],
+  ['a hardlink to a directory', tarball(tarDirectory('d'), hardlink('a', 'd')), 'MALFORMED', /"\/a" names "\/d"/],
+  ['a file under a symlink', tarball(tarEntry('l', { type: '2', link: '/' }), file('l/x')), 'MALFORMED', /under "\/l"/],
+  ['a file over a directory', tarball(tarDirectory('a'), file('a')), 'MALFORMED', /place of a directory/],
+  ['a directory over a file', tarball(file('a'), tarDirectory('a')), 'MALFORMED', /place of a file/],
+  ['a file as the root', tarball(file('.')), 'MALFORMED', /place of a directory/],
+  ['a name that is not UTF-8', tarball(tarEntry(Buffer.of(0xff, 0x1b))), 'UNSUPPORTED', /\\x1b": its name is not/],
+  ['a target that is not UTF-8', tarball(tarEntry('l', { type: '2', link: Buffer.of(0xff) })), 'UNSUPPORTED', /target/],
+  ['an owner of 33 bits', tarball(file('a', 'a', { pax: { uid: '4294967296' } })), 'MALFORMED', /32 bits/],
+  ['a long name', tarball(named('n'.repeat(256))), 'MALFORMED', /longer than 255/],
+  ['a deep tree', tarball(named(`${'d/'.repeat(2049)}f`)), 'LIMIT', /deeper than the limit of 2,048/],
+  ['large xattrs', tarball(file('a', 'a', { pax: { 'SCHILY.xattr.user.a': 'x'.repeat(40_000) } })), 'LIMIT', /xattrs/],
+  ['a hole of a petabyte', tarball(sparseFile(String(2 ** 50))), 'NO_SPACE', /"huge": it needs/],
+  ['no end', file('a'), 'MALFORMED', /cut short/],
+  ['half a file', file('a', noise('a', 3e6)).subarray(0, 2e6), 'MALFORMED', /Truncated/],
+  ['entries after its end', Buffer.concat([tarball(file('a')), tarball(file('b'))]), 'MALFORMED', /at byte 1024/],
+  ['a wiped header', tarball(file('a'), END.subarray(512), file('b')), 'MALFORMED', /more after|does not decode/],
+  ['no bytes', Buffer.alloc(0), 'MALFORMED', /it is empty/],
+  ['something else in it', noise('zip', 5000), 'MALFORMED', /not a tarball.*gzip, xz, zstd or bzip2/],
+])('a tarball with %s is refused, and leaves nothing', async ([, bytes, code, message]) => {
+  const repository = await newRepository();
+  await expect(commit(repository, [bytes])).rejects.toMatchObject({ code, message: expect.stringMatching(message) });
+  expect(await listRefs(repository)).toEqual([]);
+  expect(run('find', repository.path, '-type', 'f', '-path', '*/objects/*', '-o', '-path', '*/staging/*/*')).toBe('');
+});
+
+test('the deepest tree that the limit allows is taken', async () => {
+  const repository = await newRepository();
+  await commit(repository, tarball(named(`${'d/'.repeat(2048)}f`, { data: 'deep' })));
+  expect((await cfstore(repository, 'cat', 'os', `${'/d'.repeat(2048)}/f`)).stdout).toBe('deep');
+});
+
+test('endless input meets a limit', async (context) => {
+  needs(context, 'xz');
+  const repository = await newRepository();
+  function* endless(start, piece) {
+    for (yield start; ; ) yield piece;
+  }
+  const sparseMap = tarEntry('a', {
+    pax: { 'GNU.sparse.major': '1', 'GNU.sparse.minor': '0', 'GNU.sparse.realsize': '1' },
+    data: '999999999\n'.padEnd(512, '0\n'),
+    size: 2 ** 32,
+  });
+  const zeros = Buffer.alloc(2 ** 20);
+  for (const input of [
+    endless(file('a'), zeros),
+    endless(gzipSync(file('a')), gzipSync(zeros)),
+    endless(sparseMap, Buffer.alloc(2 ** 20, '0\n')),
+  ])
+    await expect(commit(repository, input)).rejects.toThrow(/larger than the limit of 16 MiB/);
+  const greedy = compress('xz', tarball(file('a')), '--lzma2=dict=128MiB,mf=hc3');
+  await expect(commit(repository, greedy)).rejects.toThrow(/needs more than the limit of 100 MiB/);
+});
+
+test.for(['cat', ...COMPRESSORS])('damage to what %s wrote gives a typed error', async (program, context) => {
+  needs(context, program);
+  const repository = await newRepository();
+  const whole = compress(
+    program,
+    tarball(
+      tarDirectory('d', { pax: { 'SCHILY.xattr.user.a': 'b' } }),
+      file('d/a', noise('a', 700)),
+      named('n'.repeat(200)),
+      hardlink('h', 'd/a'),
+      sparseFile('5000'),
+    ),
+  );
+  const { commit: id } = await commit(repository, whole);
+  const position = fc.nat(whole.length - 1);
+  const damage = fc.oneof(
+    position.map((length) => whole.subarray(0, length)),
+    fc.tuple(position, fc.nat(255)).map(([at, value]) => whole.map((byte, index) => (index === at ? value : byte))),
+  );
+  const isSafe = async (bytes) => {
+    const outcome = await commit(repository, [bytes]).catch((error) => error);
+    if (outcome instanceof Error) expect(outcome).toBeInstanceOf(CfstoreError);
+    // A plain tarball has no checksum of its content.
+    else if (program !== 'cat' || bytes.length < whole.length) expect(outcome.commit).toBe(id);
+  };
+  await fc.assert(fc.asyncProperty(damage, isSafe), { numRuns: Number(process.env.ROUNDS ?? 150) });
+});
+
+test('it stops while a stream is silent, and passes on the failure of a stream', async () => {
+  const [repository, controller, silent] = [await newRepository(), new AbortController(), new PassThrough()];
+  silent.write(file('a', noise('a', 3e6)).subarray(0, 2e6));
+  const onEvent = () => setImmediate(() => controller.abort(new Error('enough')));
+  await expect(commitTarball(repository, silent, { ref: 'os', signal: controller.signal, onEvent })).rejects.toThrow(
+    /^enough$/,
+  );
+  async function* broken() {
+    yield gzipSync(tarball(file('a'))).subarray(0, 30);
+    throw new Error('the download broke');
+  }
+  await expect(commitTarball(repository, broken(), OPTIONS)).rejects.toThrow('the download broke');
+  await expect(commit(repository, ['text'])).rejects.toMatchObject({ code: 'USAGE' });
+  await expect(commitTarball(repository, Buffer.alloc(9), OPTIONS)).rejects.toMatchObject({ code: 'USAGE' });
+  await expect(commitTarball(repository, join(scratch(), 'absent'), OPTIONS)).rejects.toMatchObject({
+    code: 'NOT_FOUND',
+  });
+  expect(await listRefs(repository)).toEqual([]);
+});
