@@ -17,15 +17,25 @@ export function addSigningOptions(command: Command): Command {
     .option('--gpg-sign <key>', 'sign with this GPG key', collect)
     .option('--gpg-homedir <dir>', 'where gpg keeps it', nonEmpty)
     .option('--ed25519-sign <file>', 'sign with the ed25519 secret key in this file', collect)
-    .option('--no-sign', 'let an unsigned summary replace a signed one');
+    .option('--no-sign', 'let an unsigned summary or commit replace a signed one')
+    .option('--allow-lockout', 'go on though clients that pull today would refuse the result');
 }
 
-export function describePublish({ destination, refs, deltas, newBags, written, pruned }: PublishResult): string[] {
+export function describePublish({
+  destination,
+  refs,
+  withdrawn,
+  deltas,
+  newBags,
+  written,
+  pruned,
+}: PublishResult): string[] {
   return [
     ...refs.map(
       ({ name, commit, previous, newObjects }) =>
         `${name} ${abbreviate(commit)} ${commit === previous && newObjects === 0 ? 'unchanged' : plural(newObjects, 'new object')}`,
     ),
+    ...withdrawn.map(({ name }) => `${name} withdrawn`),
     ...deltas.map(({ from, to, size, objectsSize, published }) => {
       const name = `delta from ${from ? abbreviate(from) : 'scratch'} to ${abbreviate(to)}`;
       return `${name}: ${formatSize(size)}, against ${formatSize(objectsSize)} as objects${published ? '' : ', so it is dropped'}`;

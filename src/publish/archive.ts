@@ -4,11 +4,11 @@ import {
   lstatSync,
   mkdirSync,
   readdirSync,
-  readFileSync,
   readSync,
-  realpathSync,
   renameSync,
   rmSync,
+  statSync,
+  utimesSync,
   writeFileSync,
 } from 'node:fs';
 import { dirname, join, relative } from 'node:path';
@@ -16,8 +16,10 @@ import { inflateRawSync } from 'node:zlib';
 import { CfstoreError, ifPresent, malformed, withContext } from '../errors.js';
 import { EMPTY } from '../formats/bytes.js';
 import { NONE } from '../formats/columns.js';
-import { type KeyGroup, parseKeyFile } from '../formats/config/keyfile.js';
-import { type Checksum, checksumOf, isChecksum } from '../formats/ids.js';
+import { type KeyGroup, keyBoolean, parseKeyFile } from '../formats/config/keyfile.js';
+import * as gv from '../formats/gvariant/codecs.js';
+import { type Checksum, checksumOf } from '../formats/ids.js';
+import { MAX_HEADER_SIZE, MAX_METADATA_SIZE } from '../formats/limits.js';
 import { parseCommitObject } from '../formats/ostree/commit.js';
 import {
   archiveHeaderLength,
@@ -29,20 +31,26 @@ import { type MetadataType, ostreeObjectPath } from '../formats/ostree/names.js'
 import { CommitTree } from '../formats/repository/commit-tree.js';
 import { ABSENT, METADATA, ObjectTable } from '../formats/repository/object-table.js';
 import { fileChecksum } from '../formats/repository/stored-object.js';
-import { regularFileSize, syncFilesystem, withDescriptor } from '../native/files.js';
+import { regularFileSize, syncFilesystem, withDescriptor, writeAll } from '../native/files.js';
 import { isArchiveMode, notOstree } from '../remote/sources/source.js';
 import { checksumMismatch } from '../store/write/file-intake.js';
 import { quote } from '../text.js';
-import type { FileReader } from './readers.js';
+import { type FileReader, readFileUpTo } from './readers.js';
 
-const CONFIG = '[core]\nrepo_version=1\nmode=archive-z2\nindexed-deltas=true\n';
+/** A list of every delta would make the summary grow with each release, and clients have the indexes. */
+const CONFIG = '[core]\nrepo_version=1\nmode=archive-z2\nindexed-deltas=true\nno-deltas-in-summary=true\n';
 const FOLDERS = ['objects', 'refs/heads', 'refs/mirrors', 'refs/remotes', 'state', 'tmp', 'extensions'];
 const STAGING = 'tmp/cfstore';
 
+export function partialMarker(commit: Checksum): string {
+  return `state/${commit}.commitpartial`;
+}
+
 export class Archive implements FileReader {
   readonly path: string;
-  /** The `[core]` group of its config. */
+  readonly config: ReadonlyMap<string, KeyGroup>;
   readonly core: KeyGroup;
+  readonly collection: string | undefined;
   readonly #staged = new Map<string, string>();
   readonly #trees = new Map<Checksum, CommitTree>();
   #serial = 0;
@@ -61,7 +69,9 @@ export class Archive implements FileReader {
       writeFileSync(join(path, 'tmp/config'), CONFIG, { flush: true });
       renameSync(join(path, 'tmp/config'), join(path, 'config'));
     }
-    this.core = parseKeyFile(readFileSync(join(path, 'config'))).get('core') ?? new Map();
+    this.config = parseKeyFile(readFileUpTo(join(path, 'config'), MAX_METADATA_SIZE));
+    this.core = this.config.get('core') ?? new Map();
+    this.collection = this.core.get('collection-id') || undefined;
     const mode = this.core.get('mode') ?? 'bare';
     if (!isArchiveMode(mode))
       throw new CfstoreError(
@@ -73,9 +83,38 @@ export class Archive implements FileReader {
     mkdirSync(join(path, STAGING), { recursive: true });
   }
 
-  /** Staged files are seen too, here and in `size`. */
+  /** Whether a switch of the config's `[core]` group is on. */
+  isSet(key: 'tombstone-commits' | 'no-deltas-in-summary' | 'indexed-deltas'): boolean {
+    return keyBoolean(this.core, key) ?? false;
+  }
+
+  /** Says in the config that `delta-indexes/` is there, as libostree does, so that a pull by id need not fetch the summary. */
+  stageIndexedDeltas(): void {
+    if (this.isSet('indexed-deltas')) return;
+    const withSwitch = (group: string): string =>
+      group.replace(/^[ \t]*indexed-deltas[ \t]*=.*\n?/gm, '').replace('\n', '\nindexed-deltas=true\n');
+    const groups = (this.read('config') as Buffer).toString('latin1').split(/^(?=[ \t]*\[)/m);
+    const text = groups.map((group) => (/^\s*\[core\]/.test(group) ? withSwitch(group) : group)).join('');
+    this.stage('config', Buffer.from(text, 'latin1'));
+  }
+
+  /** For anything but a file object. Staged files are seen too, here and below. */
   read(path: string): Buffer | undefined {
-    return ifPresent(() => readFileSync(this.#locate(path)));
+    return ifPresent(() => readFileUpTo(this.#locate(path), MAX_METADATA_SIZE));
+  }
+
+  /** An `a{sv}`, such as a file of signatures. It is empty if the file is absent. */
+  readDictionary(path: string): gv.Dictionary {
+    try {
+      return gv.decode(gv.dictionary, this.read(path) ?? EMPTY);
+    } catch (error) {
+      throw withContext(error, `cannot read ${join(this.path, path)}`, 'Restore it, or remove it.');
+    }
+  }
+
+  /** Whether a file has just this content. */
+  has(path: string, content: Buffer): boolean {
+    return this.size(path) === content.length && readFileUpTo(this.#locate(path), content.length).equals(content);
   }
 
   size(path: string): number | null {
@@ -93,8 +132,7 @@ export class Archive implements FileReader {
   /** Does nothing if the file already has this content. */
   stage(path: string, content: Buffer | string): void {
     const bytes = typeof content === 'string' ? Buffer.from(content) : content;
-    if (this.size(path) !== bytes.length || !this.read(path)?.equals(bytes))
-      this.stageWith(path, (fd) => writeFileSync(fd, bytes));
+    if (!this.has(path, bytes)) this.stageWith(path, (fd) => writeAll(fd, bytes));
   }
 
   stageWith(path: string, write: (fd: number) => void): void {
@@ -103,10 +141,14 @@ export class Archive implements FileReader {
     this.#staged.set(path, temporary);
   }
 
-  /** Brings the staged files to the disk, and then gives them their names, in the order they were staged. */
-  async flush(): Promise<void> {
-    if (this.#staged.size === 0) return;
+  /**
+   * Brings the staged files to the disk, and then gives them their names, in the order they were staged.
+   * `replaced` are removed just before that, since a new name may need their place.
+   */
+  async flush(replaced: readonly string[] = []): Promise<void> {
+    if (this.#staged.size + replaced.length === 0) return;
     await syncFilesystem(this.path);
+    for (const path of replaced) this.remove(path);
     const made = new Set<string>();
     for (const [path, temporary] of this.#staged) {
       const folder = dirname(join(this.path, path));
@@ -116,6 +158,7 @@ export class Archive implements FileReader {
       this.written.bytes += regularFileSize(temporary) ?? 0;
       // A ref that was deleted leaves its folders behind.
       if (path.startsWith('refs/') && this.#isEmptyFolder(path)) this.remove(path);
+      if (!path.includes('/')) makeNewerThan(temporary, join(this.path, path));
       renameSync(temporary, join(this.path, path));
     }
     this.#staged.clear();
@@ -130,30 +173,14 @@ export class Archive implements FileReader {
     rmSync(join(this.path, path), { recursive: true, force: true });
   }
 
-  /** Each ref under a folder of `refs/`, by the rest of its path. */
-  refs(folder: 'heads' | 'mirrors' | 'remotes'): Map<string, Checksum> {
-    const read = (path: string): [string, Checksum] => {
-      const id = this.read(path)?.toString().trim() ?? '';
-      if (!isChecksum(id)) throw malformed(`${join(this.path, path)} does not hold a commit id`);
-      return [path.slice(`refs/${folder}/`.length), id];
-    };
-    return new Map(this.list(`refs/${folder}`).map(read));
-  }
-
-  /** The ref that this one follows, which is itself unless it is a symlink. */
-  resolveAlias(ref: string): string {
-    const heads = realpathSync(join(this.path, 'refs/heads'));
-    return relative(heads, realpathSync(join(heads, ref)));
-  }
-
   /** libostree's own rule: a commit that is there and not marked partial is complete. */
   hasCommit(id: Checksum): boolean {
-    return this.size(ostreeObjectPath(id, 'commit')) !== null && this.size(`state/${id}.commitpartial`) === null;
+    return this.size(ostreeObjectPath(id, 'commit')) !== null && this.size(partialMarker(id)) === null;
   }
 
   metadata(id: Checksum, type: MetadataType): Buffer {
     return this.#readObject(id, type, (path) => {
-      const bytes = readFileSync(path);
+      const bytes = readFileUpTo(path, MAX_METADATA_SIZE);
       if (checksumOf(bytes) !== id) throw checksumMismatch();
       return bytes;
     });
@@ -202,10 +229,12 @@ export class Archive implements FileReader {
     return this.#readObject(id, 'filez', (path) => withDescriptor(path, 'r', readHeader));
   }
 
+  /** The caller has seen from the header that the file fits in memory. */
   content(id: Checksum): Buffer {
+    const header = this.header(id);
     return this.#readObject(id, 'filez', (path) => {
-      const bytes = readFileSync(path);
-      const header = parseArchiveHeader(bytes);
+      // No deflater makes its input a quarter longer.
+      const bytes = readFileUpTo(path, 2 * MAX_HEADER_SIZE + 1.25 * header.size);
       const content = inflate(bytes.subarray(archiveHeaderLength(bytes)), header.size);
       if (fileChecksum(header, content) !== id) throw checksumMismatch();
       return content;
@@ -232,6 +261,12 @@ export class Archive implements FileReader {
       throw withContext(error, `cannot read ${join(this.path, path)}`, 'Remove it, and publish its commit again.');
     }
   }
+}
+
+/** Web servers tell versions of a file apart by its size and its time in seconds, and summaries often have one size. */
+function makeNewerThan(file: string, old: string): void {
+  const floor = Math.floor((ifPresent(() => statSync(old).mtimeMs) ?? 0) / 1000) + 1;
+  if (statSync(file).mtimeMs < 1000 * floor) utimesSync(file, floor, floor);
 }
 
 function inflate(deflated: Buffer, size: number): Buffer {

@@ -25,6 +25,8 @@ import { objectsInPathOrder, type Placed } from './readers.js';
 
 /** A larger object is worth a request of its own. */
 const MAX_OBJECT_SIZE = 2 * MiB;
+/** Each is unpacked in memory, to check it. */
+const MAX_CONTENT_SIZE = 64 * MiB;
 /** A bag with less than this share of its bytes in use is repacked by a prune. */
 const MIN_LIVE_SHARE = 0.5;
 
@@ -122,6 +124,7 @@ export class BagPacker {
     for (const { id, type } of objects) {
       const path = ostreeObjectPath(id, type === 'file' ? 'filez' : type);
       if ((archive.size(path) ?? 0) > MAX_OBJECT_SIZE) continue;
+      if (type === 'file' && archive.header(id).size > MAX_CONTENT_SIZE) continue;
       // A bag never changes, so damage that got into one would outlive its repair.
       if (type === 'file') archive.content(id);
       const bytes = archive.read(path) as Buffer;

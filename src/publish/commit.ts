@@ -18,6 +18,7 @@ import { resolveRevision } from '../store/refs/revisions.js';
 import type { Repository } from '../store/repository.js';
 import { type Transaction, transact } from '../store/write/transaction.js';
 import { quote } from '../text.js';
+import { isCollectionId } from './archive-refs.js';
 import { storeDirectory } from './commit/directory.js';
 import type { EntryOptions } from './commit/entries.js';
 import type { TarballOptions } from './commit/tarball.js';
@@ -149,7 +150,7 @@ function metadataOf({ ref, metadata = [], bindRef = [], bindings, collectionId }
   }
   if (bindings === false && (bindRef.length > 0 || collectionId))
     throw new CfstoreError('USAGE', '--no-bindings cannot go with --bind-ref or --collection-id');
-  if (collectionId && !(collectionId.length <= 255 && /^[A-Za-z_]\w*(\.[A-Za-z_]\w*)+$/.test(collectionId)))
+  if (collectionId && !isCollectionId(collectionId))
     throw new CfstoreError('USAGE', `${quote(collectionId)} is not a collection id`, 'Use a name like org.example.Os.');
   const refs = [ref, ...bindRef].sort((a, b) => compareStrings(encodeUtf8(a), encodeUtf8(b)));
   const entries = [

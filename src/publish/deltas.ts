@@ -68,7 +68,7 @@ export interface MadeDelta extends DeltaName {
   published: boolean;
 }
 
-export function droppedNote(name: DeltaName): string {
+function droppedNote(name: DeltaName): string {
   return `${NOTES}/dropped/${formatDeltaName(name)}`;
 }
 
@@ -129,7 +129,9 @@ export async function addDelta(
 
 /** Every delta that can be served. libostree checks only the signatures inside a superblock, so those are brought up to date. */
 export function surveyDeltas(archive: Archive, options: OperationOptions): RouteEntry[] {
-  return listLocalDeltas(archive.path).flatMap((name) => {
+  // A stray copy, such as `NAME~`, can read as the same name.
+  const names = new Map(listLocalDeltas(archive.path).map((name) => [formatDeltaName(name), name]));
+  return [...names.values()].flatMap((name) => {
     const path = `${deltaDirectory(name)}/superblock`;
     if (archive.size(path) === null) return [];
     try {
@@ -149,6 +151,7 @@ export function surveyDeltas(archive: Archive, options: OperationOptions): Route
 }
 
 export interface DeltaTables {
+  deltas: RouteEntry[];
   filter: Buffer;
   /** The hash of the route index of each head that has one. */
   routeIndexes: Map<Checksum, Checksum>;
@@ -159,7 +162,9 @@ export function indexDeltas(archive: Archive, deltas: RouteEntry[], heads: Itera
   const sorted = deltas.toSorted((a, b) => (formatDeltaName(a) < formatDeltaName(b) ? -1 : 1));
   const indexes = new Set(sorted.map(({ to }) => deltaIndexPath(to)));
   // libostree fails a pull over a delta that is listed and cannot be had.
-  for (const path of archive.list('delta-indexes')) if (!indexes.has(path)) archive.remove(path);
+  for (const path of archive.list('delta-indexes'))
+    if (path.endsWith('.index') && !indexes.has(path)) archive.remove(path);
+  archive.stageIndexedDeltas();
   for (const to of new Set(sorted.map((delta) => delta.to)))
     archive.stage(deltaIndexPath(to), encodeDeltaIndex(sorted.filter((delta) => delta.to === to)));
 
@@ -174,5 +179,5 @@ export function indexDeltas(archive: Archive, deltas: RouteEntry[], heads: Itera
     routeIndexes.set(head, checksumOf(index));
     for (const [start] of chains) pairs.push([start, head]);
   }
-  return { filter: encodeDeltaFilter(pairs), routeIndexes };
+  return { deltas: sorted, filter: encodeDeltaFilter(pairs), routeIndexes };
 }

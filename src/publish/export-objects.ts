@@ -2,7 +2,7 @@
 import { createHash } from 'node:crypto';
 import { readSync, writeFileSync } from 'node:fs';
 import { setImmediate } from 'node:timers/promises';
-import { Deflate, deflateSync } from 'fflate';
+import { Deflate, type DeflateOptions, deflateSync } from 'fflate';
 import { withContext } from '../errors.js';
 import { decodeUtf8 } from '../formats/bytes.js';
 import type { Checksum } from '../formats/ids.js';
@@ -35,6 +35,7 @@ export async function exportCommit(
   const commit = isMissing(tree.id, 'commit') ? [{ id: tree.id, type: 'commit' as const, path: '' }] : [];
   const missing = [...objectsInPathOrder(tree, isMissing), ...commit];
   const reader = storeReader(repository, [tree]);
+  const settings = deflateSettings(archive);
   const progress = progressReporter(options, label, 'objects');
 
   for (const [index, object] of missing.entries()) {
@@ -46,8 +47,13 @@ export async function exportCommit(
       }
       const file = tree.file(tree.table.rowOf(id));
       writeFileSync(fd, encodeArchiveHeader(file));
-      if (file.size > STREAM_ABOVE && file.digest) deflateLarge(objectPath(repository, file.digest), id, file, fd);
-      else if (!file.target) writeFileSync(fd, deflateSync(reader.content(id)));
+      if (file.size > STREAM_ABOVE && file.digest) {
+        deflateLarge(objectPath(repository, file.digest), id, file, fd, settings);
+        return;
+      }
+      // A symlink has no content, but reading it checks its header.
+      const content = reader.content(id);
+      if (!file.target) writeFileSync(fd, deflateSync(content, settings));
     };
     try {
       archive.stageWith(pathOf(id, type), write);
@@ -61,9 +67,15 @@ export async function exportCommit(
   return missing.length;
 }
 
-function deflateLarge(path: string, id: Checksum, file: StoredFile, output: number): void {
+/** libostree takes `[archive] zlib-level` to the nearest of 1 to 9. */
+function deflateSettings({ config }: Archive): DeflateOptions {
+  const level = Number.parseInt(config.get('archive')?.get('zlib-level') ?? '', 10);
+  return Number.isNaN(level) ? {} : { level: Math.min(9, Math.max(1, level)) as 1 };
+}
+
+function deflateLarge(path: string, id: Checksum, file: StoredFile, output: number, settings: DeflateOptions): void {
   const hash = createHash('sha256').update(encodeHashedHeader(file));
-  const deflater = new Deflate((piece: Uint8Array): void => writeFileSync(output, piece));
+  const deflater = new Deflate(settings, (piece: Uint8Array): void => writeFileSync(output, piece));
   const chunk = Buffer.allocUnsafeSlow(MiB);
   withDescriptor(path, 'r', (fd) => {
     for (let length = 1; length > 0; ) {

@@ -1,42 +1,45 @@
 /* `publish`: objects, then deltas and bags, then refs, then the summary. A client sees one whole version or the next. */
-import { mkdirSync } from 'node:fs';
+import { mkdirSync, writeFileSync } from 'node:fs';
 import { join, resolve } from 'node:path';
 import { CfstoreError, withContext } from '../errors.js';
 import type { IdSet } from '../formats/byte-sets.js';
+import { EMPTY } from '../formats/bytes.js';
 import type { DeltaName } from '../formats/delta/names.js';
 import * as gv from '../formats/gvariant/codecs.js';
 import { type Checksum, isChecksum } from '../formats/ids.js';
-import { parseCommit, refBindings } from '../formats/ostree/commit.js';
-import { isRef, ostreeObjectPath } from '../formats/ostree/names.js';
+import { parseCommit } from '../formats/ostree/commit.js';
+import { ostreeObjectPath } from '../formats/ostree/names.js';
 import { ENGINES, signaturesIn, withSignatures } from '../formats/ostree/signatures.js';
-import type { CommitTree } from '../formats/repository/commit-tree.js';
+import { parseSummary } from '../formats/ostree/summary.js';
 import { type OperationOptions, warn } from '../operation.js';
-import { bareRef } from '../pull/targets.js';
 import { unknownRef } from '../remote/sources/source.js';
 import { loadCommit } from '../store/commits.js';
 import { holding, withLock } from '../store/lock.js';
-import { readCommitMeta } from '../store/refs/records.js';
-import { resolveRef, resolveRevision } from '../store/refs/revisions.js';
 import type { Repository } from '../store/repository.js';
-import { abbreviate, quote } from '../text.js';
-import { Archive } from './archive.js';
+import { quote } from '../text.js';
+import { Archive, partialMarker } from './archive.js';
+import { type Refs, readForeignRefs } from './archive-refs.js';
 import { BagPacker } from './bags.js';
 import { addDelta, indexDeltas, type MadeDelta, parseStrategies, surveyDeltas, wantedDeltas } from './deltas.js';
 import { exportCommit } from './export-objects.js';
+import { checkNoLockout, type LockoutOptions } from './lockout.js';
 import { liveObjects, type Pruned, prune } from './prune.js';
+import { chooseReleases, planRefChanges, type RefChanges, type Release, type SelectionOptions } from './selection.js';
 import { Signers, type SigningOptions } from './signing.js';
-import { checkStaysSigned, writeSummary } from './summary.js';
-import { noteVersion, versionsOf } from './versions.js';
+import { checkMetadataOptions, gatherSettings, type MetadataOptions, noteMetadata } from './summary/metadata.js';
+import { METADATA_REF, stageMetadataCommit } from './summary/metadata-commit.js';
+import { readPrevious, SUMMARY_FILE } from './summary/signed-file.js';
+import { stageSummary } from './summary/summary.js';
+import { removeTombstone, stageParentTombstone } from './tombstones.js';
+import { noteVersion, versionsNote, versionsOf } from './versions.js';
 
-export interface PublishOptions extends OperationOptions, SigningOptions {
+export interface PublishOptions extends SelectionOptions, SigningOptions, LockoutOptions, MetadataOptions {
   /** Any of `incremental` (the default), `latest:N` and `scratch`; or `none`. */
   deltas?: readonly string[] | undefined;
   /** More deltas to make, between refs or commits of the destination. They are kept whatever they save. */
   extraDeltas?: readonly { from?: string | undefined; to: string }[] | undefined;
   /** False makes no bags. */
   bags?: boolean | undefined;
-  /** False lets a signed summary be replaced by an unsigned one. */
-  sign?: boolean | undefined;
   /** Removes what the kept versions do not need. */
   prune?: boolean | undefined;
   /** How many earlier versions of each ref are kept and bagged. The default is as many as deltas need, and at least 1. */
@@ -47,6 +50,8 @@ export interface PublishResult {
   destination: string;
   /** The refs that were named, or with none named, all. */
   refs: { name: string; commit: Checksum; previous: Checksum | null; newObjects: number }[];
+  /** The commit is null for a ref whose file was damaged or already gone. */
+  withdrawn: { name: string; commit: Checksum | null }[];
   /** Those that this run compiled. */
   deltas: MadeDelta[];
   newBags: number;
@@ -57,7 +62,7 @@ export interface PublishResult {
 
 /**
  * Writes stored refs, each `NAME` or `REV=REF`, into an archive repository. With no names it only adds deltas,
- * bags and signatures to the refs that are there, and `repository` may be null.
+ * bags and signatures to the refs that are there, and `repository` may be null unless `all` or `withdrawMissing` is set.
  */
 export async function publish(
   repository: Repository | null,
@@ -68,20 +73,22 @@ export async function publish(
   const path = resolve(destination);
   const signers = new Signers(options);
   parseStrategies(options.deltas);
+  checkMetadataOptions(options);
   if (options.sign === false && !signers.isEmpty)
     throw new CfstoreError('USAGE', '--no-sign cannot go with a key to sign with');
   if (!Number.isInteger(options.keep ?? 0) || (options.keep ?? 0) < 0)
     throw new CfstoreError('USAGE', 'what to keep must be a whole number, 0 or more');
-  if (names.length > 0 && !repository) throw new CfstoreError('USAGE', 'there is no repository to publish from');
+  const readsStore = names.length > 0 || options.all || options.withdrawMissing;
+  if (readsStore && !repository) throw new CfstoreError('USAGE', 'there is no repository to publish from');
 
-  const run = (commits: Map<string, CommitTree>): Promise<PublishResult> => {
-    if (commits.size > 0) mkdirSync(path, { recursive: true });
+  const run = (releases: Map<string, Release>): Promise<PublishResult> => {
+    if (releases.size > 0) mkdirSync(path, { recursive: true });
     const work = async (): Promise<PublishResult> => {
-      const archive = new Archive(path, { create: commits.size > 0 });
+      const archive = new Archive(path, { create: releases.size > 0 });
       try {
         // libostree's own lock. Without it, a prune would take the objects that its open commit counts on.
         const mode = options.prune ? 'exclusive' : 'shared';
-        const change = (): Promise<PublishResult> => update(repository, archive, commits, signers, options);
+        const change = (): Promise<PublishResult> => update(repository, archive, releases, signers, options);
         return await holding(join(path, '.lock'), mode, options, change, { holder: 'libostree', records: true });
       } finally {
         archive.discardStaged();
@@ -91,64 +98,37 @@ export async function publish(
       Promise.reject(withContext(error, `cannot publish to ${path}`)),
     );
   };
-  if (!repository || names.length === 0) return run(new Map());
+  if (!repository || !readsStore) return run(new Map());
   if (path === repository.path) throw new CfstoreError('USAGE', 'the destination is the repository itself');
-  return withLock(repository, 'shared', options, () => run(resolveNames(repository, names)));
-}
-
-function resolveNames(repository: Repository, names: readonly string[]): Map<string, CommitTree> {
-  const commits = new Map<string, CommitTree>();
-  for (const name of names) {
-    const [revision = '', given] = name.split(/=(.*)/s);
-    if (given === undefined && isChecksum(revision))
-      throw new CfstoreError('USAGE', `commit ${abbreviate(revision)} needs a name`, 'Publish it as COMMIT=REF.');
-    const ref = given ?? bareRef(resolveRef(repository, revision));
-    if (!isRef(ref)) throw new CfstoreError('USAGE', `${quote(ref)} is not a valid ref name`);
-    const tree = loadCommit(repository, resolveRevision(repository, revision));
-    if ((commits.get(ref) ?? tree).id !== tree.id)
-      throw new CfstoreError('USAGE', `${quote(ref)} is named twice, with different commits`);
-    const bound = refBindings(tree.commit);
-    if (bound && !bound.includes(ref)) {
-      const problem = `commit ${abbreviate(tree.id)} is bound to ${bound.map(quote).join(', ')}, so clients would refuse it as ${quote(ref)}`;
-      throw new CfstoreError('BINDING', problem, `Publish it as ${revision}=${bound[0] ?? 'REF'}.`);
-    }
-    commits.set(ref, tree);
-  }
-  return commits;
+  return withLock(repository, 'shared', options, () => run(chooseReleases(repository, names, options)));
 }
 
 async function update(
   repository: Repository | null,
   archive: Archive,
-  commits: Map<string, CommitTree>,
+  releases: Map<string, Release>,
   signers: Signers,
   options: PublishOptions,
 ): Promise<PublishResult> {
-  checkStaysSigned(archive, signers, options.sign === false);
-  const before = archive.refs('heads');
-  const heads = new Map([...before].map(([ref, id]) => [ref, commits.get(archive.resolveAlias(ref))?.id ?? id]));
-  for (const [ref, { id }] of commits) heads.set(ref, id);
-  const chosen = new Map([...heads].filter(([ref]) => commits.size === 0 || commits.has(ref)));
-  checkNoClash([...heads.keys()]);
+  const previous = readPrevious(archive, SUMMARY_FILE, parseSummary, options);
+  const foreignRefs = readForeignRefs(archive, options);
+  const adopted = new Set(
+    foreignRefs.flatMap(({ name, collection }) => (collection === archive.collection ? name : [])),
+  );
+  const listed = previous?.refs.flatMap(({ name }) => (adopted.has(name) ? [] : name)) ?? [];
+  const changes = planRefChanges(repository, archive, releases, listed, options);
+  const { after: heads, withdrawn } = changes;
+  await checkNoLockout(archive, releases, changes.before, signers, options);
+  const settings = gatherSettings(archive, previous?.metadata ?? [], options);
 
-  const refs: PublishResult['refs'] = [];
-  for (const [name, commit] of chosen) {
-    const [tree, previous] = [commits.get(name), before.get(name) ?? null];
-    const newObjects = repository && tree ? await exportCommit(repository, archive, tree, name, options) : 0;
-    await signCommit(archive, commit, repository && tree ? readCommitMeta(repository, commit) : null, signers);
-    if (previous && timeOf(archive, commit) < timeOf(archive, previous))
-      warn(options, `${name} goes back in time, so clients will need --allow-downgrade`);
-    noteVersion(archive, name, commit, previous ?? undefined);
-    refs.push({ name, commit, previous, newObjects });
-  }
-  await archive.flush();
-  for (const { id } of commits.values()) archive.remove(`state/${id}.commitpartial`);
-
+  const refs = await writeCommits(repository, archive, releases, changes, signers, options);
   const strategy = parseStrategies(options.deltas);
+  const chosen: Refs = new Map(refs.flatMap(({ name, commit }) => (name === METADATA_REF ? [] : [[name, commit]])));
   const deltas = await makeDeltas(archive, heads, wantedDeltas(archive, chosen, strategy), options);
-  const kept = keptCommits(archive, heads, options.keep ?? Math.max(1, strategy.latest));
+  const keep = options.keep ?? Math.max(1, strategy.latest);
+  const kept = keptCommits(archive, heads, keep);
   const objects = options.prune
-    ? liveObjects(archive, [...kept, ...archive.refs('mirrors').values(), ...archive.refs('remotes').values()])
+    ? liveObjects(archive, [...kept, ...foreignRefs.flatMap(({ commit }) => versionsOf(archive, null, commit, keep))])
     : null;
   const bags = options.bags === false ? null : await makeBags(archive, kept, objects, options);
 
@@ -156,42 +136,79 @@ async function update(
   const tables = indexDeltas(archive, served, heads.values());
   await archive.flush();
   options.signal?.throwIfAborted();
-  for (const [ref, commit] of commits) archive.stage(`refs/heads/${ref}`, `${commit.id}\n`);
-  const summaryChanged = await writeSummary(archive, heads, tables, signers);
-  if (refs.some(({ commit, previous }) => commit !== previous)) dropFlatpakIndex(archive, options);
+  noteMetadata(archive, options);
+  for (const ref of changes.moved)
+    archive.stageWith(`refs/heads/${ref}`, (fd) => writeFileSync(fd, `${heads.get(ref)}\n`));
+  const summary = await stageSummary(
+    archive,
+    { refs: heads, foreignRefs, tables, settings, previous },
+    signers,
+    options,
+  );
+  await archive.flush(withdrawn.flatMap(({ name, hasFile }) => (hasFile ? `refs/heads/${name}` : [])));
+  for (const path of [...summary.obsolete, ...withdrawn.map(({ name }) => versionsNote(name))]) archive.remove(path);
 
   const pruned =
     objects &&
-    prune(archive, {
+    (await prune(archive, {
       objects,
       bags: bags?.inUse ?? null,
       routeIndexes: tables.routeIndexes.values(),
       commits: new Set([...kept, ...served.map(({ to }) => to)]),
-    });
+    }));
   return {
     destination: archive.path,
     refs,
+    withdrawn: withdrawn.map(({ name, commit }) => ({ name, commit })),
     deltas,
     newBags: bags?.made ?? 0,
     written: archive.written,
-    summaryChanged,
+    summaryChanged: summary.changed,
     pruned,
   };
 }
 
-/** Refs are files, so `a` and `a/b` cannot both exist. */
-function checkNoClash(refs: string[]): void {
-  const all = new Set(refs);
-  for (const ref of refs) {
-    const parts = ref.split('/');
-    const clash = parts.map((_, count) => parts.slice(0, count).join('/')).find((prefix) => all.has(prefix));
-    if (clash)
-      throw new CfstoreError(
-        'USAGE',
-        `the refs ${quote(clash)} and ${quote(ref)} cannot both be published`,
-        'Publish one as REV=REF.',
-      );
+/** Writes and signs the commits of the refs that were named, or of all. It adds `ostree-metadata` to `changes` if that moves. */
+async function writeCommits(
+  repository: Repository | null,
+  archive: Archive,
+  releases: Map<string, Release>,
+  { before, after, moved }: RefChanges,
+  signers: Signers,
+  options: PublishOptions,
+): Promise<PublishResult['refs']> {
+  const named = new Set(releases.keys());
+  const metadataCommit = named.has(METADATA_REF)
+    ? null
+    : stageMetadataCommit(archive, after.get(METADATA_REF) ?? null, options);
+  if (metadataCommit) {
+    after.set(METADATA_REF, metadataCommit);
+    named.add(METADATA_REF);
+    moved.add(METADATA_REF);
   }
+
+  const refs: PublishResult['refs'] = [];
+  for (const [name, commit] of after) {
+    if (releases.size > 0 && !named.has(name)) continue;
+    const [release, previous] = [releases.get(name), before.get(name) ?? null];
+    let newObjects = 0;
+    if (repository && release) {
+      const tree = loadCommit(repository, commit);
+      stageParentTombstone(archive, tree.commit.parent);
+      newObjects = await exportCommit(repository, archive, tree, name, options);
+    }
+    await signCommit(archive, commit, release?.commitMeta ?? null, signers);
+    if (previous && timeOf(archive, commit) < timeOf(archive, previous))
+      warn(options, `${name} goes back in time, so clients will need --allow-downgrade`);
+    noteVersion(archive, name, commit, previous ?? undefined);
+    refs.push({ name, commit, previous, newObjects });
+  }
+  await archive.flush();
+  for (const { id } of releases.values()) {
+    archive.remove(partialMarker(id));
+    removeTombstone(archive, id);
+  }
+  return refs;
 }
 
 function timeOf(archive: Archive, commit: Checksum): bigint {
@@ -208,9 +225,7 @@ async function signCommit(
   signers: Signers,
 ): Promise<void> {
   const path = ostreeObjectPath(commit, 'commitmeta');
-  const [published = [], pulled = []] = [archive.read(path), upstream].map((bytes) =>
-    bytes ? gv.decode(gv.dictionary, bytes) : [],
-  );
+  const [published, pulled] = [archive.readDictionary(path), gv.decode(gv.dictionary, upstream ?? EMPTY)];
   let metadata = [...published, ...pulled.filter(({ key }) => !published.some((entry) => entry.key === key))];
   for (const engine of ENGINES) metadata = withSignatures(metadata, engine, signaturesIn(pulled, engine));
   metadata = await signers.sign(archive.metadata(commit, 'commit'), metadata);
@@ -219,7 +234,7 @@ async function signCommit(
 
 async function makeDeltas(
   archive: Archive,
-  heads: Map<string, Checksum>,
+  heads: Refs,
   wanted: DeltaName[],
   options: PublishOptions,
 ): Promise<MadeDelta[]> {
@@ -248,7 +263,7 @@ async function makeDeltas(
 }
 
 /** Oldest first, so that each version's bags hold just what it adds. */
-function keptCommits(archive: Archive, heads: Map<string, Checksum>, earlier: number): Checksum[] {
+function keptCommits(archive: Archive, heads: Refs, earlier: number): Checksum[] {
   const commits = new Set([...heads].flatMap(([ref, head]) => versionsOf(archive, ref, head, earlier).reverse()));
   const times = new Map([...commits].map((commit) => [commit, Number(timeOf(archive, commit))]));
   return [...commits].sort((a, b) => (times.get(a) as number) - (times.get(b) as number));
@@ -270,11 +285,4 @@ async function makeBags(
     await archive.flush();
   }
   return { made: packer.made, inUse };
-}
-
-/** Flatpak prefers its index to the summary, and would go on seeing the old refs. */
-function dropFlatpakIndex(archive: Archive, options: OperationOptions): void {
-  if (archive.size('summary.idx') === null) return;
-  for (const path of ['summary.idx', 'summary.idx.sig']) archive.remove(path);
-  warn(options, 'removed summary.idx, which no longer lists the current refs; Flatpak will use the summary');
 }

@@ -1,14 +1,16 @@
 /* Commits and their files, from wherever a publisher has them. Everything read is checked against its checksum. */
-import { readFileSync } from 'node:fs';
-import { damaged, withContext } from '../errors.js';
+import { fstatSync, readFileSync } from 'node:fs';
+import { damaged, hasCode, withContext } from '../errors.js';
 import { NONE } from '../formats/columns.js';
-import type { Checksum } from '../formats/ids.js';
+import { type Checksum, checksumOf } from '../formats/ids.js';
+import { tooLarge } from '../formats/limits.js';
 import type { FileHeader } from '../formats/ostree/file.js';
 import type { MetadataType } from '../formats/ostree/names.js';
 import type { CommitTree } from '../formats/repository/commit-tree.js';
 import { ABSENT } from '../formats/repository/object-table.js';
 import type { StoredFile } from '../formats/repository/stored-object.js';
 import { fileChecksum } from '../formats/repository/stored-object.js';
+import { withDescriptor } from '../native/files.js';
 import { objectPath } from '../store/objects.js';
 import type { Repository } from '../store/repository.js';
 import { abbreviate } from '../text.js';
@@ -59,7 +61,16 @@ export function objectsInPathOrder(
 
 /** The bytes of a commit, or of one of its directory objects. */
 export function metadataBytes(tree: CommitTree, id: Checksum): Buffer {
-  return id === tree.id ? tree.bytes : tree.table.dataOf(tree.require(tree.table.rowOf(id)));
+  const bytes = id === tree.id ? tree.bytes : tree.table.dataOf(tree.require(tree.table.rowOf(id)));
+  if (checksumOf(bytes) !== id) throw damaged(`the stored object ${abbreviate(id)} does not match its checksum`);
+  return bytes;
+}
+
+export function readFileUpTo(path: string, limit: number): Buffer {
+  return withDescriptor(path, 'r', (fd) => {
+    if (fstatSync(fd).size > limit) throw tooLarge(path, Math.floor(limit));
+    return readFileSync(fd);
+  });
 }
 
 export function rottenFile(id: Checksum): Error {
@@ -78,11 +89,13 @@ export function storeReader(repository: Repository, trees: CommitTree[]): FileRe
     content(id: Checksum): Buffer {
       const file = find(id);
       try {
-        const content = file.digest ? readFileSync(objectPath(repository, file.digest)) : (file.inline as Buffer);
+        const content = file.digest
+          ? readFileUpTo(objectPath(repository, file.digest), file.size)
+          : (file.inline as Buffer);
         if (fileChecksum(file, content) !== id) throw rottenFile(id);
         return content;
       } catch (error) {
-        throw withContext(error, `cannot read file ${abbreviate(id)}`);
+        throw withContext(hasCode(error, 'LIMIT') ? rottenFile(id) : error, `cannot read file ${abbreviate(id)}`);
       }
     },
   };

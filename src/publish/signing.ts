@@ -1,9 +1,10 @@
 import { execFileSync } from 'node:child_process';
-import { type KeyObject, sign } from 'node:crypto';
+import { type KeyObject, sign, verify } from 'node:crypto';
 import { CfstoreError } from '../errors.js';
+import { EMPTY } from '../formats/bytes.js';
 import { parseEd25519SecretKey } from '../formats/config/public-keys.js';
 import type { Dictionary } from '../formats/gvariant/codecs.js';
-import { signaturesIn, withSignatures } from '../formats/ostree/signatures.js';
+import { ENGINES, type Engine, signaturesIn, withSignatures } from '../formats/ostree/signatures.js';
 import { readKeyFile } from '../remote/trust/keys.js';
 
 export interface SigningOptions {
@@ -14,10 +15,22 @@ export interface SigningOptions {
   ed25519Sign?: readonly string[] | undefined;
 }
 
+interface SignerCounts {
+  ours: number;
+  others: number;
+  missing: number;
+}
+
+async function issuersIn(metadata: Dictionary): Promise<Set<string | null>> {
+  const { issuerOf } = await import('../remote/trust/gpg.js');
+  return new Set(signaturesIn(metadata, 'gpg').map(issuerOf));
+}
+
 export class Signers {
   readonly #gpgKeys: readonly string[];
   readonly #gpgHomedir: string | undefined;
   readonly #ed25519Keys: KeyObject[];
+  readonly #issuers = new Map<string, string | null>();
 
   constructor({ gpgSign = [], gpgHomedir, ed25519Sign = [] }: SigningOptions) {
     this.#gpgKeys = gpgSign;
@@ -38,12 +51,45 @@ export class Signers {
     );
     for (const key of this.#gpgKeys) {
       // GPG signatures hold the time, so two by one key never have the same bytes.
-      const { issuerOf } = await import('../remote/trust/gpg.js');
-      const signature = this.#signWithGpg(key, data);
-      const issuers = signaturesIn(signed, 'gpg').map(issuerOf);
-      if (!issuers.includes(issuerOf(signature))) signed = withSignatures(signed, 'gpg', [signature]);
+      const issuers = await issuersIn(signed);
+      if (issuers.has(this.#issuers.get(key) ?? '')) continue;
+      const signature = await this.#signAndLearnIssuer(key, data);
+      if (!issuers.has(this.#issuers.get(key) ?? '')) signed = withSignatures(signed, 'gpg', [signature]);
     }
     return signed;
+  }
+
+  /** How many of the keys of one kind that signed `data` are among these, how many are not, and how many of these did not. */
+  async countSigners(engine: Engine, data: Buffer, metadata: Dictionary): Promise<SignerCounts> {
+    const signatures = signaturesIn(metadata, engine);
+    if (engine === 'spki') return { ours: 0, others: signatures.length, missing: 0 };
+    if (engine === 'ed25519') {
+      const isBy = (key: KeyObject, signature: Buffer): boolean => verify(null, data, key, signature);
+      const ours = signatures.filter((signature) => this.#ed25519Keys.some((key) => isBy(key, signature)));
+      const missing = this.#ed25519Keys.filter((key) => !ours.some((signature) => isBy(key, signature))).length;
+      return { ours: ours.length, others: signatures.length - ours.length, missing };
+    }
+    if (signatures.length === 0) return { ours: 0, others: 0, missing: this.#gpgKeys.length };
+    // Only gpg knows which subkey a name stands for.
+    for (const key of this.#gpgKeys) if (!this.#issuers.has(key)) await this.#signAndLearnIssuer(key, EMPTY);
+    const [theirs, own] = [await issuersIn(metadata), new Set(this.#issuers.values())];
+    const ours = [...theirs].filter((issuer) => own.has(issuer)).length;
+    return { ours, others: theirs.size - ours, missing: own.size - ours };
+  }
+
+  /** Whether all of these keys have signed `data`, and no others. */
+  async areSignersOf(data: Buffer, metadata: Dictionary): Promise<boolean> {
+    for (const engine of ENGINES) {
+      const { others, missing } = await this.countSigners(engine, data, metadata);
+      if (others + missing > 0) return false;
+    }
+    return true;
+  }
+
+  async #signAndLearnIssuer(key: string, data: Buffer): Promise<Buffer> {
+    const signature = this.#signWithGpg(key, data);
+    this.#issuers.set(key, (await import('../remote/trust/gpg.js')).issuerOf(signature));
+    return signature;
   }
 
   #signWithGpg(key: string, input: Buffer): Buffer {

@@ -1,6 +1,8 @@
 /* The versions of a published ref. Commits need not name a parent, so each head that is replaced is noted. */
-import { type Checksum, isChecksum } from '../formats/ids.js';
+import { type Checksum, checksumOf, isChecksum } from '../formats/ids.js';
+import { MAX_NAME } from '../formats/inode.js';
 import { parseCommit } from '../formats/ostree/commit.js';
+import { ostreeObjectPath } from '../formats/ostree/names.js';
 import { flattenName } from '../store/refs/ref-names.js';
 import type { Archive } from './archive.js';
 
@@ -9,26 +11,27 @@ export const NOTES = 'extensions/cfstore';
 
 const MAX_NOTED = 1000;
 
-function notePath(ref: string): string {
-  return `${NOTES}/versions/${flattenName(ref)}`;
+export function versionsNote(ref: string): string {
+  const flat = flattenName(ref);
+  return `${NOTES}/versions/${Buffer.byteLength(flat) > MAX_NAME ? checksumOf(Buffer.from(ref)) : flat}`;
 }
 
 function noted(archive: Archive, ref: string): Checksum[] {
-  return (archive.read(notePath(ref))?.toString().split('\n') ?? []).filter(isChecksum);
+  return (archive.read(versionsNote(ref))?.toString().split('\n') ?? []).filter(isChecksum);
 }
 
 export function noteVersion(archive: Archive, ref: string, head: Checksum, replaced: Checksum | undefined): void {
   const versions = new Set([head, replaced ?? head, ...noted(archive, ref)]);
-  archive.stage(notePath(ref), [...versions].slice(0, MAX_NOTED).join('\n'));
+  archive.stage(versionsNote(ref), [...versions].slice(0, MAX_NOTED).join('\n'));
 }
 
-/** The head, and up to `earlier` more that the archive has whole, newest first. */
-export function versionsOf(archive: Archive, ref: string, head: Checksum, earlier: number): Checksum[] {
-  const notes = noted(archive, ref);
+/** The head, and up to `earlier` more that the archive has whole, newest first. A ref of null has only its parents. */
+export function versionsOf(archive: Archive, ref: string | null, head: Checksum, earlier: number): Checksum[] {
+  const notes = ref === null ? [] : noted(archive, ref);
   // If another program has moved the ref since, its parents come before the notes.
   const versions = new Set([head, ...(notes[0] === head ? notes.filter((id) => archive.hasCommit(id)) : [])]);
   for (const id of versions) {
-    if (versions.size > earlier) break;
+    if (versions.size > earlier || archive.size(ostreeObjectPath(id, 'commit')) === null) break;
     const { parent } = parseCommit(archive.metadata(id, 'commit'));
     if (parent && archive.hasCommit(parent)) versions.add(parent);
   }

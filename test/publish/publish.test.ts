@@ -52,8 +52,6 @@ test('real ostree pulls it with GPG checks on, by objects and by deltas, and pas
     writeTree({ lib: edited(base, 1), 'bin/tool': edited(noise('tool', 9000), 1) }, tree),
   );
   await publish(repository, dest, ['os/base'], signing);
-  // libostree trusts a cached summary whose signature has the same date and size.
-  run('touch', '-d', 'tomorrow', join(dest, 'summary'), join(dest, 'summary.sig'));
   for (const { ostree, flag } of peers) {
     ostree('pull', flag, 'origin', 'os/base');
     expect(ostree('rev-parse', 'os/base')).toBe(second.commit);

@@ -3,7 +3,7 @@ import type { PublishOptions } from '../../publish/publish.js';
 import type { Context } from '../context.js';
 import { examples } from '../help.js';
 import { collect, integerFrom } from '../parsers.js';
-import { addSigningOptions, describePublish } from '../publishing.js';
+import { addPair, addSigningOptions, describePublish } from '../publishing.js';
 
 export function publishCommand(program: Command, context: Context): void {
   const command = program
@@ -11,6 +11,11 @@ export function publishCommand(program: Command, context: Context): void {
     .description('write or update an archive repository for any static web server')
     .argument('<dest>', 'its directory')
     .argument('[names...]', 'each a ref, or REV=REF (default: only add deltas and bags to what is there)')
+    .option('--all', 'publish every stored ref')
+    .option('--withdraw <ref>', 'take this ref out; may be repeated', collect)
+    .option('--withdraw-missing', 'take out each ref that is not stored, as a mirror must')
+    .option('--metadata <key=value>', 'add a string to the summary, where it stays', addPair)
+    .option('--remove-metadata <key>', 'take a key out of the summary', collect)
     .option('--deltas <strategy>', 'incremental (the default), latest:N, scratch or none; may be repeated', collect)
     .option('--no-bags', 'make no bags')
     .option('--prune', 'remove what the kept versions do not need')
@@ -22,11 +27,16 @@ export function publishCommand(program: Command, context: Context): void {
   addSigningOptions(command)
     .addHelpText(
       'after',
-      examples('publish /srv/repo os/base --gpg-sign fleet@example.org', 'publish /srv/repo --deltas latest:3 --prune'),
+      examples(
+        'publish /srv/repo os/base --gpg-sign fleet@example.org',
+        'publish /srv/repo --deltas latest:3 --prune',
+        'publish /srv/mirror --all --withdraw-missing --prune',
+      ),
     )
     .action(async (destination: string, names: string[], options: PublishOptions) => {
       const { publish } = await import('../../publish/publish.js');
-      const result = await publish(names.length > 0 ? await context.openRepository() : null, destination, names, {
+      const readsStore = names.length > 0 || options.all || options.withdrawMissing;
+      const result = await publish(readsStore ? await context.openRepository() : null, destination, names, {
         ...options,
         ...context.operation,
       });
