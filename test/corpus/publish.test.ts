@@ -1,10 +1,13 @@
-/* The corpus, pulled into a store and published again with a signature. */
+/* The corpus, pulled into a store and published again with a signature, and committed from a tarball. */
+import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { setUpCorpus } from '../../bench/setup.js';
 import { publish, pull } from '../../src/index.js';
+import { commitTarball } from '../../src/publish/commit.js';
+import { END, tarDirectory } from '../publish/tar-writer.js';
 import { gpgHome } from '../support/gpg.js';
-import { run } from '../support/run.js';
+import { MAIN, run } from '../support/run.js';
 import { newRepository, scratch } from '../support/scratch.js';
 import { serveWithNginx } from '../support/serve.js';
 
@@ -60,4 +63,27 @@ test('ostree pulls it with GPG checks on, and bags take few requests', { timeout
   await release('os/devel');
   await compare('os/devel after os/base', 'os/devel', 200);
   for (const { ostree } of peers) ostree('fsck');
+});
+
+test("a tarball of os/base commits to ostree's id, in under 200 MiB", { timeout: 600_000 }, async () => {
+  const [tarball, peer, peak] = ['base.tar', 'peer', 'peak'].map((name) => join(scratch(), name));
+  run(bench.ostree, `--repo=${bench.corpus}`, 'export', `--output=${tarball}`, 'os/base');
+  run(bench.ostree, `--repo=${peer}`, 'init', '--mode=bare');
+  const flags = ['--branch=os', '--timestamp=@1', '--fsync=false', `--tree=tar=${tarball}`];
+  const id = run('env', 'LC_ALL=C.UTF-8', bench.ostree, `--repo=${peer}`, 'commit', ...flags);
+  run('zstd', '-q', tarball);
+  for (const path of [tarball, `${tarball}.zst`]) {
+    const commit = [MAIN, `--repo=${(await newRepository()).path}`, 'commit', path, '--ref=os', '--timestamp=@1'];
+    expect(run('/usr/bin/time', '-f', '%M', '-o', peak, process.execPath, ...commit)).toBe(id);
+    expect(Number(readFileSync(peak, 'utf8')) / 1024).toBeLessThan(200);
+  }
+});
+
+test('a tarball that gives one name for ever stops at the limit of entries', { timeout: 1_800_000 }, async () => {
+  const thousand = Buffer.concat(Array(1000).fill(tarDirectory('d')));
+  async function* entries() {
+    for (let count = 0; count <= 10_000; count++) yield thousand;
+    yield Buffer.concat([thousand, END]);
+  }
+  await expect(commitTarball(await newRepository(), entries(), { ref: 'os' })).rejects.toThrow(/10,000,000 entries/);
 });
