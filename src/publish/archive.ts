@@ -2,7 +2,6 @@
 import {
   existsSync,
   lstatSync,
-  mkdirSync,
   readdirSync,
   readSync,
   renameSync,
@@ -13,13 +12,13 @@ import {
 } from 'node:fs';
 import { dirname, join, relative } from 'node:path';
 import { inflateRawSync } from 'node:zlib';
-import { CfstoreError, ifPresent, malformed, withContext } from '../errors.js';
+import { CfstoreError, hasCode, ifPresent, malformed, withContext } from '../errors.js';
 import { EMPTY } from '../formats/bytes.js';
 import { NONE } from '../formats/columns.js';
 import { type KeyGroup, keyBoolean, parseKeyFile } from '../formats/config/keyfile.js';
 import * as gv from '../formats/gvariant/codecs.js';
 import { type Checksum, checksumOf } from '../formats/ids.js';
-import { MAX_HEADER_SIZE, MAX_METADATA_SIZE } from '../formats/limits.js';
+import { MAX_HEADER_SIZE, MAX_METADATA_SIZE, tooLarge } from '../formats/limits.js';
 import { parseCommitObject } from '../formats/ostree/commit.js';
 import {
   archiveHeaderLength,
@@ -31,11 +30,18 @@ import { type MetadataType, ostreeObjectPath } from '../formats/ostree/names.js'
 import { CommitTree } from '../formats/repository/commit-tree.js';
 import { ABSENT, METADATA, ObjectTable } from '../formats/repository/object-table.js';
 import { fileChecksum } from '../formats/repository/stored-object.js';
-import { regularFileSize, syncFilesystem, withDescriptor, writeAll } from '../native/files.js';
+import {
+  makeDirectories,
+  readWhole,
+  regularFileSize,
+  syncFilesystem,
+  withDescriptor,
+  writeAll,
+} from '../native/files.js';
 import { isArchiveMode, notOstree } from '../remote/sources/source.js';
 import { checksumMismatch } from '../store/write/file-intake.js';
 import { quote } from '../text.js';
-import { type FileReader, readFileUpTo } from './readers.js';
+import type { FileReader } from './readers.js';
 
 /** A list of every delta would make the summary grow with each release, and clients have the indexes. */
 const CONFIG = '[core]\nrepo_version=1\nmode=archive-z2\nindexed-deltas=true\nno-deltas-in-summary=true\n';
@@ -65,11 +71,11 @@ export class Archive implements FileReader {
       const ours = new Set(['lost+found', ...FOLDERS.map((folder) => folder.split('/')[0])]);
       if (readdirSync(path).some((name) => !ours.has(name)) || this.list('objects').length > 0)
         throw notOstree(path, 'it is not empty, and has no "config"');
-      for (const folder of FOLDERS) mkdirSync(join(path, folder), { recursive: true });
+      for (const folder of FOLDERS) makeDirectories(join(path, folder));
       writeFileSync(join(path, 'tmp/config'), CONFIG, { flush: true });
       renameSync(join(path, 'tmp/config'), join(path, 'config'));
     }
-    this.config = parseKeyFile(readFileUpTo(join(path, 'config'), MAX_METADATA_SIZE));
+    this.config = parseKeyFile(this.read('config') ?? EMPTY);
     this.core = this.config.get('core') ?? new Map();
     this.collection = this.core.get('collection-id') || undefined;
     const mode = this.core.get('mode') ?? 'bare';
@@ -80,7 +86,7 @@ export class Archive implements FileReader {
         'Only an archive repository can be served.',
       );
     this.discardStaged();
-    mkdirSync(join(path, STAGING), { recursive: true });
+    makeDirectories(join(path, STAGING));
   }
 
   /** Whether a switch of the config's `[core]` group is on. */
@@ -100,13 +106,18 @@ export class Archive implements FileReader {
 
   /** For anything but a file object. Staged files are seen too, here and below. */
   read(path: string): Buffer | undefined {
-    return ifPresent(() => readFileUpTo(this.#locate(path), MAX_METADATA_SIZE));
+    try {
+      return ifPresent(() => readFileUpTo(this.#locate(path), MAX_METADATA_SIZE));
+    } catch (error) {
+      throw hasCode(error, 'LIMIT') ? tooLarge(join(this.path, path), MAX_METADATA_SIZE) : error;
+    }
   }
 
   /** An `a{sv}`, such as a file of signatures. It is empty if the file is absent. */
   readDictionary(path: string): gv.Dictionary {
+    const bytes = this.read(path) ?? EMPTY;
     try {
-      return gv.decode(gv.dictionary, this.read(path) ?? EMPTY);
+      return gv.decode(gv.dictionary, bytes);
     } catch (error) {
       throw withContext(error, `cannot read ${join(this.path, path)}`, 'Restore it, or remove it.');
     }
@@ -152,7 +163,7 @@ export class Archive implements FileReader {
     const made = new Set<string>();
     for (const [path, temporary] of this.#staged) {
       const folder = dirname(join(this.path, path));
-      if (!made.has(folder)) mkdirSync(folder, { recursive: true });
+      if (!made.has(folder)) makeDirectories(folder);
       made.add(folder);
       this.written.files++;
       this.written.bytes += regularFileSize(temporary) ?? 0;
@@ -261,6 +272,10 @@ export class Archive implements FileReader {
       throw withContext(error, `cannot read ${join(this.path, path)}`, 'Remove it, and publish its commit again.');
     }
   }
+}
+
+function readFileUpTo(path: string, limit: number): Buffer {
+  return withDescriptor(path, 'r', (fd) => readWhole(fd, limit));
 }
 
 /** Web servers tell versions of a file apart by its size and its time in seconds, and summaries often have one size. */

@@ -1,5 +1,5 @@
 /* `publish`: objects, then deltas and bags, then refs, then the summary. A client sees one whole version or the next. */
-import { mkdirSync, writeFileSync } from 'node:fs';
+import { writeFileSync } from 'node:fs';
 import { join, resolve } from 'node:path';
 import { CfstoreError, withContext } from '../errors.js';
 import type { IdSet } from '../formats/byte-sets.js';
@@ -11,6 +11,7 @@ import { parseCommit } from '../formats/ostree/commit.js';
 import { ostreeObjectPath } from '../formats/ostree/names.js';
 import { ENGINES, signaturesIn, withSignatures } from '../formats/ostree/signatures.js';
 import { parseSummary } from '../formats/ostree/summary.js';
+import { makeDirectories } from '../native/files.js';
 import { type OperationOptions, warn } from '../operation.js';
 import { unknownRef } from '../remote/sources/source.js';
 import { loadCommit } from '../store/commits.js';
@@ -82,7 +83,7 @@ export async function publish(
   if (readsStore && !repository) throw new CfstoreError('USAGE', 'there is no repository to publish from');
 
   const run = (releases: Map<string, Release>): Promise<PublishResult> => {
-    if (releases.size > 0) mkdirSync(path, { recursive: true });
+    if (releases.size > 0) makeDirectories(path);
     const work = async (): Promise<PublishResult> => {
       const archive = new Archive(path, { create: releases.size > 0 });
       try {

@@ -1,17 +1,15 @@
 /* Commits and their files, from wherever a publisher has them. Everything read is checked against its checksum. */
-import { fstatSync, readFileSync } from 'node:fs';
-import { damaged, hasCode, withContext } from '../errors.js';
+import { damaged, withContext } from '../errors.js';
 import { NONE } from '../formats/columns.js';
 import { type Checksum, checksumOf } from '../formats/ids.js';
-import { tooLarge } from '../formats/limits.js';
 import type { FileHeader } from '../formats/ostree/file.js';
 import type { MetadataType } from '../formats/ostree/names.js';
 import type { CommitTree } from '../formats/repository/commit-tree.js';
 import { ABSENT } from '../formats/repository/object-table.js';
 import type { StoredFile } from '../formats/repository/stored-object.js';
 import { fileChecksum } from '../formats/repository/stored-object.js';
-import { withDescriptor } from '../native/files.js';
-import { objectPath } from '../store/objects.js';
+import { readUpTo } from '../native/files.js';
+import { missingObject, objectPath, objectSize } from '../store/objects.js';
 import type { Repository } from '../store/repository.js';
 import { abbreviate } from '../text.js';
 
@@ -66,13 +64,6 @@ export function metadataBytes(tree: CommitTree, id: Checksum): Buffer {
   return bytes;
 }
 
-export function readFileUpTo(path: string, limit: number): Buffer {
-  return withDescriptor(path, 'r', (fd) => {
-    if (fstatSync(fd).size > limit) throw tooLarge(path, Math.floor(limit));
-    return readFileSync(fd);
-  });
-}
-
 export function rottenFile(id: Checksum): Error {
   return damaged(`the stored file ${abbreviate(id)} does not match its checksum`);
 }
@@ -90,12 +81,13 @@ export function storeReader(repository: Repository, trees: CommitTree[]): FileRe
       const file = find(id);
       try {
         const content = file.digest
-          ? readFileUpTo(objectPath(repository, file.digest), file.size)
+          ? readUpTo(objectPath(repository, file.digest), file.size)
           : (file.inline as Buffer);
-        if (fileChecksum(file, content) !== id) throw rottenFile(id);
+        if (!content && file.digest && objectSize(repository, file.digest) === null) throw missingObject(file.digest);
+        if (!content || fileChecksum(file, content) !== id) throw rottenFile(id);
         return content;
       } catch (error) {
-        throw withContext(hasCode(error, 'LIMIT') ? rottenFile(id) : error, `cannot read file ${abbreviate(id)}`);
+        throw withContext(error, `cannot read file ${abbreviate(id)}`);
       }
     },
   };

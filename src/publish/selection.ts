@@ -6,9 +6,9 @@ import { isRef } from '../formats/ostree/names.js';
 import { type OperationOptions, warn } from '../operation.js';
 import { bareRef } from '../pull/targets.js';
 import { unknownRef } from '../remote/sources/source.js';
-import { loadCommit } from '../store/commits.js';
+import { readCommit } from '../store/commits.js';
 import { readCommitMeta } from '../store/refs/records.js';
-import { listCommitRefs } from '../store/refs/ref-names.js';
+import { commitRef, listCommitRefs, readRefCommit } from '../store/refs/ref-names.js';
 import { resolveRef, resolveRevision } from '../store/refs/revisions.js';
 import type { Repository } from '../store/repository.js';
 import { abbreviate, quote } from '../text.js';
@@ -49,8 +49,8 @@ export function chooseReleases(
   options: SelectionOptions,
 ): Map<string, Release> {
   const releases = new Map<string, Release>();
-  const add = (revision: string, ref: string, isNamed: boolean): void => {
-    const { id, commit } = loadCommit(repository, resolveRevision(repository, revision));
+  const add = (revision: string, id: Checksum, ref: string, isNamed: boolean): void => {
+    const commit = readCommit(repository, id);
     if ((releases.get(ref)?.id ?? id) !== id)
       throw new CfstoreError(
         'USAGE',
@@ -76,11 +76,13 @@ export function chooseReleases(
     if (!isRef(ref)) throw new CfstoreError('USAGE', `${quote(ref)} is not a valid ref name`);
     if (options.withdraw?.includes(ref))
       throw new CfstoreError('USAGE', `${quote(ref)} cannot be both published and withdrawn`);
-    add(revision, ref, true);
+    add(revision, resolveRevision(repository, revision), ref, true);
   }
   const decided = new Set([...releases.keys(), ...(options.withdraw ?? [])]);
-  for (const stored of options.all ? storedRefs(repository) : [])
-    if (!decided.has(bareRef(stored))) add(stored, bareRef(stored), false);
+  for (const stored of options.all ? storedRefs(repository) : []) {
+    const id = decided.has(bareRef(stored)) ? undefined : readRefCommit(repository, commitRef(stored));
+    if (id) add(stored, id, bareRef(stored), false);
+  }
   return releases;
 }
 

@@ -3,16 +3,16 @@ import { existsSync, rmSync, statSync, truncateSync, writeFileSync } from 'node:
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { deltaDirectory } from '../../src/formats/delta/names.js';
-import { commitDirectory, generateDelta, publish } from '../../src/index.js';
+import { commitDirectory, computeVerityDigest, generateDelta, publish } from '../../src/index.js';
 import { someFiles } from '../support/forge.js';
-import { rot } from '../support/inspect.js';
+import { objectFile, rot } from '../support/inspect.js';
 import { needs } from '../support/needs.js';
 import { ostreeRepository, writeTree } from '../support/ostree.js';
 import { edited, publisher } from '../support/publisher.js';
 import { noise } from '../support/random.js';
 import { run, start, until } from '../support/run.js';
 import { scratch } from '../support/scratch.js';
-import { serve } from '../support/serve.js';
+import { listening, serve } from '../support/serve.js';
 
 const find = (directory, name) => run('find', directory, '-name', name).split('\n').filter(Boolean);
 
@@ -135,4 +135,25 @@ test('names that cannot be meant are refused, with the remedy', async () => {
   await expect(commitDirectory(repository, scratch(), { ref: 'os', collectionId: 'not valid' })).rejects.toThrow(
     /collection id/,
   );
+});
+
+test('a file that has grown past all reason is refused unread, in the store or in the destination', async () => {
+  const { repository, dest, commit, release } = await publisher();
+  const [first, second] = [noise('first', 5000), noise('second', 5000)];
+  await release('os', { file: first }, { bags: false });
+  const enormous = (path) => truncateSync(path, 5 * 2 ** 30);
+  await commit('os', { file: second });
+  const stored = objectFile(repository, computeVerityDigest(second));
+  enormous(stored);
+  await expect(publish(repository, dest, ['os'])).rejects.toMatchObject({ code: 'DAMAGED' });
+  truncateSync(stored, second.length);
+
+  enormous(find(dest, '*.filez')[0]);
+  await expect(publish(repository, dest, ['os'])).rejects.toThrow(/filez: it is larger than/);
+  enormous(join(dest, 'summary'));
+  const { options, warnings } = listening({ deltas: ['none'] });
+  await publish(repository, dest, ['os'], options);
+  expect(warnings).toEqual([expect.stringMatching(/^replacing summary: .* larger than the limit of 128 MiB/)]);
+  enormous(find(dest, '*.dirtree')[0]);
+  await expect(publish(null, dest)).rejects.toMatchObject({ code: 'LIMIT' });
 });

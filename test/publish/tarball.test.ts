@@ -1,7 +1,9 @@
 import { execFileSync } from 'node:child_process';
+import { once } from 'node:events';
 import { closeSync, linkSync, openSync, readFileSync, truncateSync, writeFileSync, writeSync } from 'node:fs';
 import { join } from 'node:path';
 import { PassThrough, Readable } from 'node:stream';
+import { Worker } from 'node:worker_threads';
 import { gzipSync } from 'node:zlib';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
@@ -12,7 +14,7 @@ import { needs } from '../support/needs.js';
 import { ostreeRepository, variedTree, writeTree } from '../support/ostree.js';
 import { PEERS } from '../support/peers.js';
 import { noise } from '../support/random.js';
-import { cfstore, run, startCfstore } from '../support/run.js';
+import { cfstore, ROOT, run, startCfstore } from '../support/run.js';
 import { newRepository, scratch } from '../support/scratch.js';
 import { listening } from '../support/serve.js';
 import { END, tarball, tarDirectory, tarEntry } from './tar-writer.js';
@@ -254,5 +256,26 @@ test('it stops while a stream is silent, and passes on the failure of a stream',
   await expect(commitTarball(repository, join(scratch(), 'absent'), OPTIONS)).rejects.toMatchObject({
     code: 'NOT_FOUND',
   });
+  expect(await listRefs(repository)).toEqual([]);
+});
+
+test('a worker thread may be ended while it waits for more of a tarball', async (context) => {
+  needs(context, 'xz');
+  const repository = await newRepository();
+  const half = compress('xz', tarball(file('a', noise('a', 3e6))), '-0').subarray(0, 2e6);
+  const code = `(async () => {
+    const { parentPort, workerData: { library, path, half } } = require('node:worker_threads');
+    const [{ openRepository }, { commitTarball }] = await Promise.all(library.map((module) => import(module)));
+    async function* stalling() {
+      yield half;
+      parentPort.postMessage('stalled');
+      await new Promise(() => setInterval(() => {}, 1000));
+    }
+    await commitTarball(await openRepository(path), stalling(), { ref: 'os' });
+  })()`;
+  const library = ['index', 'publish/commit'].map((name) => `${ROOT}dist/${name}.js`);
+  const worker = new Worker(code, { eval: true, workerData: { library, path: repository.path, half } });
+  await once(worker, 'message');
+  await worker.terminate();
   expect(await listRefs(repository)).toEqual([]);
 });

@@ -85,7 +85,7 @@ class FileSequence {
     this.signal = AbortSignal.any([this.#failure.signal, ...(signal ? [signal] : [])]);
     this.#transaction = transaction;
     this.#builder = builder;
-    this.#space = new SpaceGuard(transaction.repository.path, reserve ?? defaultReserve());
+    this.#space = new SpaceGuard(transaction.repository, reserve ?? defaultReserve());
   }
 
   start(entry: TarEntry, number: number, header: FileHeader): void {
