@@ -9,11 +9,13 @@
 #include <unistd.h>
 
 #include "hasher.h"
+#include "owner.h"
 
 typedef struct {
   task base;
   int staging_fd;
   char *root;
+  owner mover;
   size_t digest_size, name_size, count;
   const uint8_t *digests;
   const char *names;
@@ -66,7 +68,9 @@ static void run_moves(task *base) {
     job->status = -errno;
     return;
   }
+  if (job->mover.uid) act_as(job->mover);
   for (size_t i = 0; i < job->count; i++) job->statuses[i] = move_object(job, root, i);
+  if (job->mover.uid) act_as((owner){0});
   close(root);
 }
 
@@ -76,8 +80,8 @@ static napi_value finish_moves(napi_env env, task *base) {
   return js_number(env, job->status);
 }
 
-/* ({stagingFd, root, digests, names, statuses}) => Promise<0, or the failure of the sync that comes first>
- * Digests and names each have one size. */
+/* ({stagingFd, root, owner or null, digests, names, statuses}) => Promise<0, or the failure of the sync that comes
+ * first> Digests and names each have one size. */
 JS_FUNCTION(js_move_objects) {
   ARGUMENTS(1);
   span digests = to_span(env, property(env, args[0], "digests"));
@@ -93,6 +97,7 @@ JS_FUNCTION(js_move_objects) {
       .base = {.run = run_moves, .finish = finish_moves},
       .staging_fd = to_int(env, property(env, args[0], "stagingFd")),
       .root = to_string(env, property(env, args[0], "root")),
+      .mover = to_owner(env, property(env, args[0], "owner")),
       .digest_size = digest_size,
       .name_size = count ? names.length / count : 0,
       .count = count,

@@ -7,8 +7,7 @@
 #include <sys/syscall.h>
 #include <unistd.h>
 
-/* For this thread alone. */
-static void act_as(owner user) {
+void act_as(owner user) {
   setfsgid(user.uid ? user.gid : getegid());
   setfsuid(user.uid ? user.uid : geteuid());
   if (user.uid == 0) return;

@@ -13,6 +13,8 @@ typedef struct {
 
 /* From [uid, gid]. Null gives root, which stands for the process's own user. */
 owner to_owner(napi_env env, napi_value value);
+/* For this thread alone, until it is called with root. */
+void act_as(owner user);
 /* Opens a new file for writing, like open(2). */
 int create_as(owner user, const char *path);
 
