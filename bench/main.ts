@@ -11,6 +11,7 @@ import { type Comparison, compare, describeComparisons } from './compare.js';
 import { corpusScenarios } from './corpus.js';
 import { desktop } from './desktop.js';
 import type { Bench, Figure } from './figures.js';
+import { fuse } from './fuse.js';
 import { hugeFile } from './huge-file.js';
 import { images } from './images.js';
 import { startServers } from './servers.js';
@@ -20,6 +21,7 @@ import { startUp } from './start-up.js';
 const SECTIONS: Record<string, (bench: Bench) => Promise<Figure[]>> = {
   'start-up': startUp,
   images,
+  FUSE: fuse,
   'huge file': hugeFile,
   'cache at scale': cacheAtScale,
 };

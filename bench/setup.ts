@@ -58,7 +58,7 @@ export function setUpCorpus(): Corpus {
 
 export function setUp(): Setup {
   const corpus = setUpCorpus();
-  runScript('test/support/install-peers.sh', 'libssl-dev', 'openssl', 'pkg-config');
+  runScript('test/support/install-peers.sh', 'fuse3', 'openssl');
   runScript('bench/make-desktop', join(BENCH_DIR, 'desktop'));
   runScript('test/support/install-cfsctl');
   return {

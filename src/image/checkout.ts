@@ -76,7 +76,7 @@ export async function checkoutTree(
   tree: CommitTree,
   target: string,
   options: CheckoutOptions,
-  label: string = target,
+  label: string,
 ): Promise<CheckoutResult> {
   const { userMode = process.geteuid?.() !== 0, subpath = '/', signal } = options;
   const start = findPath(tree, `${subpath}/`, { follow: true });

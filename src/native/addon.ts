@@ -72,6 +72,7 @@ interface Addon {
   moveObjects(moves: {
     stagingFd: number;
     root: string;
+    owner: Owner | null;
     digests: Buffer;
     names: Buffer;
     statuses: Int32Array;

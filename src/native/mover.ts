@@ -1,3 +1,4 @@
+import type { Owner } from './addon.js';
 import { addon, checkStatus, errnoName, systemError } from './addon.js';
 
 export interface ObjectMoves {
@@ -5,6 +6,8 @@ export interface ObjectMoves {
   stagingFd: number;
   /** The folder that gets each as `xx/rest`. */
   root: string;
+  /** Whom root renames them as. */
+  owner: Owner | null;
   /** Both are back to back, in one size. A name ends in a NUL. */
   digests: Buffer;
   names: Buffer;

@@ -5,7 +5,7 @@ import { dirname, join } from 'node:path';
 import { CfstoreError } from '../errors.js';
 import { MAX_METADATA_SIZE } from '../formats/limits.js';
 import { makeDirectories, readUpTo, syncPath, writeAll } from '../native/files.js';
-import { asOwnerOf } from '../native/owner.js';
+import { asOwnerOf, handOverFolders } from '../native/owner.js';
 
 const STATE_VERSION = 1;
 
@@ -39,6 +39,7 @@ export function makeFolder(repositoryPath: string, folder: string, mode?: number
 /** Creates a folder under `cfstore/` if need be. Staged files may be secret, so only the owner gets in. */
 export function stateDirectory(repositoryPath: string, ...parts: string[]): string {
   const directory = statePath(repositoryPath, ...parts);
+  handOverFolders(repositoryPath);
   makeFolder(repositoryPath, directory, 0o700);
   const version = statePath(repositoryPath, 'version');
   if (!existsSync(version)) asOwnerOf(repositoryPath, () => replaceFile(version, `${STATE_VERSION}\n`));

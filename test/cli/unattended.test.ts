@@ -46,7 +46,7 @@ test("the units' commands update a remote's refs and collect the garbage", async
   });
 });
 
-test('an ordinary user can do all but mount, which says what it needs', async () => {
+test('an ordinary user can do all but mount by the kernel, which says what it needs', async () => {
   const [forge, user] = [new Forge(), ordinaryUser()];
   const setuid = forge.file('x'.repeat(99), { mode: 0o104755, xattrs: [{ name: 'trusted.a', value: 'b' }] });
   const root = forge.dirtree([
@@ -67,6 +67,7 @@ test('an ordinary user can do all but mount, which says what it needs', async ()
     'remote refs testdata/demo/repo',
     'delta list testdata/demo/repo',
     'refs',
+    'status',
     'rev-parse os',
     'tag os t',
     'untag t',
@@ -104,7 +105,7 @@ test('an ordinary user can do all but mount, which says what it needs', async ()
       expect(lstatSync(join(user.home, 'out/su'))).toMatchObject({ uid: user.uid, mode: 0o100755 });
   }
   expect(await user.sh('cfstore dump os | cfstore mkimage --from-dump - -o again.cfs')).toMatchObject({ status: 0 });
-  expect(await user.sh('mkdir mnt; cfstore mount os mnt')).toMatchObject({
+  expect(await user.sh('mkdir mnt; cfstore mount --no-fuse os mnt')).toMatchObject({
     status: 1,
     stderr: expect.stringMatching(/CAP_SYS_ADMIN.*Run it as root/),
   });

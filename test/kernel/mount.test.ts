@@ -12,12 +12,14 @@ import {
   unmount,
   untag,
 } from '../../src/index.js';
+import { putEntry, putLink, putObject } from '../support/foreign.js';
 import { Forge, someFiles } from '../support/forge.js';
+import { formatTwoImage } from '../support/format-2.js';
 import { objectFile, objectNames, rot, snapshot } from '../support/inspect.js';
-import { mounted, mountPoint } from '../support/mounts.js';
+import { collect, DROP_OTHER_MOUNTS, mounted, mountPoint, mountsAt } from '../support/mounts.js';
 import { needs } from '../support/needs.js';
 import { ostreeRepository, variedTree } from '../support/ostree.js';
-import { MAIN, run, start, until } from '../support/run.js';
+import { cfstore, MAIN, run, start, until } from '../support/run.js';
 import { directoryIn, newRepository, scratch } from '../support/scratch.js';
 import { listening } from '../support/serve.js';
 
@@ -105,7 +107,7 @@ test('on tmpfs it uses a loop device, which goes with the mount', async () => {
   expect(readFileSync(join(target, 'f0'))).toEqual(files.f0);
   unmount(target);
   await until(() => !run('losetup', '--list').includes(tmpfs));
-  expect((await gc(repository)).removedCommits.length).toBe(1);
+  await collect(repository, 1);
 });
 
 test('gc spares a mounted image with no ref, and collects it after a plain umount', async () => {
@@ -115,14 +117,15 @@ test('gc spares a mounted image with no ref, and collects it after a plain umoun
   expect((await gc(repository)).removedCommits).toEqual([]);
   expect(readFileSync(join(target, 'f0'))).toEqual(files.f0);
   run('umount', target);
-  await gc(repository);
+  await collect(repository, 1);
   expect(objectNames(repository)).toEqual([]);
 });
 
 test('gc spares an image that only another mount namespace has', async (context) => {
   needs(context, 'unshare');
   const [repository, target] = [await stored(await newRepository()), mountPoint()];
-  const script = 'node "$0" --repo "$1" mount os "$2" && while [ ! -e "$2.go" ]; do sleep 0.05; done; wc -c <"$2/f0"';
+  const script = `${DROP_OTHER_MOUNTS}
+    node "$0" --repo "$1" mount os "$2" && while [ ! -e "$2.go" ]; do sleep 0.05; done; wc -c <"$2/f0"`;
   const other = start('unshare', ['--mount', 'sh', '-c', script, MAIN, repository.path, target]);
   await until(() => other.output.stdout.includes('mounted'));
   await untag(repository, 'os');
@@ -130,7 +133,7 @@ test('gc spares an image that only another mount namespace has', async (context)
   writeFileSync(`${target}.go`, '');
   expect((await other.done).stdout).toMatch(/\n300\n$/);
   expect(during.removedCommits).toEqual([]);
-  await until(async () => (await gc(repository)).removedCommits.length === 1);
+  await collect(repository, 1);
 });
 
 test('a read-only repository mounts without a pin', async () => {
@@ -164,7 +167,7 @@ test('mistakes are named, and leave nothing mounted', async (context) => {
     stderr: expect.stringMatching(/CAP_SYS_ADMIN.*Run it as root/),
   });
   await untag(repository, 'os');
-  expect((await gc(repository)).removedCommits.length).toBe(1);
+  await collect(repository, 1);
 
   run('mount', '-t', 'tmpfs', 'tmpfs', other);
   expect(() => unmount(other)).toThrow(/no composefs image is mounted there/);
@@ -178,7 +181,7 @@ test('gc spares a mount that has no pin, having been made through a read-only vi
   expect((await gc(repository)).removedCommits).toEqual([]);
   expect(readFileSync(join(target, 'f0'))).toEqual(files.f0);
   unmount(target);
-  expect((await gc(repository)).removedCommits.length).toBe(1);
+  await collect(repository, 1);
 });
 
 test.each(['replaced', 'removed'])('a pin lasts as long as its mount when the image file is %s', async (fate) => {
@@ -192,7 +195,7 @@ test.each(['replaced', 'removed'])('a pin lasts as long as its mount when the im
   await gc(repository);
   expect(readFileSync(join(target, 'f0'))).toEqual(files.f0);
   run('umount', target);
-  await gc(repository);
+  await collect(repository, 1);
   expect(objectNames(repository)).toEqual([]);
 });
 
@@ -205,7 +208,7 @@ test('gc spares a lazily unmounted image while a file of it is open', async () =
   await gc(repository);
   expect(readFileSync(`/proc/self/fd/${fd}/f0`)).toEqual(files.f0);
   closeSync(fd);
-  await until(async () => (await gc(repository)).removedCommits.length === 1);
+  await collect(repository, 1);
 });
 
 test('mounting a commit that has lost a file says so', async () => {
@@ -213,4 +216,79 @@ test('mounting a commit that has lost a file says so', async () => {
   rmSync(objectFile(repository, computeVerityDigest(files.f0)));
   await mounted(repository, 'os', options);
   expect(warnings).toEqual([expect.stringMatching(/1 file is missing; run "cfstore fsck --repair"/)]);
+});
+
+async function readOnlyView(repository) {
+  const path = mountPoint();
+  run('mount', '--bind', '-o', 'ro', repository.path, path);
+  return { ...repository, path };
+}
+
+test('a read-only repository needs no folder of ours to be read and mounted, and a write names the cause', async () => {
+  const repository = await stored(await newRepository());
+  rmSync(join(repository.path, 'cfstore'), { recursive: true });
+  const view = await readOnlyView(repository);
+  expect(readFileSync(join(await mounted(view, 'os'), 'f0'))).toEqual(files.f0);
+  for (const line of ['status', 'refs', 'du', 'fsck', 'gc --dry-run', 'history os', 'image os', 'cache stats'])
+    expect(await cfstore(view, ...line.split(' ')), line).toMatchObject({ status: 0 });
+  const source = new Forge();
+  source.commit('new', files);
+  for (const line of ['tag os other', `pull ${source.path} new`, `remote add r ${source.path}`, 'untag os'])
+    expect((await cfstore(view, ...line.split(' '))).stderr, line).toMatch(/read-only file system.*read-write/);
+  expect((await cfstore(join(view.path, 'a/b'), 'init')).stderr).toMatch(/read-only file system/);
+});
+
+test('a read-only repository mounts even when the image has to be built, and gc spares that mount', async () => {
+  const repository = await stored(await newRepository());
+  const { digest } = await getImage(repository, 'os');
+  for (const path of [objectFile(repository, digest), join(repository.path, 'images', digest)]) rmSync(path);
+  const target = await mounted(await readOnlyView(repository), 'os');
+  expect(mountsAt(target)).toEqual([`composefs:${digest}`]);
+  await untag(repository, 'os');
+  expect((await gc(repository)).removedCommits).toEqual([]);
+  expect(readFileSync(join(target, 'f0'))).toEqual(files.f0);
+});
+
+test.for(['fsmount', 'move_mount'])('a mount that is killed at %s leaves nothing mounted', async (call, context) => {
+  needs(context, 'strace');
+  const [repository, target] = [await stored(await newRepository()), mountPoint()];
+  // The last of each: by then the image's own filesystem exists.
+  const inject = `inject=${call}:signal=KILL:error=EPERM:when=${call === 'fsmount' ? 2 : 1}`;
+  const command = [process.execPath, MAIN, '--repo', repository.path, 'mount', 'os', target];
+  expect(await start('strace', ['-f', '-o/dev/null', '-e', inject, ...command]).done).toMatchObject({
+    signal: 'SIGKILL',
+  });
+  expect(mountsAt(target)).toEqual([]);
+  await untag(repository, 'os');
+  await collect(repository, 1);
+});
+
+test('an image with no commit is mounted, dumped and counted, and a pin keeps it', async () => {
+  const repository = await newRepository();
+  const image = putObject(repository, formatTwoImage(putObject(repository, 'content'), 7));
+  putLink(repository, 'images/refs/app', `../${putEntry(repository, `images/${image}`, image)}`);
+  for (const name of [image, `composefs:${image}`, `sha256:${image}`, `${image.slice(0, 12)}…`, 'app', 'refs/app'])
+    expect((await cfstore(repository, 'dump', name)).stdout, name).toContain('\n/file 7 ');
+  expect((await cfstore(repository, 'ls', image)).stderr).toMatch(/is an image that no commit has/);
+  expect((await cfstore(repository, 'du')).stdout).toMatch(/^images\/refs\/app +[\d.]+ kB +0 B +[\d.]+ kB$/m);
+
+  const { target, commit } = await mount(repository, image, mountPoint());
+  rmSync(join(repository.path, 'images/refs/app'));
+  await gc(repository);
+  expect([commit, readFileSync(join(target, 'file'), 'utf8')]).toEqual([null, 'content']);
+  expect(readdirSync(join(repository.path, 'images/refs/cfstore/mounts'))).toEqual([image]);
+  unmount(target);
+  await until(async () => (await gc(repository)) && objectNames(repository).length === 0);
+});
+
+test('fsck waits out the lease by which a dry gc asks whether an image is mounted', async (context) => {
+  needs(context, 'strace');
+  const [repository, log] = [await stored(await newRepository()), join(scratch(), 'trace')];
+  unmount(await mounted(repository, 'os'));
+  const image = objectFile(repository, (await getImage(repository, 'os')).digest);
+  const slowly = ['-f', '-o', log, '-e', 'trace=fcntl', '-e', 'inject=fcntl:delay_exit=1000000:when=2', '-P', image];
+  const dryRun = start('strace', [...slowly, process.execPath, MAIN, '--repo', repository.path, 'gc', '--dry-run']);
+  await until(() => existsSync(log) && readFileSync(log, 'utf8').includes('F_WRLCK'));
+  const [{ problems }, { digest }] = await Promise.all([fsck(repository), getImage(repository, 'os')]);
+  expect([problems, image.endsWith(digest.slice(2)), (await dryRun.done).status]).toEqual([[], true, 0]);
 });

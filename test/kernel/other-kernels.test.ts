@@ -51,6 +51,23 @@ test(
       result: { loopDevice: true, dataOnlyLayer: false, verity: false },
       names: ['bin', 'etc', 'usr', 'var'],
       size: 5000,
+      replaced: { atomic: false },
+      mounts: ['composefs'],
     });
   },
 );
+
+test('what the kernel does not check, or does by another default, harms no file', slow, async (context) => {
+  needs(context, 'mkfs.btrfs');
+  expect(await runGuest(context, ['--module', 'btrfs', '6.12'], 'defaults.mjs')).toEqual({
+    reflinked: { code: 'DAMAGED', message: expect.stringMatching(/"\/f": object .* is unreadable/) },
+    left: false,
+    neighbour: '',
+    replaced: true,
+    status: [
+      { verity: true, writable: true },
+      { verity: true, writable: false },
+    ],
+    mounts: ['composefs', 'composefs'],
+  });
+});

@@ -46,7 +46,9 @@ export function prepareBoot(
     if (missing > 0) throw damaged(`it lacks the content of ${plural(missing, 'file')}`);
 
     const image = await ensureImage(repository, commit, stream);
-    await state.linkVar(image, booted, (path) => checkoutTree(repository, tree, path, { ...options, subpath: '/var' }));
+    await state.linkVar(image, booted, (path) =>
+      checkoutTree(repository, tree, path, { ...options, subpath: '/var' }, '/var'),
+    );
     const etcFrom = (await state.prepareEtc(image, booted)) ? booted : null;
     await syncFilesystem(state.pathOf(image));
     await transact(repository, (transaction) => {

@@ -63,7 +63,7 @@ export class SummaryCache {
       const folder = stateDirectory(repository.path, SUMMARIES);
       const head = Buffer.from(`${JSON.stringify({ checksum: checksumOf(bytes), etag, lastModified })}\n`);
       asOwnerOf(folder, () => writeFileSync(temporary, Buffer.concat([head, bytes])));
-      renameSync(temporary, join(folder, this.#fileName(name)));
+      asOwnerOf(folder, () => renameSync(temporary, join(folder, this.#fileName(name))));
     } catch (error) {
       rethrowUnexpected(error);
       ifPresent(() => rmSync(temporary));

@@ -171,7 +171,7 @@ export class Transaction {
     this.#renamed = false;
 
     for (const moves of prepared) {
-      for (const [from, to] of moves) renameSync(from, to);
+      for (const [from, to] of moves) this.#rename(from, to);
       for (const directory of new Set(moves.map(([, to]) => dirname(to)))) syncPath(directory);
     }
   }
@@ -186,6 +186,10 @@ export class Transaction {
       closeSync(this.#syncErrorFd);
       this.staging.release();
     }
+  }
+
+  #rename(from: string, to: string): void {
+    asOwnerOf(this.staging.path, () => renameSync(from, to));
   }
 
   #prepareFile(to: string, content: Buffer): [from: string, to: string] {
@@ -214,7 +218,14 @@ export class Transaction {
     this.#renamed = true;
     this.#unsynced = 0;
     const names = staged.packNames(members);
-    const taken = await moveObjects({ stagingFd: this.#syncErrorFd, root, digests, names, count: members.length });
+    const taken = await moveObjects({
+      stagingFd: this.#syncErrorFd,
+      root,
+      owner: this.#owner,
+      digests,
+      names,
+      count: members.length,
+    });
     await this.#replaceDamaged(taken.map((index) => staged.digests.hexOf(members[index] as number) as VerityDigest));
     staged.markMoved(members);
   }
@@ -229,7 +240,7 @@ export class Transaction {
         const path = objectPath(repository, digest);
         if ('digest' in result && result.digest === digest && (!repository.sealed || isSealedAs(path, digest))) return;
         if (result instanceof Error && result.code === 'EINVAL') rmSync(path, { recursive: true });
-        renameSync(this.pathOf(digest), path);
+        this.#rename(this.pathOf(digest), path);
       },
     });
   }

@@ -5,7 +5,7 @@ import { mkdtempSync, readdirSync } from 'node:fs';
 export const REF = 'fixture/x86_64/stable';
 
 export function newDirectory() {
-  return mkdtempSync('/mnt/tmp/guest-');
+  return mkdtempSync(`${process.env.TMPDIR}/guest-`);
 }
 
 /** Each object's name, with what the real `fsverity` tool measures. */

@@ -7,4 +7,6 @@ await pull(repository, process.argv[2], [REF]);
 const refusal = await failureOf(() => mount(repository, REF, newDirectory()));
 const result = await mount(repository, REF, newDirectory(), { requireVerity: false });
 const size = readFileSync(`${result.target}/usr/bin/ping`).length;
-console.log(JSON.stringify({ refusal, result, names: readdirSync(result.target), size }));
+const { replaced } = await mount(repository, REF, result.target, { requireVerity: false, replace: true });
+const mounts = readFileSync('/proc/mounts', 'utf8').match(/ erofs |^composefs/gm);
+console.log(JSON.stringify({ refusal, result, names: readdirSync(result.target), size, replaced, mounts }));
