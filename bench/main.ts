@@ -17,11 +17,13 @@ import { images } from './images.js';
 import { startServers } from './servers.js';
 import { BENCH_DIR, ROOT, setUp } from './setup.js';
 import { startUp } from './start-up.js';
+import { tarball } from './tarball.js';
 
 const SECTIONS: Record<string, (bench: Bench) => Promise<Figure[]>> = {
   'start-up': startUp,
   images,
   FUSE: fuse,
+  tarball,
   'huge file': hugeFile,
   'cache at scale': cacheAtScale,
 };

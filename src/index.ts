@@ -11,7 +11,14 @@ export { type CommitImage, getImage, type Image, type ImageOptions, type Layout 
 export { type MountOptions, type MountResult, mount } from './image/mount/mount.js';
 export { type UnmountOptions, unmount } from './image/mount/unmount.js';
 export type { MessageEvent, OperationEvent, OperationOptions, ProgressEvent } from './operation.js';
-export { type CommitOptions, type CommitResult, commitDirectory } from './publish/commit.js';
+export type { Tarball } from './publish/commit/tarball-input.js';
+export {
+  type CommitOptions,
+  type CommitResult,
+  type CommitTarballOptions,
+  commitDirectory,
+  commitTarball,
+} from './publish/commit.js';
 export { type GeneratedDelta, type GenerateOptions, generateDelta } from './publish/delta/generate.js';
 export { type PublishOptions, type PublishResult, publish } from './publish/publish.js';
 export type { SigningOptions } from './publish/signing.js';

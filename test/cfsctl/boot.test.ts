@@ -37,7 +37,7 @@ test('a sealed system boots, updates itself, keeps /etc and /var, and rolls back
 
   const second = release('second');
   const update = `echo mine >/etc/edited; rm /etc/deleted; chmod 600 /etc/private; echo written >/var/log
-    cfstore -q pull /run/guest/host${source.path} os; cfstore prepare-boot --release ${first} 2>&1 || true
+    cfstore -q pull /run/guest/host${source.path} os; cfstore prepare-boot --release ${first} 2>&1 | cat
     argument=$(cfstore prepare-boot os); ${DESCRIBE}; echo $argument`;
   expect(await machine.boot(update)).toEqual([
     expect.stringMatching(/it is the booted one/),
