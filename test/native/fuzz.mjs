@@ -110,4 +110,22 @@ for (const digestSize of [32, 64]) {
 }
 for (const input of contents)
   await addon.zstdCompressInto({ input, output: Buffer.allocUnsafeSlow(roll(input.length + 1)), level: 1 });
+// By the addon's number for each format. Some are given up halfway, and some are left to the finalizer.
+for (const [index, content] of contents.entries()) writeFileSync(`${folder}/member-${index}`, content);
+const tar = execFileSync('tar', ['--format=pax', '-cC', folder, 'member-0', 'member-1', 'member-2']);
+const archives = [tar, execFileSync('xz', ['-0'], { input: tar }), addon.zstdCompress(tar, 3)];
+outcomes.unpacker = [0, 0];
+for (let round = 0; round < 900; round++) {
+  const format = roll(archives.length);
+  const [handle, output] = [addon.unpackerOpen(format, 2 ** 24), Buffer.allocUnsafeSlow(roll(8) ? 70_000 : roll(2000))];
+  let [rest, length, needsInput] = [damage(archives[format]), 1, false];
+  for (let steps = roll(8) ? 1000 : roll(4); steps > 0 && length > 0; steps--) {
+    const input = needsInput ? exact(rest.subarray(0, 1 + roll(4000))) : null;
+    rest = rest.subarray(input?.length);
+    length = addon.unpackerStep(handle, input, output);
+    for (let at = 0; at < length; at += 8 + output.readUInt32LE(at + 4)) needsInput = output.readUInt32LE(at) === 9;
+  }
+  outcomes.unpacker[Number(length === 0)]++;
+  if (roll(10)) addon.unpackerClose(handle);
+}
 console.log(JSON.stringify(outcomes));
