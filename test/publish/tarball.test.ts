@@ -1,4 +1,4 @@
-import { execFileSync } from 'node:child_process';
+import { execFileSync, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { closeSync, linkSync, openSync, readFileSync, truncateSync, writeFileSync, writeSync } from 'node:fs';
 import { join } from 'node:path';
@@ -14,7 +14,7 @@ import { needs } from '../support/needs.js';
 import { ostreeRepository, variedTree, writeTree } from '../support/ostree.js';
 import { PEERS } from '../support/peers.js';
 import { noise } from '../support/random.js';
-import { cfstore, ROOT, run, startCfstore } from '../support/run.js';
+import { cfstore, MAIN, ROOT, run, startCfstore } from '../support/run.js';
 import { newRepository, scratch } from '../support/scratch.js';
 import { listening } from '../support/serve.js';
 import { END, tarball, tarDirectory, tarEntry } from './tar-writer.js';
@@ -278,4 +278,15 @@ test('a worker thread may be ended while it waits for more of a tarball', async 
   await once(worker, 'message');
   await worker.terminate();
   expect(await listRefs(repository)).toEqual([]);
+});
+
+test('the command ends on a signal while its input stays open', async () => {
+  const { path } = await newRepository();
+  const child = spawn(process.execPath, [MAIN, '--repo', path, 'commit', '-', '--ref=os'], {
+    stdio: ['pipe', 'ignore', 'ignore'],
+  });
+  // More than a pipe holds, so it has been reading.
+  await new Promise((resolve) => child.stdin.write(file('a', noise('a', 3e6)), resolve));
+  child.kill('SIGTERM');
+  expect(await once(child, 'exit')).toEqual([143, null]);
 });

@@ -1,5 +1,6 @@
 /* The bytes of a tarball, from a file or a stream. */
 import { createReadStream, statSync } from 'node:fs';
+import { Readable } from 'node:stream';
 import { deferred } from '../../concurrency.js';
 import { CfstoreError } from '../../errors.js';
 
@@ -9,6 +10,7 @@ const READ_SIZE = 256 * 1024;
 export type Tarball = string | AsyncIterable<Uint8Array>;
 
 export class TarballInput implements AsyncIterator<Buffer> {
+  readonly #source: AsyncIterable<Uint8Array>;
   readonly #chunks: AsyncIterator<Uint8Array>;
   readonly #signal: AbortSignal;
   readonly #progress: (done: number, total: number) => void;
@@ -19,7 +21,8 @@ export class TarballInput implements AsyncIterator<Buffer> {
   constructor(tarball: Tarball, signal: AbortSignal, progress: (done: number, total: number) => void) {
     const isPath = typeof tarball === 'string';
     this.#size = isPath ? statSync(tarball).size : 0;
-    this.#chunks = (isPath ? createReadStream(tarball, { highWaterMark: READ_SIZE }) : tarball)[Symbol.asyncIterator]();
+    this.#source = isPath ? createReadStream(tarball, { highWaterMark: READ_SIZE }) : tarball;
+    this.#chunks = this.#source[Symbol.asyncIterator]();
     this.#signal = signal;
     this.#progress = progress;
   }
@@ -43,8 +46,9 @@ export class TarballInput implements AsyncIterator<Buffer> {
     return { value: Buffer.from(value.buffer, value.byteOffset, value.length) };
   }
 
-  /** It does not wait: a source that is waiting for its next chunk answers only after that. */
+  /** An iterator that waits for a chunk answers only after it, so this does not wait, and a stream is destroyed. */
   close(): void {
+    if (this.#source instanceof Readable) this.#source.destroy();
     this.#chunks.return?.().catch(() => {});
   }
 }
