@@ -10,7 +10,7 @@ import { type Checksum, isChecksum } from '../formats/ids.js';
 import { parseCommit } from '../formats/ostree/commit.js';
 import { ostreeObjectPath } from '../formats/ostree/names.js';
 import { ENGINES, signaturesIn, withSignatures } from '../formats/ostree/signatures.js';
-import { parseSummary } from '../formats/ostree/summary.js';
+import { parseSummary, type Summary } from '../formats/ostree/summary.js';
 import { makeDirectories } from '../native/files.js';
 import { type OperationOptions, warn } from '../operation.js';
 import { unknownRef } from '../remote/sources/source.js';
@@ -19,7 +19,7 @@ import { holding, withLock } from '../store/lock.js';
 import type { Repository } from '../store/repository.js';
 import { quote } from '../text.js';
 import { Archive, partialMarker } from './archive.js';
-import { type Refs, readForeignRefs } from './archive-refs.js';
+import { type ForeignRef, type Refs, readForeignRefs } from './archive-refs.js';
 import { BagPacker } from './bags.js';
 import { addDelta, indexDeltas, type MadeDelta, parseStrategies, surveyDeltas, wantedDeltas } from './deltas.js';
 import { exportCommit } from './export-objects.js';
@@ -30,7 +30,7 @@ import { Signers, type SigningOptions } from './signing.js';
 import { checkMetadataOptions, gatherSettings, type MetadataOptions, noteMetadata } from './summary/metadata.js';
 import { METADATA_REF, stageMetadataCommit } from './summary/metadata-commit.js';
 import { readPrevious, SUMMARY_FILE } from './summary/signed-file.js';
-import { stageSummary } from './summary/summary.js';
+import { type SummaryContent, stageSummary } from './summary/summary.js';
 import { removeTombstone, stageParentTombstone } from './tombstones.js';
 import { noteVersion, versionsNote, versionsOf } from './versions.js';
 
@@ -62,8 +62,8 @@ export interface PublishResult {
 }
 
 /**
- * Writes stored refs, each `NAME` or `REV=REF`, into an archive repository. With no names it only adds deltas,
- * bags and signatures to the refs that are there, and `repository` may be null unless `all` or `withdrawMissing` is set.
+ * Writes stored refs, each `NAME` or `REV=REF`, into an archive repository. With no names, and without `all`, it
+ * works on the refs that are there. `repository` may then be null, unless `withdrawMissing` is set.
  */
 export async function publish(
   repository: Repository | null,
@@ -113,41 +113,31 @@ async function update(
 ): Promise<PublishResult> {
   const previous = readPrevious(archive, SUMMARY_FILE, parseSummary, options);
   const foreignRefs = readForeignRefs(archive, options);
-  const adopted = new Set(
-    foreignRefs.flatMap(({ name, collection }) => (collection === archive.collection ? name : [])),
-  );
-  const listed = previous?.refs.flatMap(({ name }) => (adopted.has(name) ? [] : name)) ?? [];
+  const listed = listedHeads(archive, previous, foreignRefs);
   const changes = planRefChanges(repository, archive, releases, listed, options);
-  const { after: heads, withdrawn } = changes;
   await checkNoLockout(archive, releases, changes.before, signers, options);
   const settings = gatherSettings(archive, previous?.metadata ?? [], options);
 
   const refs = await writeCommits(repository, archive, releases, changes, signers, options);
   const strategy = parseStrategies(options.deltas);
   const chosen: Refs = new Map(refs.flatMap(({ name, commit }) => (name === METADATA_REF ? [] : [[name, commit]])));
-  const deltas = await makeDeltas(archive, heads, wantedDeltas(archive, chosen, strategy), options);
+  const deltas = await makeDeltas(archive, changes.after, wantedDeltas(archive, chosen, strategy), options);
   const keep = options.keep ?? Math.max(1, strategy.latest);
-  const kept = keptCommits(archive, heads, keep);
+  const kept = keptCommits(archive, changes.after, keep);
   const objects = options.prune
     ? liveObjects(archive, [...kept, ...foreignRefs.flatMap(({ commit }) => versionsOf(archive, null, commit, keep))])
     : null;
   const bags = options.bags === false ? null : await makeBags(archive, kept, objects, options);
 
+  // Unless this is a prune, ostree may have moved other refs in the meantime.
+  const heads = planRefChanges(repository, archive, releases, listed, { ...options, onEvent: undefined }).after;
+  for (const ref of changes.moved) heads.set(ref, changes.after.get(ref) as Checksum);
   const served = surveyDeltas(archive, options).filter(({ to }) => !objects || objects.hasHex(to));
   const tables = indexDeltas(archive, served, heads.values());
   await archive.flush();
   options.signal?.throwIfAborted();
-  noteMetadata(archive, options);
-  for (const ref of changes.moved)
-    archive.stageWith(`refs/heads/${ref}`, (fd) => writeFileSync(fd, `${heads.get(ref)}\n`));
-  const summary = await stageSummary(
-    archive,
-    { refs: heads, foreignRefs, tables, settings, previous },
-    signers,
-    options,
-  );
-  await archive.flush(withdrawn.flatMap(({ name, hasFile }) => (hasFile ? `refs/heads/${name}` : [])));
-  for (const path of [...summary.obsolete, ...withdrawn.map(({ name }) => versionsNote(name))]) archive.remove(path);
+  const content = { refs: heads, foreignRefs, tables, settings, previous };
+  const summaryChanged = await switchOver(archive, changes, content, signers, options);
 
   const pruned =
     objects &&
@@ -160,13 +150,39 @@ async function update(
   return {
     destination: archive.path,
     refs,
-    withdrawn: withdrawn.map(({ name, commit }) => ({ name, commit })),
+    withdrawn: changes.withdrawn.map(({ name, commit }) => ({ name, commit })),
     deltas,
     newBags: bags?.made ?? 0,
     written: archive.written,
-    summaryChanged: summary.changed,
+    summaryChanged,
     pruned,
   };
+}
+
+/** The refs of a summary that came from `refs/heads/`. A foreign ref of the archive's own collection is listed among them. */
+function listedHeads(archive: Archive, summary: Summary | null, foreignRefs: ForeignRef[]): string[] {
+  const adopted = new Set(
+    foreignRefs.flatMap(({ name, collection }) => (collection === archive.collection ? name : [])),
+  );
+  return summary?.refs.flatMap(({ name }) => (adopted.has(name) ? [] : name)) ?? [];
+}
+
+/** The step that clients see: refs, and then summaries. Returns whether a summary changed. */
+async function switchOver(
+  archive: Archive,
+  { moved, withdrawn }: RefChanges,
+  content: SummaryContent,
+  signers: Signers,
+  options: PublishOptions,
+): Promise<boolean> {
+  noteMetadata(archive, options);
+  // Not `stage`, which would leave an alias in place because it reads the same.
+  for (const ref of moved)
+    archive.stageWith(`refs/heads/${ref}`, (fd) => writeFileSync(fd, `${content.refs.get(ref)}\n`));
+  const { changed, obsolete } = await stageSummary(archive, content, signers, options);
+  await archive.flush(withdrawn.flatMap(({ name, hasFile }) => (hasFile ? `refs/heads/${name}` : [])));
+  for (const path of [...obsolete, ...withdrawn.map(({ name }) => versionsNote(name))]) archive.remove(path);
+  return changed;
 }
 
 /** Writes and signs the commits of the refs that were named, or of all. It adds `ostree-metadata` to `changes` if that moves. */
@@ -179,9 +195,10 @@ async function writeCommits(
   options: PublishOptions,
 ): Promise<PublishResult['refs']> {
   const named = new Set(releases.keys());
-  const metadataCommit = named.has(METADATA_REF)
-    ? null
-    : stageMetadataCommit(archive, after.get(METADATA_REF) ?? null, options);
+  const metadataCommit =
+    named.has(METADATA_REF) || options.withdraw?.includes(METADATA_REF)
+      ? null
+      : stageMetadataCommit(archive, after.get(METADATA_REF) ?? null, options);
   if (metadataCommit) {
     after.set(METADATA_REF, metadataCommit);
     named.add(METADATA_REF);

@@ -157,3 +157,16 @@ test('a file that has grown past all reason is refused unread, in the store or i
   enormous(find(dest, '*.dirtree')[0]);
   await expect(publish(null, dest)).rejects.toMatchObject({ code: 'LIMIT' });
 });
+
+test('a ref that ostree moves during a publish is not put back by the summary', async (context) => {
+  needs(context, 'ostree');
+  const [{ repository, commit }, peer] = [await publisher(), ostreeRepository()];
+  peer.commit('theirs', writeTree({ n: '1' }));
+  await commit('ours', { n: '2' });
+  let moved = null;
+  const onEvent = () => {
+    moved ??= peer.commit('theirs', writeTree({ n: '3' }));
+  };
+  await publish(repository, peer.path, ['ours'], { onEvent });
+  expect(await ostreePulls(peer.path, 'theirs')).toBe(moved);
+});

@@ -220,21 +220,24 @@ test("a mirror serves Flatpak's subsets and notices, and updates of its subsumma
     await pull(repository, path, names);
     await publish(repository, dest, names);
   };
+  refs.push(await exportRuntime(path, 'org.test.Large', someFiles('large', 300)));
   await mirror(...refs);
   const server = await serve(dest);
   await flatpak('remote-add', '--user', '--no-gpg-verify', '--subset=free', 'free', server.url);
   const list = () => flatpak('remote-ls', '--user', '--all', '--arch=x86_64', '--columns=ref,options', 'free');
   expect(await list()).toBe('runtime/org.test.Ended/x86_64/stable\teol=unmaintained\n');
 
-  for (const name of ['org.test.Added', 'org.test.More'])
-    await mirror(await exportRuntime(path, name, someFiles(name, 3), { flags: ['--subset=free'] }));
+  // Its long metadata is what the delta must copy from the subsummary before.
+  const more = `note=${noise('note', 4000).toString('hex')}\n`;
+  const add = async (name) => mirror(await exportRuntime(path, name, { name }, { more, flags: ['--subset=free'] }));
+  await add('org.test.Held');
+  await list();
+  for (const name of ['org.test.Added', 'org.test.More']) await add(name);
   requested(server);
-  expect(await list()).toMatch(/Added.*Ended.*More/s);
-  expect(requested(server, /\.(gz|delta)$/)).toContainEqual(expect.stringMatching(/\.delta$/));
-  requested(server);
-  const [{ plan }] = (await pull(await newRepository(), server.url, [refs[0]], { verify: false })).targets;
-  expect(requested(server, /^summary/)).toEqual(['summary.idx']);
-  expect(plan.route).toBeOneOf(['bags', 'objects']);
+  expect(await list()).toMatch(/Added.*Ended.*Held.*More/s);
+  expect(requested(server, /\.(gz|delta)$/)).toEqual([expect.stringMatching(/\.delta$/)]);
+  const { targets } = await pull(await newRepository(), server.url, [refs.at(-1)], { verify: false });
+  expect(targets[0].plan.route).toBe('bags');
 
   appendFileSync(join(dest, 'config'), '[flatpak]\nsummary-history-length=1\n');
   await publish(null, dest, [], { withdraw: ['runtime/org.test.More/x86_64/stable'] });

@@ -5,7 +5,7 @@ import { zstdCompress, zstdDecompress } from '../../native/compression.js';
 import { type Match, makeBspatch, matchBlocks } from '../../native/differ.js';
 
 /** Indexing the old file takes eight times its size. */
-export const MAX_BSDIFF_SIZE: number = 128 * MiB;
+const MAX_BSDIFF_SIZE = 128 * MiB;
 /** What naming a source costs: its checksum, which does not compress. */
 const SOURCE_COST = 40;
 const COPY_COST = 6;

@@ -9,7 +9,7 @@ import { type OperationOptions, warn } from '../../operation.js';
 import type { Archive } from '../archive.js';
 import type { Signers } from '../signing.js';
 
-export const LAST_MODIFIED = 'ostree.summary.last-modified';
+const LAST_MODIFIED = 'ostree.summary.last-modified';
 
 export interface SignedFile {
   path: string;
