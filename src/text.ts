@@ -11,6 +11,11 @@ export function quote(text: string): string {
   return `"${text.length > 300 ? `${text.slice(0, 60)}…` : text}"`;
 }
 
+/** Text as one word of a command line that is shown for someone to run. */
+export function shellWord(text: string): string {
+  return /^[\w/.:@=+,][-\w/.:@=+,%]*$/.test(text) ? text : `'${text.replaceAll("'", "'\\''")}'`;
+}
+
 export function abbreviate(id: string): string {
   return `${id.slice(0, 12)}…`;
 }
@@ -50,7 +55,7 @@ export function suggest(wanted: string, candidates: Iterable<string>): string | 
 }
 
 /** Levenshtein distance, or any number above `cutoff` once it is known to exceed that. */
-function editDistance(a: string, b: string, cutoff: number): number {
+export function editDistance(a: string, b: string, cutoff: number): number {
   if (Math.abs(a.length - b.length) > cutoff) return cutoff + 1;
   let previous = Array.from({ length: b.length + 1 }, (_, index) => index);
   for (let i = 0; i < a.length; i++) {

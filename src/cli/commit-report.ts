@@ -1,5 +1,5 @@
-import type { EndOfLife } from '../formats/ostree/commit.js';
 import type { CommitInfo } from '../store/browse/show.js';
+import { describeEndOfLife } from '../store/refs/end-of-life.js';
 import { formatTime, printable } from '../text.js';
 import { table } from './table.js';
 
@@ -12,6 +12,9 @@ export function describeCommit(info: CommitInfo): string[] {
     ['parent', info.parent],
     ['date', formatTime(info.timestamp)],
     ['version', info.version],
+    ['part of', info.partOf?.commit],
+    ['subpaths', info.partOf?.subpaths.join(' ')],
+    ['end of life', info.endOfLife && describeEndOfLife(info.endOfLife)],
     ['bound to', info.refBindings?.join(', ')],
     ['collection', info.collection],
     ['image', info.image],
@@ -26,8 +29,4 @@ export function describeCommit(info: CommitInfo): string[] {
     .filter(Boolean)
     .flatMap((text) => ['', ...text.split('\n').map((line) => `    ${printable(line)}`)]);
   return [...table(rows.filter((row): row is string[] => Boolean(row[1]))), ...message];
-}
-
-export function describeEndOfLife({ reason, rebase }: EndOfLife): string {
-  return [reason ?? 'it gets no more updates', rebase && `${rebase} takes its place`].filter(Boolean).join('; ');
 }

@@ -1,12 +1,12 @@
 /* Options that several commands share. Their names are those of the library's options. */
 import type { Command } from 'commander';
-import { byteCount, collect, integerFrom, nonEmpty, nonNegativeNumber } from './parsers.js';
+import { byteRate, collect, integerFrom, nonEmpty, seconds } from './parsers.js';
 
 export function addKeyOptions(command: Command): Command {
   return command
     .optionsGroup('Trust:')
     .option('--gpg-key <file>', 'demand a signature by a key in this keyring, binary or armoured', collect)
-    .option('--ed25519-key <file>', 'demand a signature by one of these base64 keys', collect)
+    .option('--ed25519-key <file>', 'demand a signature by one of these base64 keys, or by this key itself', collect)
     .option('--spki-key <file>', 'demand a signature by one of these PEM keys', collect)
     .option('--revoked-key <file>', 'refuse these ed25519 or spki keys', collect);
 }
@@ -33,10 +33,10 @@ export function addConnectionOptions(command: Command): Command {
 export function addNetworkOptions(command: Command): Command {
   return addConnectionOptions(command)
     .option('--concurrency <n>', 'the most requests at once (default: 32 to 256, as the server allows)', integerFrom(1))
-    .option('--timeout <seconds>', 'retry a request after this much silence (default: 25)', nonNegativeNumber)
-    .option('--retry-time <seconds>', 'give up after this long without progress (default: 60)', nonNegativeNumber)
+    .option('--timeout <seconds>', 'retry a request after this much silence (default: 25)', seconds)
+    .option('--retry-time <seconds>', 'give up after this long without progress (default: 60)', seconds)
     .option('--retries <n>', 'give up after this many retries without progress', integerFrom(0))
-    .option('--limit-rate <rate>', 'bytes a second, such as 500k or 2MiB', byteCount);
+    .option('--limit-rate <rate>', 'bytes a second, such as 500k or 2MiB', byteRate);
 }
 
 export function addReserveOption(command: Command): Command {

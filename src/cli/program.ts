@@ -8,6 +8,7 @@ import { commitCommand } from './commands/commit.js';
 import { completionCommand } from './commands/completion.js';
 import { deltaCommand } from './commands/delta.js';
 import { diffCommand } from './commands/diff.js';
+import { digestCommand } from './commands/digest.js';
 import { duCommand } from './commands/du.js';
 import { dumpCommand } from './commands/dump.js';
 import { fsckCommand } from './commands/fsck.js';
@@ -35,7 +36,7 @@ import { untagCommand } from './commands/untag.js';
 import { whyCommand } from './commands/why.js';
 import type { Context } from './context.js';
 import { addGroupExamples, addHelpCommand, examples, helpLayout } from './help.js';
-import { nonEmpty, nonNegativeNumber } from './parsers.js';
+import { nonEmpty, seconds } from './parsers.js';
 import { PROGRESS_STYLES } from './reporter.js';
 
 /** In the order of the help. Each loads its part of the library only when it runs, so that start-up stays short. */
@@ -61,6 +62,7 @@ const COMMANDS = [
   imageCommand,
   mkimageCommand,
   dumpCommand,
+  digestCommand,
   mountCommand,
   umountCommand,
   prepareBootCommand,
@@ -88,7 +90,7 @@ export function createProgram(context: Context): Command {
         PROGRESS_STYLES,
       ),
     )
-    .option('--lock-timeout <seconds>', "give up if the repository's lock is not free by then", nonNegativeNumber)
+    .option('--lock-timeout <seconds>', "give up if the repository's lock is not free by then", seconds)
     .addHelpText(
       'after',
       examples('pull --gpg-key key.asc https://example.org/repo os/base', 'mount os/base /mnt/base'),

@@ -1,6 +1,6 @@
 import type { PullPlan } from '../pull/plan.js';
-import type { PlannedCommit, PulledCommit, PullReport, PullResult } from '../pull/report.js';
-import { abbreviate, formatCount, formatSize, plural } from '../text.js';
+import type { OfferedCommit, PlannedCommit, PulledCommit, PullReport, PullResult } from '../pull/report.js';
+import { abbreviate, formatCount, formatSize, formatTime, plural, printable } from '../text.js';
 import { table } from './table.js';
 
 /** Each commit with its heading, oldest first within a ref. */
@@ -22,8 +22,26 @@ function describeFiles({ fetched, reused, downloadedBytes, byDelta }: PulledComm
 
 /** One line a commit. The last has the time. */
 export function describePull(result: PullResult): string[] {
-  const lines = commitsOf(result).map(([heading, commit]) => `${heading} ${describeFiles(commit)}`);
+  const unchanged = new Set<PulledCommit>(
+    result.targets.filter(({ changed, fetched }) => !changed && fetched.files === 0),
+  );
+  const lines = [
+    ...result.removed.map((name) => `removed ${printable(name)}, which the source no longer has`),
+    ...commitsOf(result).map(
+      ([heading, commit]) => `${heading} ${unchanged.has(commit) ? 'is up to date' : describeFiles(commit)}`,
+    ),
+  ];
   return lines.map((line, index) => (index === lines.length - 1 ? `${line}, ${result.seconds.toFixed(1)} s` : line));
+}
+
+export function describeCheck({ targets }: PullReport<OfferedCommit>): string[] {
+  return targets.map(({ ref, commit, changed, version, timestamp, signers }) => {
+    const what = `${abbreviate(commit)}${version === null ? '' : `, version ${version},`} of ${formatTime(timestamp)}`;
+    const trust = signers.length > 0 ? 'its signature is good' : 'no signature was checked';
+    return printable(
+      changed ? `${ref ?? 'the source'} has an update: ${what}; ${trust}` : `${ref ?? 'it'} is up to date: ${what}`,
+    );
+  });
 }
 
 function describeRoute({ route, deltas, objects, requests }: PullPlan): string[] {
@@ -37,7 +55,8 @@ function describeRoute({ route, deltas, objects, requests }: PullPlan): string[]
 }
 
 export function describePlans(report: PullReport<PlannedCommit>): string[] {
-  return commitsOf(report).flatMap(([heading, { plan }]) => {
+  const removals = report.removed.map((name) => `would remove ${printable(name)}`);
+  const plans = commitsOf(report).flatMap(([heading, { plan }]) => {
     const size = (bytes: number | null): string => `${plan.estimated ? 'about ' : ''}${formatSize(bytes ?? 0)}`;
     const rows = [
       ...describeRoute(plan).map((step, index) => [index === 0 ? 'route' : '', step]),
@@ -47,4 +66,5 @@ export function describePlans(report: PullReport<PlannedCommit>): string[] {
     ];
     return [heading, ...table(rows).map((line) => `  ${line}`)];
   });
+  return [...removals, ...plans];
 }

@@ -1,6 +1,8 @@
+import { decodeUtf8 } from '../formats/bytes.js';
 import { formatDumpLine, tableOfDump } from '../formats/erofs/dump.js';
 import type { NodeTable } from '../formats/erofs/node-table.js';
 import { readImage } from '../formats/erofs/reader.js';
+import { isExternal } from '../formats/erofs/tree.js';
 import { encodeImage } from '../formats/erofs/writer.js';
 import { gunzip, isGzip } from '../formats/gzip.js';
 import { MiB, tooLarge } from '../formats/limits.js';
@@ -33,7 +35,7 @@ function readDump(dump: Buffer): NodeTable {
   return tableOfDump(isGzip(dump) ? gunzip(dump, MAX_DUMP_SIZE) : dump);
 }
 
-function imageOfTable(table: NodeTable, { formatVersion }: DumpOptions): Image {
+export function imageOfTable(table: NodeTable, { formatVersion }: DumpOptions): Image {
   const bytes = encodeWhole(encodeImage(table, formatVersion ?? 'auto'));
   return { digest: verityDigest(bytes, 'sha256'), bytes };
 }
@@ -41,4 +43,11 @@ function imageOfTable(table: NodeTable, { formatVersion }: DumpOptions): Image {
 /** The lines that `composefs-info dump` prints, each with its newline. */
 export function* dumpImage(image: Buffer): Generator<string> {
   for (const item of readImage(image)) yield formatDumpLine(item);
+}
+
+/** What `composefs-info objects` prints: the path of each file's content under the object directory, once and in order. */
+export function listImageObjects(image: Buffer): string[] {
+  const payloads = new Set<string>();
+  for (const { node } of readImage(image)) if (isExternal(node) && node.payload) payloads.add(node.payload);
+  return [...payloads].sort().map(decodeUtf8);
 }

@@ -31,7 +31,7 @@ export function closing<T>(fd: number, use: (fd: number) => T): T {
 }
 
 /** Follows no symlink and never waits for a FIFO's writer, but does wait out a lease, as `isOpenElsewhere` takes. */
-export function openToRead(path: string): number {
+export function openToRead(path: string | Buffer): number {
   const flags = constants.O_RDONLY | constants.O_NOFOLLOW;
   try {
     return openSync(path, flags | constants.O_NONBLOCK);

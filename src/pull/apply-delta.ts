@@ -66,11 +66,10 @@ function offeredPolicy(repository: Repository, options: ApplyDeltaOptions): Trus
   const config = withOptions(remote?.config ?? new Map([['gpg-verify', 'false']]), options);
   const policy = policyOf({ name: remote?.name ?? null, config }, options);
   if (!name) return policy;
-  if (remote) return { ...policy, origin: { ...originOf(remote), ref: owner?.ref ?? bareRef(name) } };
-  return {
-    ...policy,
-    origin: (currentCommit(repository, name) && readRefRecord(repository, name).origin) || undefined,
-  };
+  const earlier = (currentCommit(repository, name) && readRefRecord(repository, name).origin) || undefined;
+  if (!remote) return { ...policy, origin: earlier };
+  const kept = earlier?.remote === remote.name ? earlier : {};
+  return { ...policy, origin: { ...kept, ...originOf(remote), ref: owner?.ref ?? bareRef(name) } };
 }
 
 async function applySuperblock(
@@ -98,7 +97,7 @@ async function applySuperblock(
     noFetch: { problem: 'neither the delta nor the repository has it', remedy: 'Run "cfstore fsck".' },
   });
   await moveHeads(session, [verified]);
-  return reportOnTarget(verified, outcome);
+  return reportOnTarget(verified, outcome, { origin: policy.origin ?? null });
 }
 
 /** A signed superblock holds the commit, so its signature stands in for the commit's own by the same engine. */

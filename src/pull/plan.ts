@@ -5,6 +5,7 @@ import { CfstoreError, hasCode, rethrowUnexpected } from '../errors.js';
 import { BAG_SIZE } from '../formats/bags.js';
 import type { Checksum } from '../formats/ids.js';
 import { listedSizes, type ObjectSize } from '../formats/ostree/commit.js';
+import { partOf } from '../formats/ostree/partial-commit.js';
 import type { CommitTree } from '../formats/repository/commit-tree.js';
 import { commitStreamDigest, listCommits } from '../store/commits.js';
 import { formatSize, plural, sum } from '../text.js';
@@ -78,6 +79,8 @@ export async function chooseRoute(
   const { measure } = request;
   const allowSingles = !request.requireDeltas;
   const options = { ...session.options, ...request };
+  if (partOf(found.commit))
+    return planWithoutDeltas(session, tree, { label, measure }, 'only some paths are wanted', null);
   if (allowSingles && source.isLocal)
     return planWithoutDeltas(session, tree, { label, measure }, 'the source is local', null);
   const catalog =

@@ -7,6 +7,7 @@ import { listRemoteNames } from '../remote/config/files.js';
 import { locateRemote } from '../remote/config/locate.js';
 import { withSource } from '../remote/sources/open.js';
 import type { Source } from '../remote/sources/source.js';
+import { storedPart } from '../store/commits.js';
 import { discardDamage } from '../store/fsck/discard.js';
 import type { Problem } from '../store/fsck/findings.js';
 import type { FsckOptions } from '../store/fsck/fsck.js';
@@ -15,9 +16,12 @@ import { readCommitRecord } from '../store/refs/records.js';
 import type { Repository } from '../store/repository.js';
 import { abbreviate } from '../text.js';
 import { completeCommit } from './complete-commit.js';
+import type { FoundCommit } from './find-commit.js';
 import { findCommit, findStoredCommit } from './find-commit.js';
 import type { InspectOptions } from './routes/delta/inspect.js';
+import type { ReadOnlySession } from './session.js';
 import { type SessionOptions, withSession } from './session.js';
+import { findPart } from './subpaths.js';
 
 export interface RepairOptions extends SessionOptions, InspectOptions, FsckOptions {
   /** Where to fetch from, in place of where each commit came from. */
@@ -63,7 +67,7 @@ async function repairCommit(
     withSession(repository, source, [commit], options, async (session) => {
       const { inventory } = session;
       const found = source
-        ? await findCommit({ ...session, source }, commit)
+        ? await findAgain({ ...session, source }, commit)
         : await findStoredCommit(repository, commit);
       if (!found) throw new CfstoreError('NOT_FOUND', 'it is not stored');
       for (const id of wrong) inventory.distrust(id);
@@ -82,6 +86,12 @@ async function repairCommit(
   }
   const remote = locateRemote(repository, options.from ?? originOf(repository, commit), { ...options, verify: false });
   return withSource(remote, { repository, readOnly: true }, options, storeAgain);
+}
+
+/** No source has a commit that was cut down to some paths, so if its stream is lost it is cut again. */
+async function findAgain(session: ReadOnlySession, commit: Checksum): Promise<FoundCommit> {
+  const part = storedPart(session.repository, commit);
+  return part ? findPart(session, await findCommit(session, part.commit), part.subpaths) : findCommit(session, commit);
 }
 
 function originOf(repository: Repository, commit: Checksum): string {

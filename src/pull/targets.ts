@@ -1,13 +1,21 @@
+/* What a pull is asked for, and the refs that this comes to at its source. */
+import { existsSync } from 'node:fs';
 import { CfstoreError } from '../errors.js';
 import { keyList } from '../formats/config/keyfile.js';
 import { type Checksum, isChecksum } from '../formats/ids.js';
+import { isRefspec } from '../formats/ostree/names.js';
+import { listRemoteNames } from '../remote/config/files.js';
 import type { Remote } from '../remote/config/locate.js';
-import { readRefRecord } from '../store/refs/records.js';
+import type { Source } from '../remote/sources/source.js';
+import { type Origin, readRefRecord } from '../store/refs/records.js';
 import { checkRefName, listCommitRefs } from '../store/refs/ref-names.js';
 import type { Repository } from '../store/repository.js';
 import { quote } from '../text.js';
 
-/** One argument of a pull: `REF`, `REF@COMMIT` or `COMMIT`. */
+/** It describes a repository, and is no content of it. */
+const METADATA_REF = 'ostree-metadata';
+
+/** One ref or commit to pull. */
 export interface Target {
   /** The ref as the source names it. */
   ref: string | null;
@@ -15,6 +23,22 @@ export interface Target {
   commit: Checksum | null;
   /** The ref to store it under. */
   name: string | null;
+  /** How it was chosen: by the user, as one that was pulled before, or from the source's list. */
+  chosen: 'named' | 'followed' | 'listed';
+}
+
+export interface TargetOptions {
+  /** Pulls every ref that the source has. */
+  all?: boolean | undefined;
+  /** With `all` or a pattern: removes the matching refs that came from this source, and that it no longer has. */
+  prune?: boolean | undefined;
+  /** Stores the one ref or commit under this name. */
+  as?: string | undefined;
+}
+
+export interface Wanted {
+  targets: Target[];
+  patterns: string[];
 }
 
 /** A local repository's `REMOTE:REF` without the remote. */
@@ -22,51 +46,147 @@ export function bareRef(ref: string): string {
   return ref.slice(ref.indexOf(':') + 1);
 }
 
-function parseTarget(text: string, remote: string | null): Target {
+/** `REMOTE:REF`, as cfstore prints a ref, is both a source and what to pull from it. */
+export function splitRefspec(
+  repository: Repository,
+  location: string,
+  wanted: readonly string[],
+): [string, readonly string[]] {
+  const [, remote = '', ref = ''] = /^([^:/]+):(?!\/)(.+)$/s.exec(location) ?? [];
+  const isKnown = remote !== '' && listRemoteNames(repository).includes(remote);
+  const looksLikeOne = isRefspec(location) && ref !== '' && !/^\d+(\/|$)/.test(ref);
+  return (isKnown || looksLikeOne) && !existsSync(location) ? [remote, [ref, ...wanted]] : [location, wanted];
+}
+
+function targetOfRef(given: string, remote: string | null, chosen: Target['chosen']): Target {
+  const ref = remote && given.startsWith(`${remote}:`) ? bareRef(given) : given;
+  return { ref, commit: null, name: remote ? `${remote}:${bareRef(ref)}` : ref, chosen };
+}
+
+/** `REF`, `REF@COMMIT` or `COMMIT`. */
+function parseTarget(text: string, remote: string | null, chosen: Target['chosen']): Target {
   const at = text.lastIndexOf('@');
   const commit = text.slice(at + 1).toLowerCase();
-  if (at < 0 && isChecksum(commit)) return { ref: null, commit, name: null };
+  if (at < 0 && isChecksum(commit)) return { ref: null, commit, name: null, chosen };
   const given = at < 0 ? text : text.slice(0, at);
   checkRefName(given);
-  const ref = remote && given.startsWith(`${remote}:`) ? bareRef(given) : given;
-  const name = remote ? `${remote}:${bareRef(ref)}` : ref;
-  checkRefName(name);
-  if (at < 0) return { ref, commit: null, name };
-  if (isChecksum(commit)) return { ref, commit, name };
+  const target = targetOfRef(given, remote, chosen);
+  checkRefName(target.name as string);
+  if (at < 0) return target;
+  if (isChecksum(commit)) return { ...target, commit };
   throw new CfstoreError('USAGE', `${quote(text)} has no commit id after the "@"`, 'Give all 64 hex digits.');
+}
+
+/** The stored refs that came from a source, with their names there. One that came as `REMOTE:REF` from a disk follows that remote. */
+function refsFrom(repository: Repository, { remote, location }: Origin): { name: string; ref: string }[] {
+  return listCommitRefs(repository).flatMap((name) => {
+    const { origin } = readRefRecord(repository, name);
+    if (!origin) return [];
+    if (origin.remote === remote && (remote !== null || origin.location === location)) return { name, ref: origin.ref };
+    return remote && !origin.remote && origin.ref === name && name.startsWith(`${remote}:`)
+      ? { name, ref: bareRef(name) }
+      : [];
+  });
 }
 
 /** All that was pulled from a remote, or before any pull, the branches that its configuration names. */
 function followedTargets(repository: Repository, { name: remote, config }: Remote): Target[] {
-  const followed = listCommitRefs(repository).flatMap((name) => {
-    const { origin } = readRefRecord(repository, name);
-    return remote && origin?.remote === remote ? { ref: origin.ref, commit: null, name } : [];
-  });
-  return followed.length > 0 ? followed : keyList(config, 'branches').map((branch) => parseTarget(branch, remote));
+  const followed = remote ? refsFrom(repository, { remote, location: '' }) : [];
+  if (followed.length > 0) return followed.map((ref) => ({ ...ref, commit: null, chosen: 'followed' }));
+  return keyList(config, 'branches').map((branch) => parseTarget(branch, remote, 'followed'));
 }
 
-export function parseTargets(
+/** Needs no source, so a mistake costs no request. */
+export function parseWanted(
   repository: Repository,
   remote: Remote,
   texts: readonly string[],
-  as: string | undefined,
-): Target[] {
-  const targets =
-    texts.length > 0
-      ? [...new Set(texts)].map((text) => parseTarget(text, remote.name))
-      : followedTargets(repository, remote);
-  if (targets.length === 0)
-    throw new CfstoreError('USAGE', 'there is nothing to pull', 'Name a ref; "cfstore remote refs SOURCE" lists them.');
-  if (as !== undefined) {
-    if (targets.length > 1) throw new CfstoreError('USAGE', '--as names one ref, but there are several to pull');
-    checkRefName(as);
-    return targets.map((target) => ({ ...target, name: as }));
+  { all, prune, as }: TargetOptions,
+): Wanted {
+  const isPattern = (text: string): boolean => /[*?]/.test(text);
+  const patterns = [...(all ? ['*'] : []), ...texts.filter(isPattern)];
+  const named = [...new Set(texts)]
+    .filter((text) => !isPattern(text))
+    .map((text) => parseTarget(text, remote.name, 'named'));
+  const targets = patterns.length + named.length > 0 ? named : followedTargets(repository, remote);
+  if (targets.length + patterns.length === 0) {
+    const remedy = 'Name a ref, or pass --all; "cfstore remote refs SOURCE" lists them.';
+    throw new CfstoreError('USAGE', 'there is nothing to pull', remedy);
   }
-  const names = new Set<string | null>();
-  for (const { name } of targets) {
-    if (name && names.has(name))
-      throw new CfstoreError('USAGE', `${quote(name)} is named twice, with different commits`);
-    names.add(name);
+  if (prune && patterns.length === 0) throw new CfstoreError('USAGE', '--prune needs --all, or a pattern');
+  if (as === undefined) return { targets, patterns };
+  if (targets.length > 1 || patterns.length > 0)
+    throw new CfstoreError('USAGE', '--as names one ref, but there are several to pull');
+  checkRefName(as);
+  return { targets: targets.map((target) => ({ ...target, name: as })), patterns };
+}
+
+/** `*` is any text, slashes too, and `?` one character. The time is at most the product of the lengths. */
+export function matchesPattern(pattern: string, text: string): boolean {
+  let [at, star, resume] = [0, -1, 0];
+  for (let position = 0; position < text.length; ) {
+    if (pattern[at] === '*') [star, resume] = [++at, position];
+    else if (pattern[at] === '?' || pattern[at] === text[position]) [at, position] = [at + 1, position + 1];
+    else if (star < 0) return false;
+    else [at, position] = [star, ++resume];
   }
-  return targets;
+  return /^\**$/.test(pattern.slice(at));
+}
+
+export interface Selection {
+  /** The refs of each move together, or not at all. */
+  groups: Target[][];
+  /** Stored refs that a pattern covers, and that the source no longer has. */
+  gone: string[];
+}
+
+export async function selectTargets(
+  repository: Repository,
+  source: Source,
+  origin: Origin,
+  { targets, patterns }: Wanted,
+): Promise<Selection> {
+  const offered = patterns.length > 0 ? (await source.listNames()).filter((ref) => ref !== METADATA_REF) : [];
+  const covers = (pattern: string, ref: string): boolean =>
+    [ref, bareRef(ref), ...(origin.remote ? [`${origin.remote}:${ref}`] : [])].some((name) =>
+      matchesPattern(pattern, name),
+    );
+  const isCovered = (ref: string): boolean => patterns.some((pattern) => covers(pattern, ref));
+  // An empty or a wrong source must not be taken for one that has withdrawn everything.
+  const idle = patterns.find((pattern) => !offered.some((ref) => covers(pattern, ref)));
+  if (idle !== undefined) {
+    const problem = `${source.label} has no ref${idle === '*' ? 's' : ` that matches ${quote(idle)}`}`;
+    throw new CfstoreError('NOT_FOUND', problem, 'Run "cfstore remote refs SOURCE" to see what it has.');
+  }
+
+  const taken = new Set(targets.map(({ name }) => name));
+  const listed = offered.filter(isCovered).flatMap((ref) => {
+    const target = targetOfRef(ref, origin.remote, 'listed');
+    return taken.size < taken.add(target.name).size ? target : [];
+  });
+  const named = await withoutRepeats(
+    source,
+    targets.filter(({ chosen }) => chosen === 'named'),
+  );
+  const others = [...targets.filter(({ chosen }) => chosen !== 'named'), ...listed];
+  const present = new Set(offered);
+  const gone =
+    patterns.length > 0 ? refsFrom(repository, origin).filter(({ ref }) => isCovered(ref) && !present.has(ref)) : [];
+  return {
+    groups: [...(named.length > 0 ? [named] : []), ...others.map((target) => [target])],
+    gone: gone.map(({ name }) => name),
+  };
+}
+
+/** A ref may be named both alone and with its commit, if that is the one that it has. */
+async function withoutRepeats(source: Source, targets: Target[]): Promise<Target[]> {
+  const commitOf = async ({ ref, commit }: Target): Promise<Checksum> => commit ?? source.resolveRef(ref as string);
+  const unique: Target[] = [];
+  for (const target of targets) {
+    const twin = unique.find(({ name }) => name !== null && name === target.name);
+    if (!twin) unique.push(target);
+    else if ((await commitOf(twin)) === (await commitOf(target))) twin.commit ??= target.commit;
+    else throw new CfstoreError('USAGE', `${quote(target.name as string)} is named twice, with different commits`);
+  }
+  return unique;
 }

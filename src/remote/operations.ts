@@ -19,7 +19,7 @@ import {
   readRemoteConfig,
   writeRemoteConfig,
 } from './config/files.js';
-import { configFor, locateRemote, mainLocation, parseAddress } from './config/locate.js';
+import { configFor, locateRemote, mainLocation, parseAddress, withLocation } from './config/locate.js';
 import {
   connectionSettings,
   enginesOf,
@@ -59,6 +59,8 @@ export interface RemoteInfo {
 export interface AddRemoteOptions extends RemoteOptions, NetworkOptions, OperationOptions {
   /** Replaces a remote of that name. */
   force?: boolean | undefined;
+  /** Leaves a remote of that name as it is, and returns that. */
+  ifNotExists?: boolean | undefined;
 }
 
 /** `from` is a repository's URL or path, a `.flatpakrepo` or `.flatpakref` (file or URL), or an OSTree remote's file. */
@@ -75,6 +77,8 @@ export async function addRemote(
       'Use up to 64 letters, digits, "_", "-" and ".".',
     );
   }
+  if (options.force && options.ifNotExists) throw new CfstoreError('USAGE', '--force cannot go with --if-not-exists');
+  if (options.ifNotExists && listRemoteNames(repository).includes(name)) return showRemote(repository, name, options);
   const config = await configFrom(name, from, options);
   const info = await describe(name, config, options).catch((error) =>
     Promise.reject(withContext(error, `cannot use ${displayLocation(from)}`)),
@@ -94,13 +98,43 @@ export async function addRemote(
   if (info.verify.commits.includes('gpg') && !hasGpgKey()) {
     warn(options, `${name} needs a GPG signature but has no GPG key; add one with "cfstore remote import-key"`);
   }
-  await changeRemotes(repository, options, () => {
+  return changeRemotes(repository, options, () => {
     if (!options.force && listRemoteNames(repository).includes(name)) {
-      throw new CfstoreError('AMBIGUOUS', `there is already a remote ${quote(name)}`, 'Pass --force to replace it.');
+      if (options.ifNotExists) return showRemote(repository, name, options);
+      throw new CfstoreError(
+        'AMBIGUOUS',
+        `there is already a remote ${quote(name)}`,
+        'Pass --force to replace it, or --if-not-exists to keep it.',
+      );
     }
     writeRemoteConfig(repository, name, config);
+    return info;
   });
-  return info;
+}
+
+export type SetUrlOptions = Pick<RemoteOptions, 'contentUrl' | 'verify'> & OperationOptions;
+
+/** Keeps its keys, its settings and its refs. A content URL belongs to the old address, and goes unless it is given again. */
+export function setRemoteUrl(
+  repository: Repository,
+  name: string,
+  url: string,
+  options: SetUrlOptions = {},
+): Promise<RemoteInfo> {
+  return changeRemotes(repository, options, async () => {
+    const earlier = readRemoteConfig(repository, name);
+    const config = withOptions(withLocation(earlier, url), { contentUrl: options.contentUrl });
+    const info = await describe(name, config, options);
+    const [wasLocal, address] = [parseAddress(mainLocation(earlier)).kind === 'local', parseAddress(url)];
+    if (address.kind === 'local' && !ifPresent(() => statSync(address.path).isDirectory()))
+      throw new CfstoreError('NOT_FOUND', `${address.path} is not a directory`, 'A URL starts with https://.');
+    if (wasLocal && address.kind !== 'local' && info.verify.commits.length === 0 && options.verify !== false) {
+      const remedy = 'Add one with "cfstore remote import-key", or pass --no-verify to accept that.';
+      throw new CfstoreError('USAGE', `${name} has no key to check a server with`, remedy);
+    }
+    writeRemoteConfig(repository, name, config);
+    return info;
+  });
 }
 
 function changeRemotes<T>(repository: Repository, options: OperationOptions, change: () => T | Promise<T>): Promise<T> {

@@ -5,6 +5,8 @@ import { concatColumns, filterRows, NONE } from '../formats/columns.js';
 import { type Algorithm, type Checksum, checksumOf, isChecksum, type VerityDigest } from '../formats/ids.js';
 import type { Commit } from '../formats/ostree/commit.js';
 import { parseCommit, parseCommitObject } from '../formats/ostree/commit.js';
+import type { Part } from '../formats/ostree/partial-commit.js';
+import { partOf } from '../formats/ostree/partial-commit.js';
 import type { Encoding } from '../formats/output.js';
 import { COMMIT_CONTENT_TYPE, encodeCommitTable, parseCommitTable } from '../formats/repository/commit-table.js';
 import { CommitTree } from '../formats/repository/commit-tree.js';
@@ -87,6 +89,16 @@ export function readCommit(repository: Repository, id: Checksum): Commit {
   const copy =
     commitStreamDigest(repository, id) && readStateFile(statePath(repository.path, COMMIT_RECORDS, `${id}.commit`));
   return copy && checksumOf(copy) === id ? parseCommit(copy) : loadCommit(repository, id).commit;
+}
+
+/** Null for a whole commit, and for one that cannot be read. */
+export function storedPart(repository: Repository, id: Checksum | null): Part | null {
+  try {
+    return id && partOf(readCommit(repository, id));
+  } catch (error) {
+    rethrowUnexpected(error);
+    return null;
+  }
 }
 
 export function encodeFileMap(tree: CommitTree): Encoding {

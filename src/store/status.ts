@@ -1,7 +1,9 @@
 /* `status`: what is stored, mounted and booted. It asks no server, writes nothing, and reads no tree. */
 import { problemOf } from '../errors.js';
 import type { Checksum, VerityDigest } from '../formats/ids.js';
-import { type EndOfLife, endOfLifeOf, metadataText } from '../formats/ostree/commit.js';
+import { metadataText } from '../formats/ostree/commit.js';
+import type { Part } from '../formats/ostree/partial-commit.js';
+import { partOf } from '../formats/ostree/partial-commit.js';
 import type { Signer } from '../formats/ostree/signatures.js';
 import { type OperationOptions, warn } from '../operation.js';
 import { readCommit } from './commits.js';
@@ -10,6 +12,8 @@ import { bootedImage, bootRef, kernelArgument, listPreparedImages } from './moun
 import { listMounts, type RepositoryMount } from './mounts/list.js';
 import { heldPins } from './mounts/pins.js';
 import { isFuse } from './mounts/table.js';
+import type { EndOfLife } from './refs/end-of-life.js';
+import { endOfLifeOf } from './refs/end-of-life.js';
 import { DEFAULT_GENERATIONS, listGenerations } from './refs/generations.js';
 import { readCommitRecord, readRefRecord } from './refs/records.js';
 import { currentCommit, listCommitRefs, readRefCommit } from './refs/ref-names.js';
@@ -30,6 +34,8 @@ export interface RefStatus extends Version {
   commit: Checksum | null;
   signers: Signer[];
   endOfLife: EndOfLife | null;
+  /** Set if the ref has only some paths of a commit. */
+  partOf: Part | null;
 }
 
 /** An image that is in use, and how it stands to its ref. */
@@ -156,16 +162,21 @@ class StatusReport {
     return commit && ((this.refs.find((ref) => ref.commit === commit) ?? this.refs.find(had))?.name ?? null);
   }
 
-  #describe(id: Checksum | null): Version & Pick<RefStatus, 'endOfLife'> {
+  #describe(id: Checksum | null): Version & Pick<RefStatus, 'endOfLife' | 'partOf'> {
     try {
       if (id) {
         const commit = readCommit(this.#repository, id);
         const version = metadataText(commit, 'version') ?? null;
-        return { version, timestamp: Number(commit.timestamp), endOfLife: endOfLifeOf(commit) };
+        return {
+          version,
+          timestamp: Number(commit.timestamp),
+          endOfLife: endOfLifeOf(commit, readCommitRecord(this.#repository, id).origin),
+          partOf: partOf(commit),
+        };
       }
     } catch (error) {
       warn(this.#options, problemOf(error));
     }
-    return { version: null, timestamp: null, endOfLife: null };
+    return { version: null, timestamp: null, endOfLife: null, partOf: null };
   }
 }

@@ -2,6 +2,7 @@
 import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
+import { systemdMachine } from '../support/container.js';
 import { needs } from '../support/needs.js';
 import { ROOT, start } from '../support/run.js';
 import { serve } from '../support/serve.js';
@@ -49,18 +50,21 @@ test('the pages with examples are found', () => {
   expect(pages).toEqual(expect.arrayContaining(['README.md', 'docs/commands.md', 'docs/library.md']));
 });
 
-test.for(pages)('the examples of %s run as written', async (page, context) => {
+test.for(pages)('the examples of %s run as written', { timeout: 600_000 }, async (page, context) => {
   const user = ordinaryUser({ SERVER: (await serve(`${ROOT}testdata/demo/repo`)).url });
   const blocks = blocksOf(page);
   await compile(
     user.home,
     blocks.filter(({ language }) => language === 'ts'),
   );
+  const machine = blocks.some(({ marks }) => marks.includes('machine')) ? systemdMachine(context, user) : null;
   for (const { language, marks, code, line } of blocks) {
     const asRoot = marks.includes('root');
-    needs(context, ...marks, ...(asRoot ? ['mount'] : []));
+    needs(context, ...marks.filter((mark) => mark !== 'machine'), ...(asRoot ? ['mount'] : []));
     const script = language === 'sh' ? code : `node line-${line}.mjs`;
-    const { status, stdout, stderr } = await (asRoot ? user.asRoot(script) : user.sh(script));
+    const { status, stdout, stderr } = await (marks.includes('machine') ? machine.sh : asRoot ? user.asRoot : user.sh)(
+      script,
+    );
     expect(status, `${page}:${line}\n${stdout}${stderr}`).toBe(0);
   }
 });

@@ -5,6 +5,7 @@ import { formatTime } from '../../text.js';
 import type { Context } from '../context.js';
 import { examples, SOURCE } from '../help.js';
 import { addConnectionOptions, addKeyOptions, addNetworkOptions, addTrustOptions } from '../option-groups.js';
+import { nonEmpty } from '../parsers.js';
 import { table } from '../table.js';
 
 export function remoteCommand(program: Command, context: Context): void {
@@ -16,7 +17,8 @@ export function remoteCommand(program: Command, context: Context): void {
     .description('add a remote')
     .argument('<name>', 'what to call it')
     .argument('<from>', "a repository's URL or path, a .flatpakrepo or .flatpakref, or an OSTree remote's .conf file")
-    .option('--force', 'replace a remote of that name');
+    .option('--force', 'replace a remote of that name')
+    .option('--if-not-exists', 'leave a remote of that name as it is');
   addConnectionOptions(addTrustOptions(add, { summary: true }))
     .addHelpText(
       'after',
@@ -24,6 +26,22 @@ export function remoteCommand(program: Command, context: Context): void {
     )
     .action(async (name: string, from: string, options: AddRemoteOptions) => {
       const info = await (await library()).addRemote(await context.openOrCreateRepository(), name, from, {
+        ...options,
+        ...context.operation,
+      });
+      context.report(info, () => describe(info));
+    });
+
+  remote
+    .command('set-url')
+    .description("change a remote's address, and keep its keys and refs")
+    .argument('<name>', 'the remote')
+    .argument('<url>', "the repository's URL or path", nonEmpty)
+    .option('--content-url <url>', 'fetch objects and deltas from here', nonEmpty)
+    .option('--no-verify', 'accept a server for a remote that was a directory, and has no key')
+    .addHelpText('after', examples('remote set-url fleet https://mirror.example.org/repo'))
+    .action(async (name: string, url: string, options: RemoteOptions) => {
+      const info = await (await library()).setRemoteUrl(await context.openRepository(), name, url, {
         ...options,
         ...context.operation,
       });

@@ -1,7 +1,7 @@
 import type { Command } from 'commander';
+import { describeEndOfLife } from '../../store/refs/end-of-life.js';
 import type { BootStatus, ImageStatus, MountStatus, RefStatus, Status } from '../../store/status.js';
 import { abbreviate, formatSize, formatTime, printable } from '../../text.js';
-import { describeEndOfLife } from '../commit-report.js';
 import type { Context } from '../context.js';
 import { examples } from '../help.js';
 import { table } from '../table.js';
@@ -53,7 +53,7 @@ function describe({ path, sealed, refs, mounts, booted, prepared, interruptedPul
   ];
 }
 
-function refRow({ name, commit, version, timestamp, signers }: RefStatus): string[] {
+function refRow({ name, commit, version, timestamp, signers, partOf }: RefStatus): string[] {
   if (!commit || timestamp === null) return [name, 'damaged'];
   const signedBy = signers.map((signer) => signer.name ?? `${signer.engine} key ${abbreviate(signer.key)}`).join(', ');
   return [
@@ -62,6 +62,7 @@ function refRow({ name, commit, version, timestamp, signers }: RefStatus): strin
     version ?? '-',
     formatTime(timestamp),
     signedBy ? `signed by ${signedBy}` : 'no signature checked',
+    partOf ? `only ${partOf.subpaths.join(' ')}` : '',
   ];
 }
 

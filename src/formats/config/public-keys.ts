@@ -96,8 +96,10 @@ function fromLine({ number, text }: Line): KeyObject {
   return key;
 }
 
-/** Keys for ed25519 and spki: PEM blocks, or one key a line in base64, raw or DER. There may be none. */
+/** Keys for ed25519 and spki: PEM blocks, or one key a line in base64, raw or DER; or one such key in binary. There may be none. */
 export function parsePublicKeys(bytes: Buffer): KeyObject[] {
+  const isBinary = !isUtf8(bytes) && (bytes.length === ED25519_KEY_SIZE || fromDer(bytes) !== null);
+  if (isBinary) return [fromLine({ number: 1, text: bytes.toString('base64') })];
   const lines = readLines(bytes).filter(({ text }) => !text.startsWith('#'));
   const blocks = armouredBlocks(lines);
   if (blocks.length === 0) return lines.map(fromLine);

@@ -61,18 +61,6 @@ export function metadataText(commit: Commit, key: string): string | undefined {
   return gv.lookup(commit.metadata, key, gv.string);
 }
 
-/** A publisher's notice that a ref gets no more updates. */
-export interface EndOfLife {
-  reason: string | null;
-  /** The ref that takes its place. */
-  rebase: string | null;
-}
-
-export function endOfLifeOf(commit: Commit): EndOfLife | null {
-  const [reason, rebase] = ['ostree.endoflife', 'ostree.endoflife-rebase'].map((key) => metadataText(commit, key));
-  return reason === undefined && rebase === undefined ? null : { reason: reason || null, rebase: rebase || null };
-}
-
 export interface ObjectSize {
   download: number;
   disk: number;

@@ -1,6 +1,7 @@
 /* Makes a commit bootable by composefs-setup-root, and releases it again. Boot loader entries are the user's. */
 import { CfstoreError, damaged, withContext } from '../../errors.js';
 import type { Checksum, VerityDigest } from '../../formats/ids.js';
+import { refusePart } from '../../formats/ostree/partial-commit.js';
 import { syncFilesystem } from '../../native/files.js';
 import type { OperationOptions } from '../../operation.js';
 import { imagesIn } from '../../store/commit-images.js';
@@ -41,6 +42,7 @@ export function prepareBoot(
     const commit = resolveRevision(repository, revision);
     const stream = readCommitStream(repository, commit);
     const tree = openCommit(commit, stream, repository.algorithm);
+    refusePart(commit, tree.commit);
     const lacks = checkBootable(tree, options);
     const missing = await missingFiles(repository, tree);
     if (missing > 0) throw damaged(`it lacks the content of ${plural(missing, 'file')}`);

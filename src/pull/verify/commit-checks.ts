@@ -77,15 +77,18 @@ export function recordSignatures(
 
 /** `ref` is null for a commit that is pulled by its id, or as a parent. */
 export function checkBindings({ id, commit }: CommitObject, ref: string | null, collection: string | undefined): void {
-  const refuse = (problem: string): CfstoreError =>
+  const refuse = (problem: string, otherwise = ''): CfstoreError =>
     new CfstoreError(
       'BINDING',
       `commit ${abbreviate(id)} ${problem}`,
-      "The source may be passing off one product's commit as another's.",
+      `The source may be passing off one product's commit as another's.${otherwise}`,
     );
   const refs = refBindings(commit);
   if (ref && refs && !refs.includes(bareRef(ref))) {
-    throw refuse(`is bound to ${refs.slice(0, 3).map(quote).join(', ') || 'no ref'}, not to ${quote(bareRef(ref))}`);
+    throw refuse(
+      `is bound to ${refs.slice(0, 3).map(quote).join(', ') || 'no ref'}, not to ${quote(bareRef(ref))}`,
+      ' If that ref is an alias, pull it with --allow-alias.',
+    );
   }
   if (!collection) return;
   const bound = metadataText(commit, 'ostree.collection-binding');

@@ -25,6 +25,8 @@ export interface VerifyRequest {
   name: string | null;
   policy: TrustPolicy;
   allowDowngrade?: boolean | undefined;
+  /** The commit is copied from a disk under the name that it has there, whatever it is bound to. */
+  isCopy?: boolean;
   /** A server has signatures beside the commit, and an offline delta has them inside. */
   checkSignatures(verifier: TrustPolicy['verifier']): Promise<SignatureResult>;
 }
@@ -33,11 +35,12 @@ export interface VerifyRequest {
 export async function verifyCommit(
   session: ReadOnlySession,
   found: FoundCommit,
-  { name, policy, allowDowngrade, checkSignatures }: VerifyRequest,
+  { name, policy, allowDowngrade, isCopy, checkSignatures }: VerifyRequest,
 ): Promise<VerifiedCommit> {
   const { origin, verifier, collection } = policy;
   const signatures = await checkSignatures(verifier);
-  checkBindings(found, origin?.ref ?? null, collection ?? session.source.collection);
+  const ref = isCopy || origin?.alias ? null : (origin?.ref ?? null);
+  checkBindings(found, ref, collection ?? (isCopy ? undefined : session.source.collection));
   if (!name) return { found, signatures, name, label: abbreviate(found.id), previous: null, move: null };
 
   const previous = currentCommit(session.repository, name);

@@ -26,8 +26,10 @@ export function parseRemoteDescription(bytes: Buffer, name: string, folder: stri
   const config = [...groups].find(([group]) => group.replace(/ +/, ' ') === remoteGroupName(chosen))?.[1];
   if (!config)
     throw new CfstoreError('AMBIGUOUS', 'it describes several remotes', `Name yours ${names.map(quote).join(' or ')}.`);
-  const keyring = join(folder, `${chosen}.trustedkeys.gpg`);
-  if (!chosen.includes('/') && existsSync(keyring))
+  // For a file in /etc/ostree/remotes.d, that is in the system's repository.
+  const folders = [folder, ...(folder.endsWith('/etc/ostree/remotes.d') ? [join(folder, '../../../ostree/repo')] : [])];
+  const keyring = folders.map((place) => join(place, `${chosen}.trustedkeys.gpg`)).find((path) => existsSync(path));
+  if (!chosen.includes('/') && keyring)
     addKeys(
       config,
       'gpg',

@@ -28,6 +28,13 @@ export function parseAddress(location: string): Address {
         'A URL starts with https://.',
       );
     }
+    if (
+      /^([\w-]+(\.[\w-]+)*|\[[\da-f:]+\]):\d+(\/|$)|^([a-z\d-]+\.)+[a-z\d]+\//i.test(location) &&
+      !existsSync(location.split('/')[0] as string)
+    ) {
+      const remedy = `If it is a server, write https://${location}, or http:// for one without TLS.`;
+      throw new CfstoreError('NOT_A_REPOSITORY', `${location} does not exist, and has no scheme`, remedy);
+    }
     return { kind: 'local', path: resolve(location) };
   }
   if (!/^file:/i.test(location)) return { kind: 'direct', url: location };
@@ -52,11 +59,17 @@ export function configFor(location: string, options: RemoteOptions): KeyGroup {
     const remedy = 'Pass --gpg-key, --ed25519-key or --spki-key, or else --no-verify.';
     throw new CfstoreError('USAGE', `there is no key to check ${displayLocation(location)} with`, remedy);
   }
+  return withOptions(withLocation(new Map([['gpg-verify', 'false']]), location), options);
+}
+
+/** The same configuration for a repository at another address. Where its content was served from goes with the old one. */
+export function withLocation(config: KeyGroup, location: string): KeyGroup {
+  const address = parseAddress(location);
   const place: [string, string] =
     address.kind === 'metalink'
       ? ['metalink', address.url]
       : ['url', address.kind === 'local' ? address.path : location];
-  return withOptions(new Map([place, ['gpg-verify', 'false']]), options);
+  return new Map([place, ...[...config].filter(([field]) => !['url', 'metalink', 'contenturl'].includes(field))]);
 }
 
 /** A remote's name wins over a directory of that name, which can be written `./name`. */

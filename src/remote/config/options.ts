@@ -9,17 +9,18 @@ import { type KeyGroup, keyBoolean, keyList } from '../../formats/config/keyfile
 import { parseGpgKeyFile, parsePublicKeys, publicKeyDer } from '../../formats/config/public-keys.js';
 import type { Engine } from '../../formats/ostree/signatures.js';
 import type { ConnectionSettings } from '../transport/sockets/dialer.js';
-import { checkKeyType, importedKeysField, readKeyFile } from '../trust/keys.js';
+import type { KeySource } from '../trust/keys.js';
+import { checkKeyType, importedKeysField, readKeys } from '../trust/keys.js';
 import { PLAIN_ENGINES } from '../trust/plain-keys.js';
 import { plainEngines } from '../trust/verifier.js';
 
-/** Each is a list of files. */
+/** Each item is a file's name, or what such a file would hold: as bytes, or as text if that is PEM, armour or base64. */
 export interface KeyOptions {
-  gpgKey?: readonly string[] | undefined;
-  ed25519Key?: readonly string[] | undefined;
-  spkiKey?: readonly string[] | undefined;
+  gpgKey?: readonly KeySource[] | undefined;
+  ed25519Key?: readonly KeySource[] | undefined;
+  spkiKey?: readonly KeySource[] | undefined;
   /** ed25519 and spki keys that must no longer be accepted. */
-  revokedKey?: readonly string[] | undefined;
+  revokedKey?: readonly KeySource[] | undefined;
 }
 
 export interface TrustOptions extends KeyOptions {
@@ -65,18 +66,18 @@ export function addKeys(config: KeyGroup, kind: Engine | 'revoked', keys: Buffer
 }
 
 function importKeys(config: KeyGroup, options: KeyOptions): void {
-  const readPlain = (engine: 'ed25519' | 'spki', files: readonly string[] = [], mayBeEmpty = false): Buffer[] => {
+  const readPlain = (engine: 'ed25519' | 'spki', files: readonly KeySource[] = [], mayBeEmpty = false): Buffer[] => {
     const parse = (bytes: Buffer): Buffer[] => {
       const keys = checkKeyType(engine, parsePublicKeys(bytes));
       if (keys.length === 0 && !mayBeEmpty) throw malformed('it holds no key');
       return keys.map(publicKeyDer);
     };
-    return files.flatMap((file) => readKeyFile(file, parse));
+    return files.flatMap((file) => readKeys(file, parse));
   };
   addKeys(
     config,
     'gpg',
-    (options.gpgKey ?? []).flatMap((file) => readKeyFile(file, parseGpgKeyFile)),
+    (options.gpgKey ?? []).flatMap((file) => readKeys(file, parseGpgKeyFile)),
   );
   addKeys(config, 'ed25519', readPlain('ed25519', options.ed25519Key));
   addKeys(config, 'spki', readPlain('spki', options.spkiKey));

@@ -31,6 +31,7 @@ export async function withSource<T>(
     return await use(
       await openLocalSource(
         (address as { path: string }).path,
+        config.get('collection-id'),
         Verifier.for(config, 'summary', options),
         options.signal,
       ),

@@ -29,6 +29,7 @@ import {
   refInSummary,
   type Source,
   unknownRef,
+  withMirroredRefs,
 } from './source.js';
 import { fetchSubsummary, fetchSummary, fetchSummaryIndex, type SummaryAccess } from './summaries.js';
 import { type CachePlace, SummaryCache } from './summary-cache.js';
@@ -117,8 +118,8 @@ export async function openServerSource(
     );
   }
 
-  async function listRefs(): Promise<{ name: string; commit: Checksum }[]> {
-    const summaries = await summaryFor.all();
+  async function listRefs(thorough = false): Promise<{ name: string; commit: Checksum }[]> {
+    const summaries = await summaryFor.all(thorough);
     if (summaries.length === 0) {
       await confirm();
       throw new CfstoreError(
@@ -168,6 +169,9 @@ export async function openServerSource(
     confirm,
     resolveRef,
     listRefs,
+    listNames: async (): Promise<string[]> => (await listRefs(true)).map(({ name: ref }) => ref),
+    movedTo: async (ref: string): Promise<string | undefined> =>
+      gv.lookup((await summaryFor.ref(ref))?.metadata ?? [], 'xa.redirect-url', gv.string),
     deltaCatalog,
   };
 }
@@ -175,14 +179,18 @@ export async function openServerSource(
 interface SummaryFinder {
   /** The summary that would list a ref. */
   ref(ref: string): Promise<Summary | null>;
-  all(): Promise<Summary[]>;
+  /** If `thorough`, it asks for Flatpak's index even of a remote that is not known to be Flatpak's. */
+  all(thorough: boolean): Promise<Summary[]>;
   /** The last one that `ref` gave. */
   loaded(): Promise<Summary | null> | undefined;
 }
 
 /** Flatpak splits its summary by architecture, and Flathub's plain one does not list them all. */
 function summaryFinder(access: SummaryAccess, config: KeyGroup): SummaryFinder {
-  const plain = once(() => fetchSummary(access));
+  const plain = once(async () => {
+    const summary = await fetchSummary(access);
+    return summary && withMirroredRefs(summary, config.get('collection-id'));
+  });
   // A metalink vouches only for the plain summary.
   const index = once(async () => (access.expected ? null : fetchSummaryIndex(access)));
   const subset = config.get('xa.subset');
@@ -201,15 +209,18 @@ function summaryFinder(access: SummaryAccess, config: KeyGroup): SummaryFinder {
   return {
     ref(ref: string): Promise<Summary | null> {
       const architecture = flatpakArchitecture(ref);
-      last = architecture ? subsummary(subset ? `${subset}-${architecture}` : architecture) : plain();
+      // The appstream ref of a subset has that in its name already.
+      const prefix = subset && !architecture?.includes('-') ? `${subset}-` : '';
+      last = architecture ? subsummary(prefix + architecture) : plain();
       return last;
     },
-    async all(): Promise<Summary[]> {
-      const found = keyBoolean(config, FLATPAK_FIELD) || subset ? await index() : null;
+    async all(thorough: boolean): Promise<Summary[]> {
+      const isFlatpak = keyBoolean(config, FLATPAK_FIELD) || subset;
+      const found = isFlatpak || thorough ? await index() : null;
       const names = [...(found?.subsummaries.keys() ?? [])].filter(
         (name) => name.slice(0, Math.max(0, name.lastIndexOf('-'))) === (subset ?? ''),
       );
-      const summaries: (Summary | null)[] = found ? [] : [await plain()];
+      const summaries: (Summary | null)[] = found && isFlatpak ? [] : [await plain()];
       for (const name of names) summaries.push(await subsummary(name));
       return summaries.filter((summary) => summary !== null);
     },

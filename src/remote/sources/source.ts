@@ -3,10 +3,12 @@
 import { CfstoreError, hasCode, malformed, withContext } from '../../errors.js';
 import { parseKeyFile } from '../../formats/config/keyfile.js';
 import type { DeltaName } from '../../formats/delta/names.js';
+import * as gv from '../../formats/gvariant/codecs.js';
 import { type Checksum, checksumOf, isChecksum } from '../../formats/ids.js';
 import { MAX_HEADER_SIZE, MAX_METADATA_SIZE, MiB } from '../../formats/limits.js';
 import { type MetadataType, ostreeObjectPath } from '../../formats/ostree/names.js';
 import type { Summary } from '../../formats/ostree/summary.js';
+import { summaryRefsCodec } from '../../formats/ostree/summary.js';
 import { checksumMismatch } from '../../store/write/file-intake.js';
 import { quote, suggest } from '../../text.js';
 import { AbsentError, isForbidden, readAll, type Traffic, type Transport } from '../transport/transport.js';
@@ -48,6 +50,12 @@ export interface Source {
   confirm(): Promise<void>;
   resolveRef(ref: string): Promise<Checksum>;
   listRefs(): Promise<{ name: string; commit: Checksum }[]>;
+  /** Every ref's name, even of one that cannot be read. */
+  listNames(): Promise<string[]>;
+  /** The address that the summary for this ref sends its clients to, if any. */
+  movedTo?(ref: string): Promise<string | undefined>;
+  /** For a local repository: the file that describes one of its own remotes. */
+  remoteFile?(remote: string): string | undefined;
   deltaCatalog(ref: string | null): Promise<DeltaCatalog>;
 }
 
@@ -115,6 +123,18 @@ export async function fetchRefFile(
 export function unknownRef(label: string, ref: string, known: string[]): CfstoreError {
   const listing = known.length > 0 && known.length <= 5 ? `It has ${known.map(quote).join(', ')}.` : 'Check the name.';
   return new CfstoreError('NOT_FOUND', `${label} has no ref ${quote(ref)}`, suggest(ref, known) ?? listing);
+}
+
+/** A summary with the refs that it mirrors from one collection, before any of its own with the same names. */
+export function withMirroredRefs(summary: Summary, collection: string | undefined): Summary {
+  const collections = collection
+    ? gv.lookup(summary.metadata, 'ostree.summary.collection-map', gv.dictionaryOf(summaryRefsCodec))
+    : [];
+  const mirrored = collections?.find(({ key }) => key === collection)?.value ?? [];
+  const names = new Set(mirrored.map(({ name }) => name));
+  return names.size === 0
+    ? summary
+    : { ...summary, refs: [...mirrored, ...summary.refs.filter(({ name }) => !names.has(name))] };
 }
 
 export function refInSummary({ refs }: Summary, label: string, ref: string): Checksum {

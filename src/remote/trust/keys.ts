@@ -1,6 +1,6 @@
 /* Finds the keys that a remote's configuration trusts. */
 import type { KeyObject } from 'node:crypto';
-import { readdirSync, readFileSync, statSync } from 'node:fs';
+import { existsSync, readdirSync, readFileSync, statSync } from 'node:fs';
 import { basename, join } from 'node:path';
 import { hasCode, ifPresent, malformed, withContext } from '../../errors.js';
 import { type KeyGroup, keyList } from '../../formats/config/keyfile.js';
@@ -55,6 +55,25 @@ export function readKeyFile<T>(path: string, parse: (bytes: Buffer) => T[]): T[]
   } catch (error) {
     throw withContext(error, `cannot read keys from ${path}`);
   }
+}
+
+export type KeySource = string | Uint8Array;
+
+/** Text is a file's name unless it reads as a key, and no file has that name. A key is never quoted: it may be a secret one. */
+export function readKeys<T>(source: KeySource, parse: (bytes: Buffer) => T[]): T[] {
+  const isInline = (text: string): boolean =>
+    text.includes('-----BEGIN ') || (isBase64Key(text.replace(/\s/g, '')) && !existsSync(text));
+  if (typeof source === 'string' && !isInline(source)) return readKeyFile(source, parse);
+  try {
+    return parse(Buffer.from(source));
+  } catch (error) {
+    throw withContext(error, 'cannot read the key that was given');
+  }
+}
+
+/** A path of only letters, digits and slashes is unlikely to have both the length and the mix of cases. */
+function isBase64Key(text: string): boolean {
+  return text.length >= 44 && text.length % 4 === 0 && /^[A-Za-z\d+/]+={0,2}$/.test(text) && /[A-Z].*[A-Z]/.test(text);
 }
 
 /** One file of a folder does not spoil the others. One that cannot be opened is still an error: it may be a revocation. */

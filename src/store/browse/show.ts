@@ -1,12 +1,19 @@
-import { rethrowUnexpected } from '../../errors.js';
+import { CfstoreError, rethrowUnexpected } from '../../errors.js';
 import * as gv from '../../formats/gvariant/codecs.js';
+import type { PlainValue } from '../../formats/gvariant/plain.js';
+import { plainValue } from '../../formats/gvariant/plain.js';
 import type { Checksum, VerityDigest } from '../../formats/ids.js';
 import { metadataText, refBindings } from '../../formats/ostree/commit.js';
+import type { Part } from '../../formats/ostree/partial-commit.js';
+import { partOf } from '../../formats/ostree/partial-commit.js';
 import { ENGINES, type Engine, signaturesIn } from '../../formats/ostree/signatures.js';
 import type { OperationOptions } from '../../operation.js';
+import { abbreviate, quote, suggest } from '../../text.js';
 import { servedImage } from '../commit-images.js';
-import { openCommit, readCommitStream } from '../commits.js';
+import { openCommit, readCommit, readCommitStream } from '../commits.js';
 import { withLock } from '../lock.js';
+import type { EndOfLife } from '../refs/end-of-life.js';
+import { endOfLifeOf } from '../refs/end-of-life.js';
 import { type CommitRecord, readCommitMeta, readCommitRecord } from '../refs/records.js';
 import { resolveRevision } from '../refs/revisions.js';
 import type { Repository } from '../repository.js';
@@ -23,6 +30,11 @@ export interface CommitInfo extends CommitRecord {
   image: VerityDigest | null;
   /** The engine of each stored signature, checked or not. */
   signatures: Engine[];
+  endOfLife: EndOfLife | null;
+  /** Set if it has only some paths of another commit. Its signers signed that one. */
+  partOf: Part | null;
+  /** What `readCommitMetadata` can be asked for. */
+  metadataKeys: string[];
 }
 
 export function showCommit(
@@ -33,9 +45,34 @@ export function showCommit(
   return withLock(repository, 'shared', options, () => commitInfo(repository, resolveRevision(repository, revision)));
 }
 
+export interface MetadataReadOptions extends OperationOptions {
+  /** Numbers are read big-endian, as OSTree and Flatpak write their own. False is for those of `ostree commit --add-metadata`. */
+  byteswap?: boolean | undefined;
+}
+
+/** One value of a commit's metadata. */
+export function readCommitMetadata(
+  repository: Repository,
+  revision: string,
+  key: string,
+  options: MetadataReadOptions = {},
+): Promise<PlainValue> {
+  return withLock(repository, 'shared', options, () => {
+    const id = resolveRevision(repository, revision);
+    const { metadata } = readCommit(repository, id);
+    const found = metadata.find((entry) => entry.key === key);
+    if (found) return plainValue(found.value, options.byteswap === false);
+    const keys = metadata.map((entry) => entry.key);
+    const remedy =
+      suggest(key, keys) ?? (keys.length > 0 ? `It has ${keys.slice(0, 20).map(quote).join(', ')}.` : undefined);
+    throw new CfstoreError('NOT_FOUND', `commit ${abbreviate(id)} has no metadata ${quote(key)}`, remedy);
+  });
+}
+
 export function commitInfo(repository: Repository, id: Checksum): CommitInfo {
   const stream = readCommitStream(repository, id);
   const { commit } = openCommit(id, stream, repository.algorithm);
+  const record = readCommitRecord(repository, id);
   return {
     commit: id,
     parent: commit.parent,
@@ -45,9 +82,12 @@ export function commitInfo(repository: Repository, id: Checksum): CommitInfo {
     refBindings: refBindings(commit) ?? null,
     collection: metadataText(commit, 'ostree.collection-binding') ?? null,
     image: servedImage(repository, stream.namedRefs) ?? null,
-    ...readCommitRecord(repository, id),
+    ...record,
     timestamp: Number(commit.timestamp),
     signatures: storedSignatures(repository, id),
+    endOfLife: endOfLifeOf(commit, record.origin),
+    partOf: partOf(commit),
+    metadataKeys: commit.metadata.map(({ key }) => key),
   };
 }
 

@@ -7,8 +7,8 @@ import type { OperationOptions } from '../../operation.js';
 import { sum } from '../../text.js';
 import { cacheEntry, cacheObjects, type StoredManifest } from '../cache/manifest.js';
 import { cacheSize } from '../cache/operations.js';
-import { compact, isCompact, tryCacheChange } from '../cache/update.js';
-import { removeLinks } from '../links.js';
+import { compact, isCompact, listCommitStreams, tryCacheChange } from '../cache/update.js';
+import { readStream, removeLinks } from '../links.js';
 import { withLock } from '../lock.js';
 import { objectPath } from '../objects.js';
 import { checkWritable, type Repository } from '../repository.js';
@@ -113,12 +113,15 @@ export async function removeObjects(
 
 async function removeReplacedCache(
   repository: Repository,
-  { cache: old, cacheOnly }: GcPlan,
+  { cache: old, cacheOnly, liveCommitStreams }: GcPlan,
   current: StoredManifest | null,
   options: OperationOptions,
 ): Promise<void> {
   if (!old || old.digest === current?.digest) return;
-  const kept = new Set(current && cacheObjects(current));
+  // Compaction gives a commit its map again if cfsctl has dropped that, and the old cache may have had the same one.
+  const rewritten = [...listCommitStreams(repository).keys()].filter((stream) => !liveCommitStreams.has(stream));
+  const attached = rewritten.flatMap((stream) => [...readStream(repository, stream).namedRefs.values()]);
+  const kept = new Set([...attached, ...(current ? cacheObjects(current) : [])]);
   removeLinks(repository, [`streams/${cacheEntry(old.digest)}`]);
   await removeObjects(
     repository,

@@ -4,7 +4,7 @@ import type { Checksum } from '../../formats/ids.js';
 import { metadataText } from '../../formats/ostree/commit.js';
 import type { OperationOptions } from '../../operation.js';
 import { abbreviate, plural, quote } from '../../text.js';
-import { commitEntry, loadCommit, missingFiles, readCommit } from '../commits.js';
+import { commitEntry, loadCommit, missingFiles, readCommit, storedPart } from '../commits.js';
 import { removeLinks, streamRefPath } from '../links.js';
 import { withLock, withStateLock } from '../lock.js';
 import type { Repository } from '../repository.js';
@@ -91,8 +91,10 @@ export function rollback(repository: Repository, ref: string, options: Operation
 
     const from = currentCommit(repository, name);
     const { origin, rolledBack } = readRefRecord(repository, name);
-    const rejected = [...new Set([from ?? [], rolledBack].flat())]
-      .filter((id) => id !== commit)
+    // It is the whole commit that a source offers.
+    const offered = storedPart(repository, from)?.commit ?? from;
+    const rejected = [...new Set([offered ?? [], rolledBack].flat())]
+      .filter((id) => id !== (storedPart(repository, commit)?.commit ?? commit))
       .slice(0, MAX_ROLLED_BACK);
     await transact(repository, (transaction) => {
       writeRefRecord(transaction, name, { origin, rolledBack: rejected });

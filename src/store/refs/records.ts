@@ -13,8 +13,8 @@ export interface Origin {
 }
 
 export interface RefRecord {
-  /** `ref` is the name at the source. */
-  origin: (Origin & { ref: string }) | null;
+  /** `ref` is the name at the source. With `alias`, its commits may be bound to other names. */
+  origin: (Origin & { ref: string; alias?: boolean }) | null;
   /** Newest first. */
   rolledBack: Checksum[];
 }

@@ -2,7 +2,7 @@ import { rmSync } from 'node:fs';
 import { problemOf } from '../../errors.js';
 import type { Checksum } from '../../formats/ids.js';
 import { type OperationOptions, warn } from '../../operation.js';
-import { commitEntry, readCommitStream } from '../commits.js';
+import { commitEntry, readCommitStream, storedPart } from '../commits.js';
 import { removeLinks, streamRefPath } from '../links.js';
 import { withLock, withStateLock } from '../lock.js';
 import type { Repository } from '../repository.js';
@@ -57,7 +57,7 @@ export async function moveRefs(
       const record = exists ? readRefRecord(repository, name) : { origin: null, rolledBack: [] };
       writeRefRecord(transaction, name, {
         origin: origin === undefined ? record.origin : origin,
-        rolledBack: record.rolledBack.filter((id) => id !== commit),
+        rolledBack: record.rolledBack.filter((id) => id !== commit && id !== storedPart(repository, commit)?.commit),
       });
       if (!exists) removeLinks(repository, generationRefs(repository, name).map(streamRefPath));
       transaction.setRef(commitRef(name), commitEntry(commit));

@@ -1,0 +1,169 @@
+/* The options of each function. The compiler holds these to the declared ones. */
+import type { CheckoutOptions } from '../image/checkout.js';
+import type { DumpOptions } from '../image/dumps.js';
+import type { DirectoryImageOptions } from '../image/from-directory.js';
+import type { ImageOptions } from '../image/images.js';
+import type { MountOptions } from '../image/mount/mount.js';
+import type { UnmountOptions } from '../image/mount/unmount.js';
+import type { OperationOptions } from '../operation.js';
+import type { CommitOptions, CommitTarballOptions } from '../publish/commit.js';
+import type { GenerateOptions } from '../publish/delta/generate.js';
+import type { PublishOptions } from '../publish/publish.js';
+import type { SigningOptions } from '../publish/signing.js';
+import type { ApplyDeltaOptions } from '../pull/apply-delta.js';
+import type { RepairOptions } from '../pull/repair.js';
+import type { PullOptions } from '../pull/request.js';
+import type { InspectOptions } from '../pull/routes/delta/inspect.js';
+import type { KeyOptions, TrustOptions } from '../remote/config/options.js';
+import type { AddRemoteOptions, SetUrlOptions } from '../remote/operations.js';
+import type { ListOptions } from '../store/browse/list.js';
+import type { LogOptions } from '../store/browse/log.js';
+import type { MetadataReadOptions } from '../store/browse/show.js';
+import type { FsckOptions } from '../store/fsck/fsck.js';
+import type { GcOptions } from '../store/gc/gc.js';
+import type { InitOptions } from '../store/init.js';
+import type { Schema } from './options.js';
+
+interface OptionsOf {
+  operation: OperationOptions;
+  addRemote: AddRemoteOptions;
+  applyDelta: ApplyDeltaOptions;
+  checkout: CheckoutOptions;
+  commit: CommitOptions;
+  commitTarball: CommitTarballOptions;
+  directoryImage: DirectoryImageOptions;
+  dump: DumpOptions;
+  fsck: FsckOptions;
+  gc: GcOptions;
+  generateDelta: GenerateOptions;
+  image: ImageOptions;
+  importKeys: KeyOptions & OperationOptions;
+  init: InitOptions;
+  inspect: InspectOptions;
+  list: ListOptions;
+  listRemoteRefs: InspectOptions & TrustOptions;
+  log: LogOptions;
+  metadata: MetadataReadOptions;
+  mount: MountOptions;
+  publish: PublishOptions;
+  pull: PullOptions;
+  repair: RepairOptions;
+  setUrl: SetUrlOptions;
+  unmount: UnmountOptions;
+}
+
+const operation: Schema<OperationOptions> = { signal: 'signal', onEvent: 'function', lockTimeout: 'number' };
+const keys: Schema<KeyOptions> = { gpgKey: 'keys', ed25519Key: 'keys', spkiKey: 'keys', revokedKey: 'keys' };
+const trust: Schema<TrustOptions> = { ...keys, verify: 'switch', verifySummary: 'flag', collectionId: 'text' };
+const signing: Schema<SigningOptions> = { gpgSign: 'texts', gpgHomedir: 'text', ed25519Sign: 'keys' };
+const dump: Schema<DumpOptions> = { formatVersion: [0, 1] };
+const inspect: Schema<InspectOptions> = {
+  ...operation,
+  contentUrl: 'text',
+  caFile: 'text',
+  clientCert: 'text',
+  clientKey: 'text',
+  header: 'texts',
+  proxy: 'text',
+  http2: 'switch',
+  concurrency: 'number',
+  retryTime: 'number',
+  retries: 'number',
+  timeout: 'number',
+  limitRate: 'number',
+};
+const commit: Schema<CommitOptions> = {
+  ...operation,
+  ref: 'text',
+  subject: 'text',
+  body: 'text',
+  metadata: 'pairs',
+  timestamp: 'number',
+  parent: 'text',
+  bindRef: 'texts',
+  bindings: 'switch',
+  collectionId: 'text',
+  composefsDigest: 'flag',
+  ownerUid: 'number',
+  ownerGid: 'number',
+  xattrs: 'switch',
+  skipSpecial: 'flag',
+};
+
+export const SCHEMAS: { [Name in keyof OptionsOf]: Schema<OptionsOf[Name]> } = {
+  operation,
+  addRemote: { ...inspect, ...trust, force: 'flag', ifNotExists: 'flag' },
+  applyDelta: { ...operation, ...trust, reserve: 'size', as: 'text', remote: 'text', allowDowngrade: 'flag' },
+  checkout: { ...operation, userMode: 'flag', subpath: 'text' },
+  commit,
+  commitTarball: { ...commit, reserve: 'size' },
+  directoryImage: {
+    ...operation,
+    ...dump,
+    digestStore: 'text',
+    useEpoch: 'flag',
+    skipDevices: 'flag',
+    skipXattrs: 'flag',
+    userXattrs: 'flag',
+  },
+  dump,
+  fsck: { ...operation, quick: 'flag' },
+  gc: { ...operation, dryRun: 'flag', keep: 'number', stagingHours: 'number' },
+  generateDelta: { ...operation, ...signing, from: 'text', to: 'text' },
+  image: { ...operation, layout: ['store', 'ostree'] },
+  importKeys: { ...operation, ...keys },
+  init: { algorithm: ['sha256', 'sha512'], verity: ['auto', 'require', 'off'] },
+  inspect,
+  list: { ...operation, path: 'text', recursive: 'flag' },
+  listRemoteRefs: { ...inspect, ...trust },
+  log: { ...operation, maxCount: 'number' },
+  metadata: { ...operation, byteswap: 'switch' },
+  mount: {
+    ...operation,
+    upperdir: 'text',
+    workdir: 'text',
+    requireVerity: 'switch',
+    replace: 'flag',
+    options: 'texts',
+    fuse: 'switch',
+  },
+  publish: {
+    ...operation,
+    ...signing,
+    all: 'flag',
+    withdraw: 'texts',
+    withdrawMissing: 'flag',
+    sign: 'switch',
+    allowLockout: 'flag',
+    metadata: 'pairs',
+    removeMetadata: 'texts',
+    deltas: 'texts',
+    extraDeltas: 'objects',
+    bags: 'switch',
+    prune: 'flag',
+    keep: 'number',
+  },
+  pull: {
+    ...inspect,
+    ...trust,
+    reserve: 'size',
+    all: 'flag',
+    prune: 'flag',
+    as: 'text',
+    subpath: 'texts',
+    depth: 'number',
+    allowDowngrade: 'flag',
+    allowAlias: 'flag',
+    deltas: 'switch',
+    requireDeltas: 'flag',
+    bags: 'switch',
+  },
+  repair: { ...inspect, reserve: 'size', quick: 'flag', from: 'text' },
+  setUrl: { ...operation, contentUrl: 'text', verify: 'switch' },
+  unmount: { lazy: 'flag' },
+};
+
+/** How to reach and trust a source. A program may well keep these in one object, and pass that to every function. */
+export const SHARED_OPTIONS: object = { ...inspect, ...trust, reserve: 'size' };
+
+export const ALL_OPTIONS: ReadonlySet<string> = new Set(Object.values(SCHEMAS).flatMap(Object.keys));

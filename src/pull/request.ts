@@ -1,0 +1,125 @@
+/* The frame around a pull, a dry run and a check: it opens the source, finds the refs, and keeps one failure from the rest. */
+import { CfstoreError, classify, hasCode, rethrowUnexpected } from '../errors.js';
+import { normalizeSubpaths } from '../formats/ostree/partial-commit.js';
+import { locateRemote } from '../remote/config/locate.js';
+import type { RemoteOptions } from '../remote/config/options.js';
+import { withMovingSource } from '../remote/sources/redirects.js';
+import { fetchMode, type Source } from '../remote/sources/source.js';
+import type { NetworkOptions } from '../remote/transport/network.js';
+import type { Origin } from '../store/refs/records.js';
+import type { Repository } from '../store/repository.js';
+import { PartialPullError, type PullFailure, type PullReport, reportOnPull, type TargetReport } from './report.js';
+import type { DeltaOptions } from './routes/delta/offers.js';
+import type { SessionOptions } from './session.js';
+import { parseWanted, selectTargets, splitRefspec, type Target, type TargetOptions } from './targets.js';
+import { originOf, policyOf, type TrustPolicy } from './verify/trust-policy.js';
+
+export interface PullOptions extends SessionOptions, RemoteOptions, NetworkOptions, DeltaOptions, TargetOptions {
+  /** How many parents to pull too, or -1 for all that the source has. No ref keeps them from gc. */
+  depth?: number | undefined;
+  /** False never uses bags. */
+  bags?: boolean | undefined;
+  /** Lets a ref move to an older commit. */
+  allowDowngrade?: boolean | undefined;
+  /** Lets a ref have a commit that is bound to other refs, as an alias's is. The ref remembers it. */
+  allowAlias?: boolean | undefined;
+  /** Fetches only these paths, and those that the ref already has. `/` makes the ref whole again. */
+  subpath?: readonly string[] | undefined;
+}
+
+/** What does not change during one pull. */
+export interface PullRequest {
+  repository: Repository;
+  source: Source;
+  origin: Origin;
+  policy: TrustPolicy;
+  options: PullOptions;
+}
+
+export interface Job<Commit> {
+  readOnly: boolean;
+  /** For refs that move together. */
+  run(request: PullRequest, targets: Target[]): Promise<TargetReport<Commit>[]>;
+  /** Removes the refs that the source no longer has. */
+  prune?(name: string): Promise<unknown>;
+}
+
+export function targetLabel({ name, commit }: Target): string {
+  return name ?? (commit as string);
+}
+
+function checkOptions({ depth = 0, deltas, requireDeltas, subpath = [] }: PullOptions): void {
+  if (!Number.isInteger(depth) || depth < -1)
+    throw new CfstoreError('USAGE', 'the depth must be a whole number, or -1 for all');
+  if (deltas === false && requireDeltas) throw new CfstoreError('USAGE', '--no-deltas cannot go with --require-deltas');
+  if (normalizeSubpaths(subpath).length > 0 && requireDeltas)
+    throw new CfstoreError('USAGE', '--subpath cannot go with --require-deltas');
+}
+
+export async function runRequest<Commit>(
+  repository: Repository,
+  given: string,
+  refs: readonly string[],
+  options: PullOptions,
+  job: Job<Commit>,
+): Promise<PullReport<Commit>> {
+  const started = performance.now();
+  checkOptions(options);
+  const [location, texts] = splitRefspec(repository, given, refs);
+  const located = locateRemote(repository, location, options);
+  const wanted = parseWanted(repository, located, texts, options);
+  const policy = policyOf(located, options);
+  const someRef = wanted.targets.find(({ commit }) => !commit)?.ref ?? (wanted.patterns.length > 0 ? '' : null);
+
+  const place = { repository, readOnly: job.readOnly };
+  const { report, total } = await withMovingSource(located, place, someRef, options, async (source, remote) => {
+    const request = { repository, source, origin: originOf(remote), policy, options };
+    const { groups, gone } = await selectTargets(repository, source, request.origin, wanted);
+    const { targets, failures } = await runGroups(request, groups, job);
+    const removed = options.prune ? gone : [];
+    for (const name of removed) await job.prune?.(name);
+    const outcome = reportOnPull(source.label, source.traffic, targets, started, { failures, removed });
+    return { report: outcome, total: groups.flat().length };
+  });
+  if (report.failures.length > 0) throw new PartialPullError(report, total);
+  return report;
+}
+
+async function runGroups<Commit>(
+  request: PullRequest,
+  groups: Target[][],
+  job: Job<Commit>,
+): Promise<{ targets: TargetReport<Commit>[]; failures: PullFailure[] }> {
+  const targets: TargetReport<Commit>[] = [];
+  const failures: PullFailure[] = [];
+  const errors = new Set<unknown>();
+  let outage: CfstoreError | undefined;
+  for (const group of groups) {
+    try {
+      if (outage) throw outage;
+      targets.push(...(await job.run(request, group)));
+    } catch (thrown) {
+      const error = classify(thrown);
+      request.options.signal?.throwIfAborted();
+      if (!(error instanceof CfstoreError) || groups.length === 1) throw error;
+      errors.add(error);
+      const { code, problem, remedy } = error;
+      for (const target of group) failures.push({ ref: targetLabel(target), code, problem, remedy: remedy ?? null });
+      if (!outage && group !== groups.at(-1) && (await affectsAll(error, request))) outage = error;
+    }
+  }
+  if (targets.length === 0 && errors.size === 1) throw [...errors][0];
+  return { targets, failures };
+}
+
+/** Whether each other ref would only wait as long, and fail the same way. */
+async function affectsAll(error: CfstoreError, { source, options }: PullRequest): Promise<boolean> {
+  if (error.code !== 'NETWORK') return error.code === 'LOCKED';
+  try {
+    await fetchMode(source.main, source.label, options.signal);
+    return false;
+  } catch (probe) {
+    rethrowUnexpected(probe);
+    return hasCode(probe, 'NETWORK');
+  }
+}

@@ -1,0 +1,125 @@
+/* From a target to the commit that its ref is to have, checked, with the parents that were asked for. */
+import { CfstoreError, hasCode, withContext } from '../../errors.js';
+import type { Checksum } from '../../formats/ids.js';
+import { refusePart } from '../../formats/ostree/partial-commit.js';
+import { notify, warn } from '../../operation.js';
+import { describeEndOfLife, endOfLifeOf } from '../../store/refs/end-of-life.js';
+import { readRefRecord } from '../../store/refs/records.js';
+import { checkRefName, currentCommit } from '../../store/refs/ref-names.js';
+import { abbreviate } from '../../text.js';
+import { type FoundCommit, findCommit } from '../find-commit.js';
+import type { PullRequest } from '../request.js';
+import type { ReadOnlySession } from '../session.js';
+import type { Target } from '../targets.js';
+import { checkServedSignatures } from './commit-checks.js';
+import { policyForRef, type TrustPolicy } from './trust-policy.js';
+import { type VerifiedCommit, type VerifyRequest, verifyCommit } from './verified-commit.js';
+
+/** A commit that was asked for, as against its parents. */
+export interface Head extends VerifiedCommit {
+  /** As the source names it. */
+  ref: string | null;
+  /** The source's commit, if the ref stays at its own because that one was rolled back. */
+  skipped: Checksum | null;
+  /** Newest first. */
+  parents: VerifiedCommit[];
+}
+
+export async function verifyHead(session: ReadOnlySession, request: PullRequest, target: Target): Promise<Head> {
+  const { repository, source } = session;
+  const { options } = request;
+  const { name, ref } = target;
+  if (name) checkRefName(name);
+  const commit = target.commit ?? (await resolve(session, target));
+  const kept = target.commit ? null : await skipIfRolledBack(session, target, commit);
+  if (kept) return { ...kept, ref, skipped: commit, parents: [] };
+
+  const offered = { ...request.policy, origin: ref ? { ...request.origin, ref } : undefined };
+  const policy = policyForRef(repository, name, offered, options);
+  const earlier = name && currentCommit(repository, name) ? readRefRecord(repository, name).origin : null;
+  const isAlias =
+    options.allowAlias ||
+    (earlier?.alias && earlier.ref === policy.origin?.ref && earlier.remote === policy.origin.remote);
+  const origin = policy.origin && isAlias ? { ...policy.origin, alias: true } : policy.origin;
+  // A binding is worth only as much as the signature on it. Without one, a disk's own list of its refs is as good.
+  const isCopy = target.chosen === 'listed' && source.isLocal && !policy.verifier.isRequired;
+  const found = await findCommit(session, commit);
+  try {
+    if (name) refusePart(found.id, found.commit);
+    const checks = { name, policy: { ...policy, origin }, allowDowngrade: options.allowDowngrade, isCopy };
+    const head = await verifyServed(session, found, checks);
+    const endOfLife = endOfLifeOf(found.commit, request.origin);
+    if (endOfLife) warn(options, `${head.label} is at its end of life: ${describeEndOfLife(endOfLife)}`);
+    const parents = await verifyParents(session, found, options.depth ?? 0, {
+      name: null,
+      policy: { ...policy, origin: undefined },
+      isCopy,
+    });
+    return { ...head, ref, skipped: null, parents };
+  } catch (error) {
+    throw withContext(error, name ?? abbreviate(commit));
+  }
+}
+
+/** The commit that the ref stays at, if the source offers one that was rolled back. */
+async function skipIfRolledBack(
+  session: ReadOnlySession,
+  { name, ref }: Target,
+  offered: Checksum,
+): Promise<VerifiedCommit | null> {
+  const { repository, options } = session;
+  const previous = name && currentCommit(repository, name);
+  if (!previous || previous === offered || !readRefRecord(repository, name).rolledBack.includes(offered)) return null;
+  notify(
+    options,
+    `${name}: skipping ${abbreviate(offered)}, which was rolled back; name it as ${ref}@${offered} to take it`,
+  );
+  const signatures = { commitMeta: null, signers: [] };
+  return { found: await findCommit(session, previous), signatures, name, label: name, previous, move: null };
+}
+
+async function resolve({ source }: ReadOnlySession, { ref, name, chosen }: Target): Promise<Checksum> {
+  try {
+    return await source.resolveRef(ref as string);
+  } catch (error) {
+    if (chosen !== 'followed' || !hasCode(error, 'NOT_FOUND')) throw error;
+    throw new CfstoreError(error.code, error.problem, `If it is gone for good, run "cfstore untag ${name}".`, {
+      cause: error,
+    });
+  }
+}
+
+type Checks = Omit<VerifyRequest, 'checkSignatures'>;
+
+function verifyServed(session: ReadOnlySession, found: FoundCommit, checks: Checks): Promise<VerifiedCommit> {
+  return verifyCommit(session, found, {
+    ...checks,
+    checkSignatures: (verifier: TrustPolicy['verifier']) => checkServedSignatures(session, verifier, found),
+  });
+}
+
+/** A parent need not be bound to the ref. */
+async function verifyParents(
+  session: ReadOnlySession,
+  head: FoundCommit,
+  depth: number,
+  checks: Checks,
+): Promise<VerifiedCommit[]> {
+  const parents: VerifiedCommit[] = [];
+  while (parents.length !== depth) {
+    const parent = await findParent(session, parents.at(-1)?.found ?? head);
+    if (!parent) break;
+    parents.push(await verifyServed(session, parent, checks));
+  }
+  return parents;
+}
+
+/** Servers prune their history, so it may end anywhere. */
+async function findParent(session: ReadOnlySession, { commit }: FoundCommit): Promise<FoundCommit | null> {
+  try {
+    return commit.parent && (await findCommit(session, commit.parent));
+  } catch (error) {
+    if (hasCode(error, 'NOT_FOUND')) return null;
+    throw error;
+  }
+}
