@@ -9,7 +9,7 @@ import { writeTree } from './ostree.js';
 import { ROOT, start, until } from './run.js';
 import { directoryIn, scratch } from './scratch.js';
 
-const PATH = '/usr/local/bin:/usr/sbin:/usr/bin';
+const VARIABLES = ['HOME=/root', 'CFSTORE_REPO=/var/lib/cfstore'];
 
 /** cfstore is there as its packages install it: the command, the mount helper and the units. `user` is an `ordinaryUser`. */
 export function systemdMachine(context, user) {
@@ -46,24 +46,13 @@ export function systemdMachine(context, user) {
   let running = null;
   const init = () =>
     readFileSync(`/proc/${running.child.pid}/task/${running.child.pid}/children`, 'utf8').trim().split(' ').at(-1);
-  const bash = (script) =>
-    start('nsenter', [
-      '-a',
-      '-t',
-      init(),
-      'env',
-      '-i',
-      '-C',
-      '/root',
-      'HOME=/root',
-      `PATH=${PATH}`,
-      'CFSTORE_REPO=/var/lib/cfstore',
-      'bash',
-      '-euo',
-      'pipefail',
-      '-c',
-      script,
-    ]).done;
+  const enter = (...command) => start('nsenter', ['--all', '--target', init(), ...command]).done;
+  // As a unit, so that it is in one of the container's own cgroups.
+  const bash = (script) => {
+    writeTree({ 'var/script': script }, root);
+    const settings = ['--working-directory=/root', ...VARIABLES.map((variable) => `--setenv=${variable}`)];
+    return enter('systemd-run', '--quiet', '--wait', '--pipe', ...settings, 'bash', '-euo', 'pipefail', '/var/script');
+  };
   const boot = async () => {
     const launch = `${DROP_OTHER_MOUNTS}\nexec systemd-nspawn "$@" --boot -- --unit=basic.target`;
     running = start('unshare', ['--mount', 'sh', '-c', launch, 'sh', ...options]);
@@ -71,7 +60,7 @@ export function systemdMachine(context, user) {
       if (running.child.exitCode !== null) throw new Error(`the container did not start: ${running.output.stderr}`);
       // Until systemd runs in it, the child is still in this machine's namespaces.
       const name = init() && ifPresent(() => readFileSync(`/proc/${init()}/comm`, 'utf8'));
-      return name === 'systemd\n' && (await bash('systemctl is-active basic.target')).status === 0;
+      return name === 'systemd\n' && (await enter('systemctl', 'is-active', 'basic.target')).status === 0;
     });
   };
   const halt = () => {
