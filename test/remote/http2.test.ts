@@ -13,6 +13,7 @@ import { connectionsIn } from '../support/nginx.js';
 import { until } from '../support/run.js';
 import { newRepository } from '../support/scratch.js';
 import { nginxOver, trustedKeys } from '../support/serve.js';
+import { stopWatchdogClock } from './watchdog-clock.js';
 
 const MiB = 2 ** 20;
 const names = (count) => Array.from({ length: count }, (_, index) => `f${index}`);
@@ -78,7 +79,8 @@ test.each([
 test('receivers that fall behind stop the connection, and that is not taken for silence', async () => {
   const body = Buffer.alloc(4 * MiB);
   const { url, sockets } = await serveStreams((stream) => answer(stream, body), { maxSessionMemory: 200 });
-  const [{ transport, fetch }, gate] = [transportTo(url, { timeout: 1 }), deferred()];
+  const pass = stopWatchdogClock();
+  const [{ transport, fetch }, gate] = [transportTo(url), deferred()];
   let received = 0;
   const write = (chunk) => {
     received += chunk.length;
@@ -87,7 +89,9 @@ test('receivers that fall behind stop the connection, and that is not taken for 
   const held = Promise.all(names(30).map((path) => transport.get({ path, open: () => ({ write }) })));
   await until(() => sockets[0]?.bytesWritten > 4 * MiB);
   const behind = fetch('behind');
-  await sleep(2000);
+  // Time for more to come in, if it can.
+  await sleep(1000);
+  pass(600);
   // Left alone, the windows would have let all 120 MiB in.
   expect(sockets[0].bytesWritten).toBeLessThan(40 * MiB);
   gate.resolve();
@@ -216,19 +220,25 @@ test('HTTP_1_1_REQUIRED moves the request, and those after it, to HTTP/1.1', asy
 });
 
 test('a stream that waits its turn while another is answered is not silent', async () => {
-  const waiting = [];
-  const { url } = await serveStreams((stream, path) => {
-    if (path === 'patient') return waiting.push(stream);
-    stream.respond();
-    const timer = setInterval(() => stream.write('x'), 20);
-    setTimeout(() => {
-      clearInterval(timer);
-      stream.end();
-      answer(waiting[0], 'at last');
-    }, 4000);
-  });
-  const { text } = transportTo(url, { timeout: 2 });
-  expect((await Promise.all([text('patient'), text('busy')]))[0]).toBe('at last');
+  const streams = {};
+  const { url } = await serveStreams((stream, path) => Object.assign(streams, { [path]: stream }));
+  const pass = stopWatchdogClock();
+  const { text, transport } = transportTo(url);
+  let received = 0;
+  const write = (chunk) => {
+    received += chunk.length;
+  };
+  const both = Promise.all([text('patient'), transport.get({ path: 'busy', open: () => ({ write }) })]);
+  await until(() => streams.patient && streams.busy);
+  streams.busy.respond();
+  for (let sent = 1000; sent <= 5000; sent += 1000) {
+    streams.busy.write(Buffer.alloc(1000));
+    await until(() => received === sent);
+    pass(20);
+  }
+  streams.busy.end();
+  answer(streams.patient, 'at last');
+  expect((await both)[0]).toBe('at last');
 });
 
 test('a server that allows no second connection serves all on the first', async () => {
