@@ -21,7 +21,8 @@ int open_to_read(int folder, const char *path) {
 /* Returns the digest's length. */
 static int measure(int fd, uint8_t digest[MAX_DIGEST]) {
   uint16_t request[2 + MAX_DIGEST / 2] = {0, MAX_DIGEST};
-  if (ioctl(fd, FS_IOC_MEASURE_VERITY, request) < 0) return -errno;
+  /* QEMU's user mode answers ENOSYS to an ioctl that it does not know, where the kernel answers ENOTTY. */
+  if (ioctl(fd, FS_IOC_MEASURE_VERITY, request) < 0) return errno == ENOSYS ? -ENOTTY : -errno;
   memcpy(digest, request + 2, MAX_DIGEST);
   return request[1];
 }
