@@ -6,6 +6,13 @@ export default defineConfig({
   test: {
     reporters: ['default', './test/support/count-reporter.ts'],
     maxWorkers: 2,
+    // Only what runs inside the test workers is counted. The command and the FUSE server run as other processes.
+    coverage: {
+      include: ['src/**/*.ts'],
+      exclude: ['src/cli/**', 'src/image/fuse/**'],
+      reporter: ['text-summary', 'html', 'json'],
+      reportOnFailure: true,
+    },
     projects: [
       {
         test: {

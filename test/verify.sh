@@ -1,13 +1,16 @@
 #!/usr/bin/env bash
-# Installs what the tests need, then runs the linter, the type checker and every test.
+# Installs what the tests need, then runs the linters, the type checker and the tests, and measures their coverage.
+# Arguments choose tests, as they do for vitest.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
 sh packaging/setup.sh
-bash test/support/install-peers.sh acl attr btrfs-progs busybox-static cpio curl e2fsprogs erofs-utils fish flatpak fsverity fuse3 git gnupg \
-  groff-base jq kmod libarchive13 libdeflate0 microsocks mmdebstrap nginx openssl ostree qemu-system-x86 strace systemd systemd-container \
-  tinyproxy-bin tmux xfsprogs xz-utils zsh zstd
+bash test/support/install-peers.sh acl attr btrfs-progs busybox-static cpio curl e2fsprogs erofs-utils fish flatpak fsverity fuse3 g++ git gnupg \
+  groff-base jq kmod libarchive13 libdeflate0 liblzma-dev make microsocks mmdebstrap musl-tools nginx openssl ostree python3-pip \
+  qemu-system-x86 strace systemd systemd-container tinyproxy-bin tmux xfsprogs xz-utils zsh zstd
+sh packaging/install-tools.sh
 bash test/support/unpack-peers
+bash test/support/make-debian-roots
 npm run --silent lint
 npm run --silent typecheck
-npm test
+node_modules/.bin/vitest run --project default --coverage "$@"

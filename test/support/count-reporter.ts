@@ -11,6 +11,7 @@ export default class CountReporter {
       }
     }
     if (counts.skipped > 0) console.log(`${counts.skipped} skipped`);
-    console.log(`${counts.passed} passed, ${counts.failed + counts.pending} failed`);
+    // The coverage summary is still to come.
+    process.once('exit', () => console.log(`${counts.passed} passed, ${counts.failed + counts.pending} failed`));
   }
 }

@@ -1,0 +1,52 @@
+/* Builds the command, with Node and the addon inside, as one executable file. */
+import { readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { addonPath } from '../addon.js';
+import { nodeCommand, nodeFor, type Target, toolFor } from '../targets.js';
+import { place, ROOT, run } from '../tools.js';
+import { ADDON, CODE_CACHE_SUFFIX, LICENSES } from './asset-names.js';
+import { addApplication, entryPointOf } from './elf.js';
+import type { Scripts } from './scripts.js';
+
+export interface Contents {
+  scripts: Scripts;
+  npmTree: string;
+  licenses: string;
+}
+
+/** The form in which Node takes an application: its main script and its assets. */
+function buildBlob(target: Target, { scripts, npmTree, licenses }: Contents, work: string): Buffer {
+  const assets: Record<string, string> = { [ADDON]: join(npmTree, addonPath(target)), [LICENSES]: 'licenses' };
+  const files = [...scripts.modules].map(([name, code], index) => {
+    const file = `module-${index}`;
+    place(join(work, file), code);
+    Object.assign(assets, { [name]: file, [name + CODE_CACHE_SUFFIX]: file + CODE_CACHE_SUFFIX });
+    return file;
+  });
+  const config = { main: 'launcher.cjs', output: 'blob', assets, disableExperimentalSEAWarning: true };
+  place(join(work, 'config.json'), JSON.stringify(config));
+  place(join(work, 'launcher.cjs'), scripts.launcher);
+  place(join(work, 'code-cache.cjs'), scripts.codeCacher);
+  place(join(work, 'licenses'), licenses);
+
+  const [program, ...args] = nodeCommand(target);
+  // V8 refuses code that was cached under other flags.
+  const options = { cwd: work, env: { NODE_OPTIONS: '' } };
+  run(program, [...args, 'code-cache.cjs', ...files], options);
+  run(program, [...args, '--experimental-sea-config', 'config.json'], options);
+  return readFileSync(join(work, 'blob'));
+}
+
+function assemblePrelude(target: Target, nodeEntry: number, work: string): Buffer {
+  const source = `${ROOT}packaging/single-file/prelude.S`;
+  run(toolFor(target, 'gcc'), ['-c', `-DNODE_ENTRY=${nodeEntry}`, '-o', 'prelude.o', source], { cwd: work });
+  run(toolFor(target, 'objcopy'), ['-O', 'binary', '--only-section=.text', 'prelude.o', 'prelude'], { cwd: work });
+  return readFileSync(join(work, 'prelude'));
+}
+
+export function buildSingleFile(target: Target, contents: Contents, work: string): Buffer {
+  const blob = buildBlob(target, contents, work);
+  run(toolFor(target, 'strip'), ['-o', join(work, 'node'), `${nodeFor(target)}/bin/node`]);
+  const node = readFileSync(join(work, 'node'));
+  return addApplication(node, blob, assemblePrelude(target, entryPointOf(node), work));
+}
