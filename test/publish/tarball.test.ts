@@ -7,9 +7,7 @@ import { Worker } from 'node:worker_threads';
 import { gzipSync } from 'node:zlib';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { CfstoreError } from '../../src/errors.js';
-import { fsck, listRefs, publish } from '../../src/index.js';
-import { commitDirectory, commitTarball } from '../../src/publish/commit.js';
+import { CfstoreError, commitDirectory, commitTarball, fsck, listRefs, publish } from '../../src/index.js';
 import { needs } from '../support/needs.js';
 import { ostreeRepository, variedTree, writeTree } from '../support/ostree.js';
 import { PEERS } from '../support/peers.js';
@@ -265,7 +263,7 @@ test('a worker thread may be ended while it waits for more of a tarball', async 
   const half = compress('xz', tarball(file('a', noise('a', 3e6))), '-0').subarray(0, 2e6);
   const code = `(async () => {
     const { parentPort, workerData: { library, path, half } } = require('node:worker_threads');
-    const [{ openRepository }, { commitTarball }] = await Promise.all(library.map((module) => import(module)));
+    const { openRepository, commitTarball } = await import(library);
     async function* stalling() {
       yield half;
       parentPort.postMessage('stalled');
@@ -273,7 +271,7 @@ test('a worker thread may be ended while it waits for more of a tarball', async 
     }
     await commitTarball(await openRepository(path), stalling(), { ref: 'os' });
   })()`;
-  const library = ['index', 'publish/commit'].map((name) => `${ROOT}dist/${name}.js`);
+  const library = `${ROOT}dist/index.js`;
   const worker = new Worker(code, { eval: true, workerData: { library, path: repository.path, half } });
   await once(worker, 'message');
   await worker.terminate();
