@@ -36,6 +36,6 @@ export function handOverFolders(directory: string): void {
   if (!foreignOwnerOf(directory)) return;
   withDescriptor(directory, 'r', (fd) => {
     const { uid, gid } = fstatSync(fd);
-    if (uid !== 0) visit(fd, [uid, gid]);
+    if (uid !== 0) ifPresent(() => visit(fd, [uid, gid]));
   });
 }

@@ -96,7 +96,7 @@ test('an xattr that the filesystem refuses is named by its path, with the way ro
     forge,
   );
   await expect(checkout(repository, 'os', target)).rejects.toThrow(
-    /"\/odd": operation not supported, lsetxattr\. Pass --user-mode/,
+    /"\/odd": operation not supported, lsetxattr\. Pass `userMode`/,
   );
   expect(await checkout(repository, 'os', target, { userMode: true })).toMatchObject({ files: 1 });
 });

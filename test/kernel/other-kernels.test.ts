@@ -47,7 +47,7 @@ test(
   slow,
   async (context) => {
     expect(await runGuest(context, '6.1', 'old-kernel.mjs', join(unpackSigned(), 'repo'))).toMatchObject({
-      refusal: { code: 'UNSUPPORTED', message: expect.stringMatching(/6\.6 or later, or pass --no-require-verity/) },
+      refusal: { code: 'UNSUPPORTED', message: expect.stringMatching(/6\.6 or later, or pass `requireVerity: false`/) },
       result: { loopDevice: true, dataOnlyLayer: false, verity: false },
       names: ['bin', 'etc', 'usr', 'var'],
       size: 5000,

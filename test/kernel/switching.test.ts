@@ -139,7 +139,7 @@ test('a busy mount goes only lazily, and gc waits for its last user', async () =
   await releases(repository)(version('a'));
   const target = await mounted(repository, 'os');
   const fd = openSync(join(target, 'usr/data'), 'r');
-  expect(() => unmount(target)).toThrow(/busy.*--lazy/);
+  expect(() => unmount(target)).toThrow(/busy.*`lazy`/);
   expect(await cfstore(repository, 'umount', '--lazy', target)).toMatchObject({ status: 0 });
   await untag(repository, 'os');
   expect([mountsAt(target), (await gc(repository)).removedCommits]).toEqual([[], []]);

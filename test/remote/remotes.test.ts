@@ -105,7 +105,7 @@ describe("an OSTree remote's file", () => {
   test.each([
     ['gpgkeypath=KEYS', null],
     ['gpg-verify=false\nsign-verify=spki\nverification-spki-file=KEYS/spki.pem', null],
-    ['gpg-verify=false', /does not ask for signatures. Pass a key, or --no-verify/],
+    ['gpg-verify=false', /does not ask for signatures. Pass a key, or `verify: false`/],
     ['gpg-verify=yes', /gpg-verify is "yes", and must be true or false/],
     ['gpg-verify=false\nsign-verify=ed25519', /asks for ed25519, but there is no such key/],
     ['gpgkeypath=/nonexistent', /cannot read keys from \/nonexistent/],

@@ -474,7 +474,7 @@ test('an older commit is refused unless allowed, even when it is stored or the c
   forge.write('refs/heads/os', older);
   expect(await refuse(unverified)).toMatchObject({
     code: 'DOWNGRADE',
-    message: expect.stringMatching(/00:16:40 UTC is older than .* 00:33:20 UTC.*--allow-downgrade/),
+    message: expect.stringMatching(/00:16:40 UTC is older than .* 00:33:20 UTC.*`allowDowngrade`/),
   });
   rot(objectFile(repository, commitStreamDigest(repository, newer)));
   expect((await refuse(unverified, `os@${older}`)).code).toBe('DOWNGRADE');
@@ -618,7 +618,7 @@ describe('a source that checks nothing cannot weaken a ref', () => {
     const { signed, repository, forge, gpgKey, commit, unsigned } = await fleet();
     await pull(repository, join(signed, 'repo'), [SIGNED_REF], { gpgKey });
     await expect(applyDelta(repository, unsigned, { as: SIGNED_REF })).rejects.toThrow(
-      /has a signed commit.*--no-verify/,
+      /has a signed commit.*`verify: false`/,
     );
     await expect(pull(repository, forge.path, [SIGNED_REF])).rejects.toThrow(/has a signed commit/);
     expect((await pull(repository, forge.path, [SIGNED_REF], { verify: false })).targets[0].commit).toBe(commit);

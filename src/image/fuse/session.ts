@@ -16,7 +16,8 @@ const { EIO, ENOSYS, EPROTO } = constants.errno;
 
 const [REQUEST_HEADER, REPLY_HEADER] = [40, 16];
 const [MAJOR, MINOR] = [7, 31];
-const MAX_READ = 2 ** 20;
+/** The kernel asks for up to 32 pages, which are 64 KiB on some machines. */
+const MAX_READ = 2 ** 21;
 /** The kernel wants room for the largest write, though none comes. */
 const REQUEST_SIZE = 2 ** 17;
 
@@ -43,7 +44,6 @@ const FEATURES = {
   listWithAttributes: 1 << 13,
   noOpen: 1 << 17,
   parallelLookups: 1 << 18,
-  maxPages: 1 << 22,
   cacheSymlinks: 1 << 23,
   noOpenDirectory: 1 << 24,
 };
@@ -124,9 +124,8 @@ function negotiate(input: Buffer, output: Buffer): number {
   // Readahead stays as the kernel offers it.
   input.copy(output, 8, 8, 12);
   output.writeUInt32LE(input.readUInt32LE(12) & wanted, 12);
-  // The largest write, the unit of times in nanoseconds, and the largest read in pages of up to 64 KiB.
+  // The largest write, and the unit of times in nanoseconds.
   output.writeUInt32LE(4096, 20);
   output.writeUInt32LE(1, 24);
-  output.writeUInt16LE(MAX_READ / 2 ** 16, 28);
   return 64;
 }

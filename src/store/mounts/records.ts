@@ -3,10 +3,11 @@
  * user. It is not in the repository, which may be read-only. A record outlives its mount until the device number is used
  * again, so it counts only beside an entry of the mount table.
  */
-import { existsSync, mkdirSync, renameSync, statSync, writeFileSync } from 'node:fs';
+import { accessSync, constants, renameSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { rethrowUnexpected } from '../../errors.js';
 import type { Checksum, VerityDigest } from '../../formats/ids.js';
+import { makeDirectories } from '../../native/files.js';
 import { readStateFile } from '../state.js';
 import { type MountEntry, mountSource } from './table.js';
 
@@ -35,12 +36,15 @@ function ownFolder(): string | undefined {
 /** Undefined if there is none that can be written. Mounting does without. */
 export function runtimeFolder(): string | undefined {
   const folder = ownFolder();
+  if (!folder) return undefined;
   try {
-    if (folder) mkdirSync(folder, 0o755);
+    makeDirectories(folder, 0o755);
+    accessSync(folder, constants.W_OK);
+    return folder;
   } catch (error) {
     rethrowUnexpected(error);
+    return undefined;
   }
-  return folder && existsSync(folder) ? folder : undefined;
 }
 
 export function writeMountRecord({ device }: MountEntry, record: MountRecord): void {

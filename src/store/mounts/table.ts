@@ -1,5 +1,6 @@
 /* The kernel's table of this process's mounts. */
 import { readFileSync, readlinkSync } from 'node:fs';
+import { ifPresent } from '../../errors.js';
 import { decodeUtf8 } from '../../formats/bytes.js';
 import type { VerityDigest } from '../../formats/ids.js';
 import { withDescriptor } from '../../native/files.js';
@@ -42,8 +43,9 @@ function unescapeField(field = ''): string {
   return decodeUtf8(field.replace(/\\([0-7]{3})/g, (_, digits) => String.fromCharCode(Number.parseInt(digits, 8))));
 }
 
+/** Empty without /proc. */
 export function readMountTable(): MountEntry[] {
-  const lines = readFileSync('/proc/self/mountinfo', 'latin1').split('\n').filter(Boolean);
+  const lines = ifPresent(() => readFileSync('/proc/self/mountinfo', 'latin1').split('\n').filter(Boolean)) ?? [];
   return lines.map((line) => {
     const fields = line.split(' ');
     const [id, parent, device = '', , target, own] = fields;
