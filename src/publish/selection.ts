@@ -2,7 +2,8 @@
 import { CfstoreError } from '../errors.js';
 import { type Checksum, isChecksum } from '../formats/ids.js';
 import { metadataText, refBindings } from '../formats/ostree/commit.js';
-import { isRef } from '../formats/ostree/names.js';
+import { isRef, METADATA_REF } from '../formats/ostree/names.js';
+import { partOf, refusePart } from '../formats/ostree/partial-commit.js';
 import { type OperationOptions, warn } from '../operation.js';
 import { bareRef } from '../pull/targets.js';
 import { unknownRef } from '../remote/sources/source.js';
@@ -14,7 +15,6 @@ import type { Repository } from '../store/repository.js';
 import { abbreviate, quote } from '../text.js';
 import type { Archive } from './archive.js';
 import { aliasChain, commitInRefFile, listRefFiles, type Refs, readRefs } from './archive-refs.js';
-import { METADATA_REF } from './summary/metadata-commit.js';
 
 export interface SelectionOptions extends OperationOptions {
   /** Publishes every stored ref, each without its `REMOTE:`. */
@@ -51,6 +51,11 @@ export function chooseReleases(
   const releases = new Map<string, Release>();
   const add = (revision: string, id: Checksum, ref: string, isNamed: boolean): void => {
     const commit = readCommit(repository, id);
+    if (!isNamed && partOf(commit)) {
+      warn(options, `leaving out ${revision}, which has only some paths of its commit`);
+      return;
+    }
+    refusePart(id, commit);
     if ((releases.get(ref)?.id ?? id) !== id)
       throw new CfstoreError(
         'USAGE',

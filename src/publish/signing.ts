@@ -5,14 +5,15 @@ import { EMPTY } from '../formats/bytes.js';
 import { parseEd25519SecretKey } from '../formats/config/public-keys.js';
 import type { Dictionary } from '../formats/gvariant/codecs.js';
 import { ENGINES, type Engine, signaturesIn, withSignatures } from '../formats/ostree/signatures.js';
-import { readKeyFile } from '../remote/trust/keys.js';
+import type { KeySource } from '../remote/trust/keys.js';
+import { readKeys } from '../remote/trust/keys.js';
 
 export interface SigningOptions {
   /** Ids of GPG keys. `gpg` itself signs, so agents and smart cards work. */
   gpgSign?: readonly string[] | undefined;
   gpgHomedir?: string | undefined;
-  /** Files that hold ed25519 secret keys. */
-  ed25519Sign?: readonly string[] | undefined;
+  /** ed25519 secret keys: the names of their files, or what those would hold. */
+  ed25519Sign?: readonly KeySource[] | undefined;
 }
 
 interface SignerCounts {
@@ -35,7 +36,7 @@ export class Signers {
   constructor({ gpgSign = [], gpgHomedir, ed25519Sign = [] }: SigningOptions) {
     this.#gpgKeys = gpgSign;
     this.#gpgHomedir = gpgHomedir;
-    this.#ed25519Keys = ed25519Sign.flatMap((path) => readKeyFile(path, (bytes) => [parseEd25519SecretKey(bytes)]));
+    this.#ed25519Keys = ed25519Sign.flatMap((key) => readKeys(key, (bytes) => [parseEd25519SecretKey(bytes)]));
   }
 
   get isEmpty(): boolean {

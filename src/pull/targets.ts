@@ -3,7 +3,7 @@ import { existsSync } from 'node:fs';
 import { CfstoreError } from '../errors.js';
 import { keyList } from '../formats/config/keyfile.js';
 import { type Checksum, isChecksum } from '../formats/ids.js';
-import { isRefspec } from '../formats/ostree/names.js';
+import { isRefspec, METADATA_REF } from '../formats/ostree/names.js';
 import { listRemoteNames } from '../remote/config/files.js';
 import type { Remote } from '../remote/config/locate.js';
 import type { Source } from '../remote/sources/source.js';
@@ -11,9 +11,6 @@ import { type Origin, readRefRecord } from '../store/refs/records.js';
 import { checkRefName, listCommitRefs } from '../store/refs/ref-names.js';
 import type { Repository } from '../store/repository.js';
 import { quote } from '../text.js';
-
-/** It describes a repository, and is no content of it. */
-const METADATA_REF = 'ostree-metadata';
 
 /** One ref or commit to pull. */
 export interface Target {

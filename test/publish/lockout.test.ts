@@ -46,8 +46,8 @@ function keyring(...names) {
 const snapshot = (dest) => run('find', dest, '-type', 'f', '-printf', '%P %i %T@\n');
 
 test.for([
-  [['gpg1', 'ed1'], ['gpg1'], /an ed25519 key.*Add that key with --ed25519-sign, or else pass --allow-lockout/],
-  [['gpg1', 'ed1'], ['ed1'], /a GPG key.*Add that key with --gpg-sign, or else pass --allow-lockout/],
+  [['gpg1', 'ed1'], ['gpg1'], /an ed25519 key.*Add that key with `ed25519Sign`, or else pass `allowLockout`/],
+  [['gpg1', 'ed1'], ['ed1'], /a GPG key.*Add that key with `gpgSign`, or else pass `allowLockout`/],
   [['gpg1'], ['gpg2'], /a GPG key that would not sign the next/],
   [['ed1'], ['ed2'], /an ed25519 key that would not sign the next/],
 ])('going from %j to %j is refused until it is asked for', async ([before, after, message], context) => {
@@ -114,7 +114,7 @@ test("where only commits are signed, a ref's next commit must be too", async (co
   await expect(publish(repository, peer.path, ['os'])).rejects.toThrow(
     /last commit of "os" is signed, and there is no key/,
   );
-  await expect(publish(repository, peer.path, ['os'], ring.signing('gpg2'))).rejects.toThrow(/--allow-lockout/);
+  await expect(publish(repository, peer.path, ['os'], ring.signing('gpg2'))).rejects.toThrow(/`allowLockout`/);
 
   // A mirror passes on whatever keys upstream uses.
   const upstream = ostreeRepository();
@@ -135,7 +135,7 @@ test("a ref that was bound to the destination's collection stays bound", async (
   expect(warnings).toEqual([expect.stringMatching(/"new" is not bound to the collection "org.a.B"/)]);
   await commit('os', { n: '1' }, { collectionId: 'org.a.B' });
   await publish(repository, dest, ['os']);
-  await expect(release('os', { n: '2' })).rejects.toThrow(/--collection-id org.a.B, or else pass --allow-lockout/);
+  await expect(release('os', { n: '2' })).rejects.toThrow(/`collectionId` org.a.B, or else pass `allowLockout`/);
   await publish(repository, dest, ['os'], { allowLockout: true });
 });
 

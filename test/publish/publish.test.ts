@@ -130,7 +130,7 @@ test('a mirror keeps the upstream signatures, and adds its own once', async (con
       SIGNED_VERSIONS[1].store,
     );
   }
-  await expect(publish(null, dest)).rejects.toThrow(/is signed, and there is no key.*--no-sign/);
+  await expect(publish(null, dest)).rejects.toThrow(/is signed, and there is no key.*`sign: false`/);
   await publish(null, dest, [], { sign: false });
   expect(existsSync(join(dest, 'summary.sig'))).toBe(false);
 });

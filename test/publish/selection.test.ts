@@ -47,7 +47,7 @@ test('a ref is not withdrawn from under its alias', async () => {
   await publish(repository, dest, ['os']);
   symlinkSync('os', join(dest, 'refs/heads/stable'));
   symlinkSync('stable', join(dest, 'refs/heads/lts'));
-  await expect(publish(null, dest, [], { withdraw: ['stable'] })).rejects.toThrow(/"lts" is an alias.*--withdraw lts/);
+  await expect(publish(null, dest, [], { withdraw: ['stable'] })).rejects.toThrow(/"lts" is an alias.*`withdraw` lts/);
   await publish(repository, dest, ['os=stable'], { withdraw: ['os'] });
   expect(listed(dest)).toEqual(['lts', 'stable']);
   expect(readFileSync(join(dest, 'refs/heads/lts'), 'utf8')).toBe(`${id}\n`);

@@ -139,7 +139,7 @@ test('a directory that loses its attributes to a missing parent is warned of', a
 test('devices and FIFOs are refused, or left out of a tarball and of a directory alike', async () => {
   const [repository, tree] = [await newRepository(), writeTree({ a: 'a' })];
   const bytes = tarball(file('a'), tarEntry('null', { type: '3' }), tarEntry('p', { type: '6' }), hardlink('q', 'p'));
-  await expect(commit(repository, bytes)).rejects.toThrow(/"null": it is a device.*--skip-special/);
+  await expect(commit(repository, bytes)).rejects.toThrow(/"null": it is a device.*`skipSpecial`/);
   const { options, notices } = listening({ skipSpecial: true });
   expect(await commit(repository, bytes, options)).toEqual(await commit(repository, tarball(file('a'))));
   const without = await commitDirectory(repository, tree, OPTIONS);

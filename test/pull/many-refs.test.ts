@@ -3,7 +3,17 @@ import { rmSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { addRemote, history, listRefs, PartialPullError, planPull, pull, showCommit, tag } from '../../src/index.js';
+import {
+  addRemote,
+  history,
+  listRefs,
+  PartialPullError,
+  planPull,
+  publish,
+  pull,
+  showCommit,
+  tag,
+} from '../../src/index.js';
 import { matchesPattern } from '../../src/pull/targets.js';
 import { someFiles } from '../support/forge.js';
 import { gpgHome } from '../support/gpg.js';
@@ -73,6 +83,25 @@ test('patterns and --all pull what the source lists, and --prune drops what it h
   for (const ref of ['os/base', 'os/new', 'app/a/x86_64/1']) withdraw(ref);
   await expect(pull(repository, 'fleet', [], { all: true, prune: true })).rejects.toThrow(/has no refs/);
   expect((await namesIn(repository)).length).toBe(5);
+});
+
+test('a mirror gains and drops refs with its source, and ostree pulls from it', async (context) => {
+  const { repository, release, withdraw } = await fleet(context, ['gone', 'kept']);
+  const [mirror, client] = [join(scratch(), 'mirror'), ostreeRepository()];
+  const sync = async () => {
+    await pull(repository, 'fleet', [], { all: true, prune: true });
+    await publish(repository, mirror, [], { all: true, withdrawMissing: true });
+  };
+  await sync();
+  withdraw('gone');
+  const added = release('new');
+  await sync();
+  client.ostree('remote', 'add', '--no-gpg-verify', 'mirror', `file://${mirror}`);
+  client.ostree('pull', '--mirror', 'mirror');
+  expect([client.ostree('refs').split('\n').sort(), client.ostree('rev-parse', 'new')]).toEqual([
+    ['kept', 'new'],
+    added,
+  ]);
 });
 
 test('a withdrawn ref, a broken one and an older one hold back no other, unless they are named with it', async (context) => {

@@ -2,6 +2,9 @@ import { type Checksum, fanOut, isChecksum } from '../ids.js';
 
 export type MetadataType = 'commit' | 'dirtree' | 'dirmeta';
 
+/** The ref whose commit describes a repository, and is no content of it. */
+export const METADATA_REF = 'ostree-metadata';
+
 const FRAGMENT = /^[\p{L}\p{N}_][-.\p{L}\p{N}_]*$/u;
 
 export function isRefFragment(text: string): boolean {

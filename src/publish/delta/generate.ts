@@ -5,6 +5,7 @@ import { encodeSignedSuperblock, encodeSuperblock } from '../../formats/delta/su
 import * as gv from '../../formats/gvariant/codecs.js';
 import type { Checksum } from '../../formats/ids.js';
 import { MAX_SIGNED_SIZE, tooLarge } from '../../formats/limits.js';
+import { refusePart } from '../../formats/ostree/partial-commit.js';
 import type { OperationOptions } from '../../operation.js';
 import { loadCommit } from '../../store/commits.js';
 import { withLock } from '../../store/lock.js';
@@ -34,6 +35,7 @@ export async function generateDelta(repository: Repository, options: GenerateOpt
     const load = (revision: string): ReturnType<typeof loadCommit> =>
       loadCommit(repository, resolveRevision(repository, revision));
     const [from, to] = [options.from === undefined ? null : load(options.from), load(options.to)];
+    for (const tree of from ? [from, to] : [to]) refusePart(tree.id, tree.commit);
     const stored = readCommitMeta(repository, to.id);
     const detached = await signers.sign(to.bytes, stored ? gv.decode(gv.dictionary, stored) : []);
     const commitMeta = detached.length > 0 ? gv.encode(gv.dictionary, detached) : null;

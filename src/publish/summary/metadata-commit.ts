@@ -5,11 +5,9 @@ import { type Checksum, checksumOf } from '../../formats/ids.js';
 import { S_IFDIR } from '../../formats/inode.js';
 import { commitCodec, parseCommit, REF_BINDING_KEY } from '../../formats/ostree/commit.js';
 import { attributesCodec, dirtreeCodec } from '../../formats/ostree/directory.js';
-import { type MetadataType, ostreeObjectPath } from '../../formats/ostree/names.js';
+import { METADATA_REF, type MetadataType, ostreeObjectPath } from '../../formats/ostree/names.js';
 import type { Archive } from '../archive.js';
 import { changesMetadata, type MetadataOptions, withChanges } from './metadata.js';
-
-export const METADATA_REF = 'ostree-metadata';
 
 /** Returns the new commit, or null if there is no call for one. */
 export function stageMetadataCommit(
