@@ -37,7 +37,7 @@ test("a Flatpak's .Locale is pulled for one language and then two, and both prog
     return { ...target, paths: content.map(({ path }) => path).sort() };
   };
   expect((await fetched('/files/de')).paths).toEqual(objectsUnder('/files/de'));
-  const { paths, partOf } = await fetched('/files/de', '/files/fr');
+  const { paths } = await fetched('/files/de', '/files/fr');
   expect([paths, paths.length]).toEqual([objectsUnder('/files/fr'), 3]);
 
   await cfsctl(repository, 'gc');
@@ -48,6 +48,6 @@ test("a Flatpak's .Locale is pulled for one language and then two, and both prog
   expect([readdirSync(target), readdirSync(join(target, 'files'))]).toEqual([['files'], ['de', 'fr']]);
   expect(readFileSync(join(target, 'files/fr/share/fr/app2'))).toEqual(files['fr/share/fr/app2']);
 
-  await cfsctl(repository, 'ostree', 'pull', nginx.url, partOf.commit);
-  expect(await cfsctl(repository, 'ostree', 'dump', partOf.commit)).toContain('/files/ja/share/ja/app0 ');
+  await cfsctl(repository, 'ostree', 'pull', nginx.url, ref);
+  expect(await cfsctl(repository, 'ostree', 'dump', ref)).toContain('/files/ja/share/ja/app0 ');
 });

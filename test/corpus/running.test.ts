@@ -19,7 +19,8 @@ test('v1 boots to multi-user.target from a sealed repository, then v2, and after
   const describe = `systemctl is-active multi-user.target; grep -o verity=require /proc/mounts
     test -e /usr/bin/git && echo v2 || echo v1; cat /etc/motd /var/boots | xargs; echo boot >>/var/boots`;
   const prepare = 'cfstore prepare-boot os/base 2>/dev/null';
-  await machine.install(`cfstore -q pull ${corpus} os/base@${commits.v1}; ${prepare}`);
+  await machine.install(`export CFSTORE_REPO=/mnt/composefs; cfstore -q init --verity require
+    cfstore -q pull ${corpus} os/base@${commits.v1}; ${prepare}`);
   const update = `echo mine >/etc/motd; : >/var/boots; ${describe}; cfstore -q pull /run/guest/host${corpus} os/base; ${prepare}`;
   expect(await machine.boot(update)).toEqual(['active', 'verity=require', 'v1', 'mine']);
   expect(await machine.boot(`${describe}; cfstore -q rollback os/base; ${prepare}`)).toEqual([

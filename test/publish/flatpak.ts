@@ -23,13 +23,18 @@ export function flatpakUser() {
     return stdout;
   };
   /** Commits a runtime with these files under `/usr`, and returns its ref. */
-  const exportRuntime = async (repository, name, files, { architecture = 'x86_64', more = '', flags = [] } = {}) => {
+  const exportRuntime = async (
+    repository,
+    name,
+    files,
+    { architecture = 'x86_64', branch = 'stable', more = '', flags = [] } = {},
+  ) => {
     const build = writeTree({ metadata: `[Runtime]\nname=${name}\n${more}` });
     writeTree(files, directoryIn(build, 'usr'));
     directoryIn(build, 'files');
     const fixed = ['--runtime', '--disable-fsync', '--no-update-summary', `--arch=${architecture}`];
-    await flatpak('build-export', ...fixed, ...flags, repository, build, 'stable');
-    return `runtime/${name}/${architecture}/stable`;
+    await flatpak('build-export', ...fixed, ...flags, repository, build, branch);
+    return `runtime/${name}/${architecture}/${branch}`;
   };
   return { installation: env.FLATPAK_USER_DIR, flatpak, exportRuntime };
 }

@@ -1,5 +1,5 @@
 /* Refs that end, repositories that move, USB sticks, and checking for an update. */
-import { existsSync, writeFileSync } from 'node:fs';
+import { existsSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import {
@@ -16,9 +16,10 @@ import { flatpakUser } from '../publish/flatpak.js';
 import { Forge } from '../support/forge.js';
 import { gpgHome } from '../support/gpg.js';
 import { listing } from '../support/inspect.js';
+import { documentedScript } from '../support/manual.js';
 import { needs } from '../support/needs.js';
 import { ostreeRepository, writeTree } from '../support/ostree.js';
-import { cfstore } from '../support/run.js';
+import { cfstore, cfstoreScript } from '../support/run.js';
 import { directoryIn, newRepository, scratch } from '../support/scratch.js';
 import { listening, requested, serve } from '../support/serve.js';
 import { textMetadata } from '../support/versions.js';
@@ -111,34 +112,38 @@ test.for(['.ostree/repo', 'elsewhere'])(
     const [origin, gpg, stick, repository] = [ostreeRepository(), gpgHome(), scratch(), await newRepository()];
     const key = gpg.generate('os');
     origin.ostree('config', 'set', 'core.collection-id', 'org.example.Os');
-    const commit = origin.commit('os', writeTree({ a: 'a' }), `--gpg-sign=${key}`, `--gpg-homedir=${gpg.home}`);
+    const commit = origin.commit('os/base', writeTree({ a: 'a' }), `--gpg-sign=${key}`, `--gpg-homedir=${gpg.home}`);
     origin.ostree('summary', '-u');
     origin.ostree(
       'create-usb',
       ...(place === 'elsewhere' ? [`--destination-repo=${place}`] : []),
       stick,
       'org.example.Os',
-      'os',
+      'os/base',
     );
 
-    expect((await pull(repository, stick, [], { all: true })).targets).toMatchObject([{ ref: 'os', commit }]);
+    expect((await pull(repository, stick, [], { all: true })).targets).toMatchObject([{ ref: 'os/base', commit }]);
     await addRemote(repository, 'fleet', 'http://127.0.0.1:1', {
       gpgKey: [gpg.exportTo([key])],
       collectionId: 'org.example.Os',
     });
-    expect((await pull(repository, stick, ['fleet:os'])).targets).toMatchObject([
-      { ref: 'fleet:os', signers: [{ key }] },
-    ]);
-    await expect(pull(repository, stick, ['os'], { collectionId: 'org.example.Other' })).rejects.toThrow(/has no ref/);
+    const script = documentedScript('pulling', 'stick', { '/media/stick': stick });
+    expect(await cfstoreScript(repository, script)).toMatchObject({ status: 0, stderr: '' });
+    expect((await status(repository)).refs).toContainEqual(
+      expect.objectContaining({ name: 'fleet:os/base', commit, signers: [expect.objectContaining({ key })] }),
+    );
+    await expect(pull(repository, stick, ['os/base'], { collectionId: 'org.example.Other' })).rejects.toThrow(
+      /has no ref/,
+    );
 
     const inner = join(stick, place);
-    const served = await pull(repository, (await serve(inner)).url, ['os'], {
+    const served = await pull(repository, (await serve(inner)).url, ['os/base'], {
       verify: false,
       collectionId: 'org.example.Os',
     });
     expect(served.targets[0].commit).toBe(commit);
-    writeFileSync(join(directoryIn(inner, 'refs/mirrors/org.example.Other'), 'os'), commit);
-    await expect(pull(repository, stick, ['os'], { verify: false })).rejects.toThrow(
+    writeFileSync(join(directoryIn(inner, 'refs/mirrors/org.example.Other/os'), 'base'), commit);
+    await expect(pull(repository, stick, ['os/base'], { verify: false })).rejects.toThrow(
       /several collections.*`collectionId`/,
     );
   },
@@ -173,6 +178,36 @@ test('a stick from flatpak create-usb is pulled whole, with its signatures', asy
   await flatpak('--user', 'create-usb', stick, ref);
   const { targets } = await pull(repository, stick, [], { all: true, gpgKey: [keyring] });
   expect(targets.find((target) => target.ref === ref)).toMatchObject({ signers: [{ key }] });
+});
+
+test("the manual's commands for a Flatpak remote pull a runtime and one language of its locales", async (context) => {
+  needs(context, 'flatpak', 'gpg');
+  const [{ flatpak, exportRuntime }, gpg, site, repository] = [
+    flatpakUser(),
+    gpgHome(),
+    scratch(),
+    await newRepository(),
+  ];
+  const [key, source, { url }] = [gpg.generate('hub'), join(site, 'repo'), await serve(site)];
+  const options = { branch: '24.08', flags: [`--gpg-sign=${key}`, `--gpg-homedir=${gpg.home}`] };
+  const runtime = await exportRuntime(source, 'org.freedesktop.Platform', { a: 'a' }, options);
+  const locales = await exportRuntime(
+    source,
+    'org.freedesktop.Platform.Locale',
+    { 'de/a': 'de', 'fr/a': 'fr' },
+    options,
+  );
+  await flatpak('build-update-repo', ...options.flags, source);
+  const keyText = readFileSync(gpg.exportTo([key])).toString('base64');
+  writeFileSync(join(source, 'flathub.flatpakrepo'), `[Flatpak Repo]\nUrl=${url}/repo\nGPGKey=${keyText}\n`);
+
+  const script = documentedScript('moving', 'flathub', { 'https://dl.flathub.org': url });
+  expect(await cfstoreScript(repository, script)).toMatchObject({ status: 0 });
+  expect((await status(repository)).refs.map(({ name }) => name).sort()).toEqual([
+    `flathub:${locales}`,
+    `flathub:${runtime}`,
+  ]);
+  expect((await cfstore(repository, 'ls', locales, '/files')).stdout).toBe('/files\n/files/de\n');
 });
 
 test("a subset's appstream ref is found under the name that is listed", async (context) => {

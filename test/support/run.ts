@@ -34,6 +34,12 @@ export function cfstore(repository, ...args) {
   return startCfstore(repository, args).done;
 }
 
+/** Runs a shell script in which `cfstore` is the built command, working on `repository`. */
+export function cfstoreScript(repository, script) {
+  const env = { ...process.env, CFSTORE_REPO: repository.path };
+  return start('bash', ['-ec', `cfstore() { "${process.execPath}" "${MAIN}" "$@"; }\n${script}`], { env }).done;
+}
+
 export async function until(condition) {
   while (!(await condition())) await new Promise((resolve) => setTimeout(resolve, 10));
 }

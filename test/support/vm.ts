@@ -32,7 +32,9 @@ export function bootableMachine(context) {
     expect(argument).toMatch(/^composefs\.digest=v1-sha256-12:\w{64}$/);
     return lines;
   };
-  const installing = `cfstore() { "${process.execPath}" "${MAIN}" --progress none --repo /mnt/composefs "$@"; }; cfstore -q init --verity require`;
+  // The link gives the host's files the paths that they have after a boot.
+  const installing = `cfstore() { "${process.execPath}" "${MAIN}" --progress none "$@"; }
+    mkdir /run/guest; ln -s / /run/guest/host`;
   return {
     install: async (script) =>
       finish(await runInVm(context, ...disk, '6.12', 'bash', '-ec', `${installing}\n${script}`)),
