@@ -19,7 +19,7 @@
 enum { TAR, XZ, ZSTD, BZIP2 };
 enum { DATA, PATH, SYMLINK, HARDLINK, XATTR_NAME, XATTR_VALUE, ENTRY, END, PROBLEM, NEEDS_INPUT };
 enum { ARCHIVE_OK = 0, ARCHIVE_EOF = 1 };
-enum { WINDOW_SIZE = 64 * 1024, RECORD_HEADER = 8, STACK_SIZE = 1024 * 1024 };
+enum { WINDOW_SIZE = 64 * 1024, RECORD_HEADER = 8 };
 
 static struct {
   bool loaded;
@@ -42,7 +42,8 @@ static struct {
 static void load_archive(void) {
   void *library = dlopen("libarchive.so.13", RTLD_NOW);
   archive.loaded =
-      library && BIND(library, archive.create, "archive_read_new") && BIND(library, archive.destroy, "archive_read_free") &&
+      library && BIND(library, archive.create, "archive_read_new") &&
+      BIND(library, archive.destroy, "archive_read_free") &&
       BIND(library, archive.support_tar, "archive_read_support_format_tar") &&
       BIND(library, archive.support_raw, "archive_read_support_format_raw") &&
       BIND(library, archive.support_zstd, "archive_read_support_filter_zstd") &&
@@ -51,9 +52,10 @@ static void load_archive(void) {
       BIND(library, archive.next, "archive_read_next_header") && BIND(library, archive.read, "archive_read_data") &&
       BIND(library, archive.header_position, "archive_read_header_position") &&
       BIND(library, archive.problem, "archive_error_string") && BIND(library, archive.path, "archive_entry_pathname") &&
-      BIND(library, archive.symlink, "archive_entry_symlink") && BIND(library, archive.hardlink, "archive_entry_hardlink") &&
-      BIND(library, archive.mode, "archive_entry_mode") && BIND(library, archive.uid, "archive_entry_uid") &&
-      BIND(library, archive.gid, "archive_entry_gid") && BIND(library, archive.size, "archive_entry_size") &&
+      BIND(library, archive.symlink, "archive_entry_symlink") &&
+      BIND(library, archive.hardlink, "archive_entry_hardlink") && BIND(library, archive.mode, "archive_entry_mode") &&
+      BIND(library, archive.uid, "archive_entry_uid") && BIND(library, archive.gid, "archive_entry_gid") &&
+      BIND(library, archive.size, "archive_entry_size") &&
       BIND(library, archive.xattr_reset, "archive_entry_xattr_reset") &&
       BIND(library, archive.xattr_next, "archive_entry_xattr_next");
 }
@@ -142,7 +144,8 @@ static bool put_entries(unpacker *self, void *reader) {
   while ((status = archive.next(reader, &entry)) == ARCHIVE_OK && !self->stopping) {
     if (self->format == TAR) put_entry(self, entry);
     ssize_t length;
-    while ((length = archive.read(reader, self->window, WINDOW_SIZE)) > 0 && put(self, DATA, self->window, length)) continue;
+    while ((length = archive.read(reader, self->window, WINDOW_SIZE)) > 0 && put(self, DATA, self->window, length))
+      continue;
     if (length != 0) return false;
   }
   return status == ARCHIVE_EOF && put(self, END, &(double){archive.header_position(reader)}, sizeof(double));
@@ -212,12 +215,7 @@ JS_FUNCTION(js_unpacker_open) {
   self->memory_limit = to_int(env, args[1]);
   sem_init(&self->resumed, 0, 0);
   sem_init(&self->paused, 0, 0);
-  /* musl's own choice of stack is too small. */
-  pthread_attr_t attributes;
-  pthread_attr_init(&attributes);
-  pthread_attr_setstacksize(&attributes, STACK_SIZE);
-  int error = pthread_create(&self->thread, &attributes, run, self);
-  pthread_attr_destroy(&attributes);
+  int error = start_thread(&self->thread, run, self);
   self->running = error == 0;
 
   napi_value handle = NULL;

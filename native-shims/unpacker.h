@@ -1,4 +1,5 @@
-/* Reads tarballs with the system's libarchive, which is what libostree reads them with, and undoes their compression. */
+/* Reads tarballs with the system's libarchive, which is what libostree reads them with, and undoes their compression.
+ */
 #pragma once
 
 #include "bridge.h"
