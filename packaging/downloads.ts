@@ -5,7 +5,7 @@ import { homedir } from 'node:os';
 import { join } from 'node:path';
 import { run } from './tools.js';
 
-const CACHE = join(process.env.XDG_CACHE_HOME ?? join(homedir(), '.cache'), 'cfstore', 'downloads');
+const CACHE = join(process.env.XDG_CACHE_HOME || join(homedir(), '.cache'), 'cfstore', 'downloads');
 
 /** A folder that is kept between runs. `make` gets an empty folder, and returns the one within it that is to be kept. */
 export function cached(name: string, make: (work: string) => string): string {

@@ -24,7 +24,7 @@ export const DESCRIPTION: string[] = [
   'stored image already has, and mounts images as EROFS protected by fs-verity.',
   'It also publishes commits for any static web server.',
 ];
-/** zstd unpacks in a few MiB of memory. Higher levels take minutes to save a tenth. */
+/** zstd at this level is quick to build, and unpacks in a few MiB of memory. */
 export const ZSTD_LEVEL = 9;
 
 export function layOutSystem(root: string, { executable, licenses, npmTree }: Release, places: Places): void {
