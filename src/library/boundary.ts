@@ -6,8 +6,8 @@ import { rewordError, rewordEvent } from './wording.js';
 
 type Operation<Result> = (...args: never[]) => Result;
 
-/** After the function itself: the position of its options, their schema, and whether a list of refs comes before them. */
-type Signature = [at: number, schema: Record<string, Kind>, more?: { hasRefs: boolean }];
+/** After the function itself: the position of its options, their schema, and whether a source or a list of refs comes before them. */
+type Signature = [at: number, schema: Record<string, Kind>, more?: { hasSource?: boolean; hasRefs?: boolean }];
 
 function call<Result>(operation: Operation<Result>, [at, schema, more]: Signature, given: unknown[]): Result {
   const args = [...given];
@@ -15,6 +15,7 @@ function call<Result>(operation: Operation<Result>, [at, schema, more]: Signatur
   const { onEvent } = options;
   args[at] = onEvent ? { ...options, onEvent: (event: OperationEvent): void => onEvent(rewordEvent(event)) } : options;
   if (more?.hasRefs) args[at - 1] = readValue(`the refs of ${operation.name}`, 'texts', args[at - 1] ?? []);
+  if (more?.hasSource && args[1] instanceof URL) args[1] = args[1].href;
   return operation(...(args as never[]));
 }
 

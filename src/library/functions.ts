@@ -32,6 +32,8 @@ import * as report from '../store/status.js';
 import { exposeAsync, exposeGenerator, exposeSync } from './boundary.js';
 import { SCHEMAS } from './schemas.js';
 
+const PULL = { hasSource: true, hasRefs: true };
+
 export const prepareBoot: typeof boot.prepareBoot = exposeAsync(boot.prepareBoot, 2, SCHEMAS.operation);
 export const releaseBoot: typeof boot.releaseBoot = exposeAsync(boot.releaseBoot, 2, SCHEMAS.operation);
 export const checkout: typeof checkouts.checkout = exposeAsync(checkouts.checkout, 3, SCHEMAS.checkout);
@@ -55,14 +57,16 @@ export const publish: typeof publishing.publish = exposeAsync(publishing.publish
   hasRefs: true,
 });
 export const applyDelta: typeof offline.applyDelta = exposeAsync(offline.applyDelta, 2, SCHEMAS.applyDelta);
-export const pull: typeof pulls.pull = exposeAsync(pulls.pull, 3, SCHEMAS.pull, { hasRefs: true });
-export const planPull: typeof pulls.planPull = exposeAsync(pulls.planPull, 3, SCHEMAS.pull, { hasRefs: true });
-export const checkForUpdates: typeof pulls.checkForUpdates = exposeAsync(pulls.checkForUpdates, 3, SCHEMAS.pull, {
-  hasRefs: true,
-});
+export const pull: typeof pulls.pull = exposeAsync(pulls.pull, 3, SCHEMAS.pull, PULL);
+export const planPull: typeof pulls.planPull = exposeAsync(pulls.planPull, 3, SCHEMAS.pull, PULL);
+export const checkForUpdates: typeof pulls.checkForUpdates = exposeAsync(pulls.checkForUpdates, 3, SCHEMAS.pull, PULL);
 export const repair: typeof repairs.repair = exposeAsync(repairs.repair, 1, SCHEMAS.repair);
-export const listDeltas: typeof deltas.listDeltas = exposeAsync(deltas.listDeltas, 2, SCHEMAS.inspect);
-export const showDelta: typeof deltas.showDelta = exposeAsync(deltas.showDelta, 3, SCHEMAS.inspect);
+export const listDeltas: typeof deltas.listDeltas = exposeAsync(deltas.listDeltas, 2, SCHEMAS.inspect, {
+  hasSource: true,
+});
+export const showDelta: typeof deltas.showDelta = exposeAsync(deltas.showDelta, 3, SCHEMAS.inspect, {
+  hasSource: true,
+});
 export const addRemote: typeof remotes.addRemote = exposeAsync(remotes.addRemote, 3, SCHEMAS.addRemote);
 export const setRemoteUrl: typeof remotes.setRemoteUrl = exposeAsync(remotes.setRemoteUrl, 3, SCHEMAS.setUrl);
 export const importRemoteKeys: typeof remotes.importRemoteKeys = exposeAsync(
@@ -74,6 +78,7 @@ export const listRemoteRefs: typeof remotes.listRemoteRefs = exposeAsync(
   remotes.listRemoteRefs,
   2,
   SCHEMAS.listRemoteRefs,
+  { hasSource: true },
 );
 export const removeRemote: typeof remotes.removeRemote = exposeAsync(remotes.removeRemote, 2, SCHEMAS.operation);
 export const showRemote: typeof remotes.showRemote = exposeAsync(remotes.showRemote, 2, SCHEMAS.operation);

@@ -111,7 +111,9 @@ export function readOptions(
   shared: object,
   given: unknown,
 ): OperationOptions {
-  const source = readValue(`the options of ${operation}`, 'object', given ?? {}) as Record<string, unknown>;
+  // `paths.map(openRepository)` passes an index here, and `isQuiet && { … }` passes false.
+  const isAbsent = !given || typeof given === 'number';
+  const source = readValue(`the options of ${operation}`, 'object', isAbsent ? {} : given) as Record<string, unknown>;
   const options: Record<string, unknown> = {};
   for (const [name, kind] of Object.entries(schema)) {
     const value = source[name];

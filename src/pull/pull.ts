@@ -15,7 +15,7 @@ import { type PullOptions, type PullRequest, runRequest, targetLabel } from './r
 import { ALLOW_OBJECTS } from './routes/delta/offers.js';
 import type { NoFetch } from './routes/objects.js';
 import { type ReadOnlySession, withReadOnlySession, withSession } from './session.js';
-import { narrow, subpathsFor } from './subpaths.js';
+import { isPart, narrow, subpathsFor } from './subpaths.js';
 import type { Target } from './targets.js';
 import { type Head, verifyHead } from './verify/heads.js';
 import type { VerifiedCommit } from './verify/verified-commit.js';
@@ -95,7 +95,8 @@ export function checkForUpdates(
     const version = metadataText(commit, 'version') ?? null;
     const offered = { commit: id, version, timestamp: Number(commit.timestamp), signers: head.signatures.signers };
     const report = reportOnTarget(head, offered, { origin: request.origin, skipped: head.skipped });
-    return { ...report, changed: report.changed && storedPart(repository, head.previous)?.commit !== id };
+    const subpaths = subpathsFor(session, head, options.subpath);
+    return { ...report, changed: report.changed && !isPart(storedPart(repository, head.previous), id, subpaths) };
   };
   return runRequest(
     repository,
@@ -118,8 +119,9 @@ export function checkForUpdates(
 async function findHeads(session: ReadOnlySession, request: PullRequest, targets: Target[]): Promise<Head[]> {
   const heads: Head[] = [];
   for (const target of targets) heads.push(await verifyHead(session, request, target));
-  for (const head of heads.filter(({ skipped }) => !skipped)) {
-    const subpaths = subpathsFor(session.repository, head.previous, request.options.subpath);
+  for (const head of heads) {
+    const subpaths = subpathsFor(session, head, request.options.subpath);
+    if (head.skipped) continue;
     for (const commit of [head, ...head.parents])
       Object.assign(commit, await labelled(commit, narrow(session, commit, subpaths)));
   }

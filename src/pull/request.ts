@@ -23,7 +23,7 @@ export interface PullOptions extends SessionOptions, RemoteOptions, NetworkOptio
   allowDowngrade?: boolean | undefined;
   /** Lets a ref have a commit that is bound to other refs, as an alias's is. The ref remembers it. */
   allowAlias?: boolean | undefined;
-  /** Fetches only these paths, and those that the ref already has. `/` makes the ref whole again. */
+  /** Fetches only these paths, and those that the ref already has. So `/` makes a ref whole, and a whole one stays so. */
   subpath?: readonly string[] | undefined;
 }
 
@@ -74,9 +74,8 @@ export async function runRequest<Commit>(
   const place = { repository, readOnly: job.readOnly };
   const { report, total } = await withMovingSource(located, place, someRef, options, async (source, remote) => {
     const request = { repository, source, origin: originOf(remote), policy, options };
-    const { groups, gone } = await selectTargets(repository, source, request.origin, wanted);
+    const { groups, gone: removed } = await selectTargets(repository, source, request.origin, wanted, options);
     const { targets, failures } = await runGroups(request, groups, job);
-    const removed = options.prune ? gone : [];
     for (const name of removed) await job.prune?.(name);
     const outcome = reportOnPull(source.label, source.traffic, targets, started, { failures, removed });
     return { report: outcome, total: groups.flat().length };

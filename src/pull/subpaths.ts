@@ -10,19 +10,36 @@ import { METADATA } from '../formats/repository/object-table.js';
 import { warn } from '../operation.js';
 import { fetchMetadata } from '../remote/sources/source.js';
 import { storedPart } from '../store/commits.js';
-import type { Repository } from '../store/repository.js';
 import { quote, suggest } from '../text.js';
 import { type FoundCommit, findStoredCommit, unstoredCommit } from './find-commit.js';
 import type { ReadOnlySession } from './session.js';
+import type { Head } from './verify/heads.js';
 import type { VerifiedCommit } from './verify/verified-commit.js';
 
-/** Those that a ref has, and those that are asked for besides. Empty for the whole commit. */
+/** The subpaths that a ref has, and those that are asked for besides. Empty for the whole commit. */
 export function subpathsFor(
-  repository: Repository,
-  previous: Checksum | null,
+  { repository, options }: ReadOnlySession,
+  head: Head,
   given: readonly string[] = [],
 ): string[] {
-  return normalizeSubpaths([...(storedPart(repository, previous)?.subpaths ?? []), ...given]);
+  const { previous, label, ref, skipped } = head;
+  const part = storedPart(repository, previous);
+  if (previous && !part) {
+    if (normalizeSubpaths(given).length > 0)
+      warn(options, `${label} is whole, and stays so; to have only a part, untag it first or pull it with --as`);
+    return [];
+  }
+  const subpaths = normalizeSubpaths([...(part?.subpaths ?? []), ...given]);
+  if (skipped && part && !isPart(part, part.commit, subpaths)) {
+    const remedy = `Name it as ${ref}@${part.commit}.`;
+    throw new CfstoreError('USAGE', `${label} was rolled back, so adding paths needs its commit`, remedy);
+  }
+  return subpaths;
+}
+
+/** Whether a stored part is just these paths of this commit. */
+export function isPart(part: ReturnType<typeof storedPart>, commit: Checksum, subpaths: string[]): boolean {
+  return part?.commit === commit && part.subpaths.join('\0') === subpaths.join('\0');
 }
 
 /** The signatures were of the whole commit, so only who made them is kept. */
@@ -34,8 +51,7 @@ export async function narrow(
   if (subpaths.length === 0) return whole;
   const { repository } = session;
   const { previous, move, signatures } = whole;
-  const had = storedPart(repository, previous);
-  const isSame = previous && had?.commit === whole.found.id && had.subpaths.join('\0') === subpaths.join('\0');
+  const isSame = previous && isPart(storedPart(repository, previous), whole.found.id, subpaths);
   const current = isSame ? await findStoredCommit(repository, previous) : null;
   const found = current?.stored ? current : await findPart(session, whole.found, subpaths);
   return {

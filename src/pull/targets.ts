@@ -1,6 +1,6 @@
 /* What a pull is asked for, and the refs that this comes to at its source. */
 import { existsSync } from 'node:fs';
-import { CfstoreError } from '../errors.js';
+import { CfstoreError, hasCode, rethrowUnexpected } from '../errors.js';
 import { keyList } from '../formats/config/keyfile.js';
 import { type Checksum, isChecksum } from '../formats/ids.js';
 import { isRefspec, METADATA_REF } from '../formats/ostree/names.js';
@@ -133,7 +133,7 @@ export function matchesPattern(pattern: string, text: string): boolean {
 export interface Selection {
   /** The refs of each move together, or not at all. */
   groups: Target[][];
-  /** Stored refs that a pattern covers, and that the source no longer has. */
+  /** With `prune`: the stored refs that a pattern covers, and that the source no longer has. */
   gone: string[];
 }
 
@@ -142,6 +142,7 @@ export async function selectTargets(
   source: Source,
   origin: Origin,
   { targets, patterns }: Wanted,
+  { prune }: TargetOptions,
 ): Promise<Selection> {
   const offered = patterns.length > 0 ? (await source.listNames()).filter((ref) => ref !== METADATA_REF) : [];
   const covers = (pattern: string, ref: string): boolean =>
@@ -167,12 +168,22 @@ export async function selectTargets(
   );
   const others = [...targets.filter(({ chosen }) => chosen !== 'named'), ...listed];
   const present = new Set(offered);
-  const gone =
-    patterns.length > 0 ? refsFrom(repository, origin).filter(({ ref }) => isCovered(ref) && !present.has(ref)) : [];
-  return {
-    groups: [...(named.length > 0 ? [named] : []), ...others.map((target) => [target])],
-    gone: gone.map(({ name }) => name),
-  };
+  const gone: string[] = [];
+  for (const { name, ref } of prune ? refsFrom(repository, origin) : []) {
+    if (isCovered(ref) && !present.has(ref) && !taken.has(name) && (await isWithdrawn(source, ref))) gone.push(name);
+  }
+  return { groups: [...(named.length > 0 ? [named] : []), ...others.map((target) => [target])], gone };
+}
+
+/** A source may have a ref that it does not list by that name, as a disk has `REF` for its `REMOTE:REF`. */
+async function isWithdrawn(source: Source, ref: string): Promise<boolean> {
+  try {
+    await source.resolveRef(ref);
+    return false;
+  } catch (error) {
+    rethrowUnexpected(error);
+    return hasCode(error, 'NOT_FOUND');
+  }
 }
 
 /** A ref may be named both alone and with its commit, if that is the one that it has. */

@@ -45,6 +45,23 @@ test('mount -a mounts each line once, and remount switches one', async () => {
   });
 });
 
+test('mount -a does not undo a switch that was made by hand, with or without a record of it', async () => {
+  const script = `mount -a; cfstore rollback os; cfstore mount --replace $(cfstore rev-parse os) a; cfstore rollback os
+    mount -a; echo $? $(cat a/id); rm /run/cfstore/*:*; mount -a; echo $? $(cat a/id) $(findmnt -n $PWD/a | wc -l)`;
+  expect(await withFstab(['os HERE/a cfstore repo=REPO'], script)).toMatchObject({
+    stdout: '32 one\n0 one 1\n',
+    stderr: expect.stringMatching(/which is not "os".*remount.*left as it is/s),
+  });
+});
+
+test("the record of an earlier mount is not taken for that of another program's", async () => {
+  const script = `set -e; mount -a; record=$(sed 's/"os"/"earlier"/' /run/cfstore/*:*); source=$(findmnt -n -o SOURCE $PWD/a)
+    mount -t overlay -o lowerdir=a:upper $source work; echo "$record" >/run/cfstore/$(findmnt -n -o MAJ:MIN $PWD/work | xargs)
+    cfstore --json status`;
+  const { stdout, stderr } = await withFstab(['os HERE/a cfstore repo=REPO'], script);
+  expect([stderr, JSON.parse(stdout).mounts.map(({ ref }) => ref)]).toEqual(['', ['os', 'os']]);
+});
+
 test('a read-only repository and a full one mount', async () => {
   const script = `set -e; mkdir full; mount -t tmpfs -o size=1m,nr_inodes=99 full full; cp -a $REPO full/repo; rmdir full/repo/cfstore/staging
     ! touch full/{1..99} 2>/dev/null; ! cat /dev/zero 2>/dev/null >full/1; mount --bind -o ro $REPO $REPO

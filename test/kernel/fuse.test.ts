@@ -124,3 +124,13 @@ test('what is lacking for FUSE is named, and so is checkout', async (context) =>
     ].map((cause) => expect.stringMatching(new RegExp(`${cause.source}.*"cfstore checkout"`))),
   );
 });
+
+test('a switch to FUSE that cannot work leaves the mount that is there', async (context) => {
+  const script = `cfstore -q mount os mnt
+    cfstore mount --replace --fuse -o context=a:b:c os mnt || ls mnt/good
+    mount --bind /dev/null $(command -v fusermount3); cfstore mount --replace --fuse os mnt || ls mnt/good`;
+  expect(await userWithImage(context).run(script)).toMatchObject({
+    stdout: 'mnt/good\nmnt/good\n',
+    stderr: expect.stringMatching(/needs SELinux.*fusermount3/s),
+  });
+});

@@ -1,6 +1,8 @@
 import {
   appendFileSync,
   chmodSync,
+  closeSync,
+  openSync,
   readdirSync,
   readFileSync,
   renameSync,
@@ -88,5 +90,23 @@ test('an upper directory serves one mount at a time', async () => {
   await release({ a: OLD });
   await mount(repository, 'os', target, upper);
   await expect(mount(repository, 'os', mountPoint(), upper)).rejects.toThrow(`in use by the mount at ${target}`);
-  await expect(mount(repository, 'os', target, { ...upper, replace: true })).rejects.toThrow(/in use/);
+
+  const open = openSync(join(target, 'a'), 'a');
+  unmount(target, { lazy: true });
+  const before = snapshot(upper.upperdir);
+  await expect(mount(repository, 'os', target, upper)).rejects.toThrow(/in use by a mount that was lazily unmounted/);
+  expect(snapshot(upper.upperdir)).toEqual(before);
+  closeSync(open);
+  await mount(repository, 'os', target, upper);
+  expect(mountsAt(target).length).toBe(1);
+});
+
+test('a writable mount is not switched, since its changes would vanish', async () => {
+  const { repository, release, upper, target } = await machine();
+  await release({ a: OLD });
+  await mount(repository, 'os', target, upper);
+  writeFileSync(join(target, 'mine'), 'mine');
+  for (const options of [{}, upper, { fuse: true }])
+    await expect(mount(repository, 'os', target, { ...options, replace: true })).rejects.toThrow(/is writable/);
+  expect(readFileSync(join(target, 'mine'), 'utf8')).toBe('mine');
 });

@@ -2,6 +2,7 @@
 import { generateKeyPairSync } from 'node:crypto';
 import { existsSync } from 'node:fs';
 import { join } from 'node:path';
+import { pathToFileURL } from 'node:url';
 import { expect, test } from 'vitest';
 import { byteRate, hours, seconds } from '../../src/cli/parsers.js';
 import * as library from '../../src/index.js';
@@ -169,4 +170,11 @@ test('a dry run applies the reserve, even where there is no repository yet', asy
     stderr: expect.stringMatching(/900 TB is reserved/),
   });
   expect([(await cfstore(...args, 'lots')).status, (await cfstore(...args, '1kB')).status]).toEqual([2, 0]);
+});
+
+test('a function may be handed to map, and a source may be a URL object', async () => {
+  const { forge, repository } = await setUp();
+  const opened = [repository.path, repository.path].map(library.openRepository);
+  await pull(opened[1], pathToFileURL(forge.path), ['os'], false);
+  expect(await Promise.all(opened.map(listRefs))).toMatchObject([[{ name: 'os' }], [{ name: 'os' }]]);
 });

@@ -1,5 +1,5 @@
 /* `--all`, patterns, and refs that fail by themselves. */
-import { rmSync, symlinkSync, writeFileSync } from 'node:fs';
+import { readFileSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
@@ -229,4 +229,48 @@ test("a disk's damaged refs are reported, and the rest are pulled", async (conte
     ['dangling', 'garbled', 'partial'],
     ['sound'],
   ]);
+});
+
+test('--prune keeps a ref that a disk still has under a longer name', async (context) => {
+  const { source, repository } = await fleet(context, ['app']);
+  const old = ostreeRepository();
+  old.ostree('pull-local', '--remote=other', source.path, 'app');
+  await addRemote(repository, 'disk', old.path, { verify: false });
+  await pull(repository, 'disk', ['app']);
+  await pull(repository, old.path, ['app'], { as: 'mine' });
+  for (const location of ['disk', old.path])
+    expect((await pull(repository, location, [], { all: true, prune: true })).removed).toEqual([]);
+  expect(await namesIn(repository)).toEqual(['disk:app', 'mine', 'other:app']);
+});
+
+test("a source's own list, and its own key, give it no right to another remote's ref", async (context) => {
+  needs(context, 'ostree', 'gpg');
+  const [gpg, repository] = [gpgHome(), await newRepository()];
+  const [ours, theirs] = ['fleet', 'vendor'].map((name) => ({ key: gpg.generate(name), ...ostreeRepository() }));
+  const [first] = [ours, theirs].map(({ key, commit }, time) =>
+    commit('app', writeTree({ key }), `--timestamp=@${time + 1}`, `--gpg-sign=${key}`, `--gpg-homedir=${gpg.home}`),
+  );
+  await addRemote(repository, 'fleet', ours.path, { gpgKey: [gpg.exportTo([ours.key])] });
+  await pull(repository, 'fleet', ['app']);
+  await pull(repository, 'fleet', ['app'], { as: 'app' });
+
+  theirs.ostree('refs', '--create=fleet:app', 'app');
+  const all = { all: true, gpgKey: [gpg.exportTo([theirs.key])] };
+  const failures = async (location) =>
+    (await pull(repository, location, [], all).catch((error) => error)).result.failures;
+  expect(await failures(theirs.path)).toMatchObject([
+    { ref: 'app', code: 'UNKNOWN_KEY' },
+    { ref: 'fleet:app', code: 'UNKNOWN_KEY' },
+  ]);
+  await expect(pull(repository, ours.path, [], all)).rejects.toMatchObject({ code: 'UNKNOWN_KEY' });
+
+  // ostree itself would list no such name, so one of the same length is changed to it.
+  theirs.ostree('refs', '--create=fleet-app', 'app');
+  theirs.ostree('summary', '-u');
+  const summary = join(theirs.path, 'summary');
+  writeFileSync(summary, readFileSync(summary, 'latin1').replace('fleet-app', 'fleet:app'), 'latin1');
+  const { url } = await serve(theirs.path);
+  for (const options of [all, { all: true, verify: false }])
+    await expect(pull(repository, url, [], options)).rejects.toThrow(/^app belongs to the remote fleet/);
+  expect((await listRefs(repository)).map(({ commit }) => commit)).toEqual([first, first]);
 });

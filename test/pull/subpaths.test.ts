@@ -121,3 +121,32 @@ test('a part is never published, never the base of a delta, and never taken from
   forge.write('refs/heads/other', part);
   await expect(pull(repository, forge.path, ['other'], { allowAlias: true })).rejects.toThrow(/has only some paths/);
 });
+
+test('a whole ref is never cut down', async () => {
+  const { repository, release } = await setUp();
+  release(1);
+  await pull(repository, 'r', ['os']);
+  const [second, { options, warnings }] = [release(2), listening({ subpath: ['/metadata'] })];
+  expect((await pull(repository, 'r', [], options)).targets).toMatchObject([{ commit: second, partOf: null }]);
+  expect(warnings).toEqual([expect.stringContaining('r:os is whole, and stays so')]);
+});
+
+test('more paths count as an update, and after a rollback they need the commit named', async () => {
+  const { repository, release } = await setUp();
+  const first = release(1);
+  await pull(repository, 'r', ['os'], { subpath: ['/files/de'] });
+  const isUpdate = async (path) => (await cfstore.checkForUpdates(repository, 'r', [], { subpath: [path] })).changed;
+  expect([await isUpdate('/files/de/de10'), await isUpdate('/metadata'), await isUpdate('/')]).toEqual([
+    false,
+    true,
+    true,
+  ]);
+
+  release(2);
+  await pull(repository, 'r');
+  await cfstore.rollback(repository, 'os');
+  const more = { subpath: ['/metadata'] };
+  await expect(pull(repository, 'r', ['os'], more)).rejects.toThrow(`Name it as os@${first}.`);
+  await pull(repository, 'r', [`os@${first}`], more);
+  expect(await filesOf(repository, 'os')).toEqual(['/files/de/de10', '/metadata']);
+});

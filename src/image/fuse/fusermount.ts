@@ -21,7 +21,8 @@ function reasonIn(stderr: string): string {
   return stderr.trim().replaceAll(`${PROGRAM}: `, '').replaceAll('\n', '; ') || 'it gave no reason';
 }
 
-export function checkFuseDevice(): void {
+/** What can be known before a mount that is to be replaced has gone. */
+export function checkFuse(): void {
   try {
     accessSync('/dev/fuse', constants.R_OK | constants.W_OK);
   } catch (error) {
@@ -33,6 +34,8 @@ export function checkFuseDevice(): void {
       `Have that mended, ${OTHER_WAYS}.`,
     );
   }
+  const { error } = spawnSync(PROGRAM, ['--version'], { stdio: 'ignore' });
+  if (error) throw cannotRun(error);
 }
 
 /** The connection to the kernel. fusermount3 stays, and unmounts if this process ends first. */
@@ -43,7 +46,7 @@ export async function mountFuse(target: string, options: string[]): Promise<numb
     env: { ...process.env, _FUSE_COMMFD: '3' },
   });
   closeSync(theirs);
-  await once(child, 'spawn').catch((error) => Promise.reject(cannotRun(error)));
+  await once(child, 'spawn');
   const connection = receiveDescriptor(ours);
   if (connection !== null) return connection;
   const reason = reasonIn(await text(child.stderr as NodeJS.ReadableStream));

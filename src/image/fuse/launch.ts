@@ -16,7 +16,7 @@ import type { Repository } from '../../store/repository.js';
 import type { MountFlags } from '../mount/flags.js';
 import { ObjectReader } from './contents.js';
 import { ImageFilesystem } from './filesystem.js';
-import { checkFuseDevice, mountFuse } from './fusermount.js';
+import { checkFuse, mountFuse } from './fusermount.js';
 import { serveConnection } from './session.js';
 
 /** Holding it open is also what tells gc that the image is in use. */
@@ -34,7 +34,7 @@ interface Answer {
 
 /** Resolves once the image is mounted. `makeRoom` runs just before that. */
 export async function startFuseServer(request: FuseRequest, imageFd: number, makeRoom: () => void): Promise<void> {
-  checkFuseDevice();
+  checkFuse();
   const [program, ...args] = ownCommand();
   const child = spawn(program, [...args, 'serve-fuse', JSON.stringify(request)], {
     cwd: '/',

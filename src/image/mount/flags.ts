@@ -1,4 +1,5 @@
 /* The options of `mount -o`. Only these ever reach the kernel. */
+import { existsSync } from 'node:fs';
 import { CfstoreError } from '../../errors.js';
 import type { MountEntry } from '../../store/mounts/table.js';
 import { quote } from '../../text.js';
@@ -38,6 +39,11 @@ export function parseMountFlags(options: readonly string[]): MountFlags {
     }
   }
   return flags;
+}
+
+export function refuseContextWithoutSelinux({ context }: MountFlags): void {
+  if (context && !existsSync('/sys/fs/selinux/enforce'))
+    throw new CfstoreError('UNSUPPORTED', 'context= needs SELinux, which is not running', 'Leave that option out.');
 }
 
 export function flagsOf({ options }: MountEntry): MountFlags {

@@ -1,7 +1,7 @@
 /* What `mount.cfstore` makes of the options that mount(8) hands it, from /etc/fstab or a mount unit. */
 import { CfstoreError, ifPresent } from '../../errors.js';
-import type { OperationOptions } from '../../operation.js';
-import { identityOf, readMountRecord } from '../../store/mounts/records.js';
+import { type OperationOptions, warn } from '../../operation.js';
+import { listMounts } from '../../store/mounts/list.js';
 import { resolveImageOrRevision } from '../../store/refs/revisions.js';
 import { openRepository } from '../../store/repository.js';
 import { quote } from '../../text.js';
@@ -61,12 +61,20 @@ export async function mountAsHelper(request: HelperRequest): Promise<MountResult
   const wanted = resolveImageOrRevision(repository, source);
   if (request.fake) return null;
   const [present] = ifPresent(() => imagesMountedAt(target)) ?? [];
-  const record = present && readMountRecord(present);
+  const mounted = present && !options.replace && listMounts(repository).find(({ entry }) => entry.id === present.id);
+  if (!mounted) return mount(repository, source, target, { ...options, signal, onEvent });
+
+  const { image, record } = mounted;
   const isSame = wanted.ref
     ? record?.ref === wanted.ref
     : wanted.image
-      ? record?.image === wanted.image
+      ? image === wanted.image
       : record?.commit === wanted.commit;
-  if (!options.replace && isSame && record?.repository === identityOf(repository.path)) return null;
-  return mount(repository, source, target, { ...options, signal, onEvent });
+  if (isSame) return null;
+  // Mounting on top would undo a switch that was made by hand.
+  const problem = `${target} already has an image of this repository`;
+  if (record)
+    throw new CfstoreError('UNSUPPORTED', `${problem}, which is not ${quote(source)}`, 'Switch it with -o remount.');
+  warn(request, `${problem}, and is left as it is`);
+  return null;
 }

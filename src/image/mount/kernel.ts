@@ -5,12 +5,12 @@
  * Directories are passed as /proc/self/fd/N, so no path is ever part of an option, and a comma or a colon in one
  * is harmless.
  */
-import { closeSync, constants, existsSync, openSync } from 'node:fs';
+import { closeSync, constants, openSync } from 'node:fs';
 import { release } from 'node:os';
 import { CfstoreError, isSystemError } from '../../errors.js';
-import { closing } from '../../native/files.js';
+import { closing, withDescriptor } from '../../native/files.js';
 import { createMount, type MountCall, withLoopDevice } from '../../native/mount.js';
-import type { MountFlags } from './flags.js';
+import { type MountFlags, refuseContextWithoutSelinux } from './flags.js';
 
 /**
  * A kernel can be built with other defaults for each of these. Equal files are hardlinks in the image, and with an
@@ -59,6 +59,7 @@ export function createComposefsMount(request: MountRequest): MountMethod & { fd:
     const problem = 'this kernel lacks the erofs or the overlay filesystem';
     throw new CfstoreError('UNSUPPORTED', problem, 'Run "modprobe -a erofs overlay".', { cause: error });
   }
+  refuseContextWithoutSelinux(request);
   throw refusal(request);
 }
 
@@ -102,14 +103,30 @@ function createOverlay(request: MountRequest, layerFd: number, dataOnlyLayer: bo
   }
 }
 
+/**
+ * Whether any overlay, in any namespace or lazily unmounted, has this upper directory. With an index, the kernel refuses
+ * one that is in use. Otherwise this overlay fails at the next step, for its work directory, before it has written anything.
+ */
+export function isUpperInUse(upperdir: string): boolean {
+  return withDescriptor(upperdir, constants.O_RDONLY | constants.O_DIRECTORY, (fd) => {
+    const path = `/proc/self/fd/${fd}`;
+    const options = Object.entries({ index: 'on', lowerdir: path, upperdir: path, workdir: path });
+    try {
+      closeSync(createMount({ type: 'overlay', attributes: [], options }));
+      return false;
+    } catch (error) {
+      if (!isSystemError(error, 'EBUSY', 'EINVAL')) throw error;
+      return isSystemError(error, 'EBUSY');
+    }
+  });
+}
+
 /** The kernel says only EINVAL, so name the likely cause. */
-function refusal({ requireVerity, upper, context }: MountRequest): CfstoreError {
+function refusal({ requireVerity, upper }: MountRequest): CfstoreError {
   if (requireVerity && !isKernelAtLeast(6, 6)) {
     const problem = `Linux ${release()} cannot enforce fs-verity in an overlay`;
     return new CfstoreError('UNSUPPORTED', problem, 'Use Linux 6.6 or later, or pass --no-require-verity.');
   }
-  if (context && !existsSync('/sys/fs/selinux/enforce'))
-    return new CfstoreError('UNSUPPORTED', 'context= needs SELinux, which is not running', 'Leave that option out.');
   const hint = upper ? '--upperdir and --workdir must be separate directories on one filesystem. ' : '';
   return new CfstoreError('SYSTEM', 'the kernel refused the overlay', `${hint}dmesg has the reason.`);
 }

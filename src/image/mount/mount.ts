@@ -8,25 +8,18 @@ import { MappedFile } from '../../native/mapping.js';
 import { type OperationOptions, warn } from '../../operation.js';
 import { withLock } from '../../store/lock.js';
 import { pinImage } from '../../store/mounts/pins.js';
-import { identityOf, readMountRecord, writeMountRecord } from '../../store/mounts/records.js';
-import {
-  imageOfSource,
-  inspectMountPoint,
-  isFuse,
-  type MountEntry,
-  mountSource,
-  readMountTable,
-} from '../../store/mounts/table.js';
+import { identityOf, writeMountRecord } from '../../store/mounts/records.js';
+import { imageOfSource, inspectMountPoint, type MountEntry, mountSource } from '../../store/mounts/table.js';
 import { objectsPath } from '../../store/objects.js';
 import type { Repository } from '../../store/repository.js';
 import { quote } from '../../text.js';
 import { startFuseServer } from '../fuse/launch.js';
-import { flagsOf, type MountFlags, parseMountFlags } from './flags.js';
+import { flagsOf, type MountFlags, parseMountFlags, refuseContextWithoutSelinux } from './flags.js';
 import { createComposefsMount, type MountMethod, type Upper } from './kernel.js';
 import { attachInPlaceOf, imagesMountedAt, refuseInnerMounts, withMountLock } from './placement.js';
 import { isUnwritable, type OpenImage, openImage } from './prepare.js';
 import { detach, explainPrivilege, lacksPrivilege, mayMount } from './unmount.js';
-import { fitUpper } from './upper.js';
+import { fitUpper, refuseUpperInUse } from './upper.js';
 
 export interface MountOptions extends OperationOptions {
   /** With both of these the mount is writable, and changes go to `upperdir`. */
@@ -120,6 +113,11 @@ function findReplaced(target: string, options: MountOptions): MountEntry[] {
   const present = imagesMountedAt(target);
   if (options.replace) {
     refuseInnerMounts(target, present);
+    // Its changes would vanish, and its upper directory cannot serve two mounts at once.
+    if (present.some((entry) => entry.options.some((option) => option.startsWith('upperdir=')))) {
+      const remedy = 'Unmount it, and then mount the new image with the same --upperdir and --workdir.';
+      throw new CfstoreError('UNSUPPORTED', `${target} is writable, so it cannot be switched in place`, remedy);
+    }
     return present;
   }
   if (present.length > 0)
@@ -135,7 +133,7 @@ async function mountByKernel(mounting: Mounting): Promise<Outcome> {
   try {
     const { hasAcl } = parseImageHeader(file.bytes);
     if (upper) {
-      refuseUpperInUse(upper.upperdir);
+      await refuseUpperInUse(upper.upperdir, options);
       await fitUpper(upper.upperdir, image, new ImageView(file.bytes));
     }
     const objects = objectsPath(repository);
@@ -152,20 +150,9 @@ async function mountByFuse({ repository, image, fd, target, flags, replaced, opt
     for (const entry of replaced) detach(entry, { lazy: true });
     if (replaced.length > 0) warn(options, `${target} is empty for a moment: FUSE cannot switch in place`);
   };
+  refuseContextWithoutSelinux(flags);
   await startFuseServer({ repository, image, target, ...flags }, fd, removeReplaced);
   return { verity: repository.sealed, loopDevice: false, dataOnlyLayer: false, atomic: false };
-}
-
-/** The kernel only warns of this, and then neither mount can be relied on. */
-function refuseUpperInUse(upperdir: string): void {
-  const identity = identityOf(upperdir);
-  const user = readMountTable().find((entry) => !isFuse(entry) && readMountRecord(entry)?.upperdir === identity);
-  if (user)
-    throw new CfstoreError(
-      'UNSUPPORTED',
-      `${upperdir} is in use by the mount at ${user.target}`,
-      'Unmount that first.',
-    );
 }
 
 function record({ repository, ref, commit, image, target, upper }: Mounting): void {

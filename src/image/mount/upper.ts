@@ -5,6 +5,7 @@
  *   - Every copied file has the number of the inode that it came from, which in another image is another file.
  */
 import { lstatSync, readdirSync, type Stats } from 'node:fs';
+import { setTimeout } from 'node:timers/promises';
 import { CfstoreError } from '../../errors.js';
 import { type ByteString, byteString, decodeUtf8, EMPTY, encodeUtf8, toBuffer } from '../../formats/bytes.js';
 import type { ImageView } from '../../formats/erofs/image-view.js';
@@ -15,11 +16,17 @@ import type { VerityDigest } from '../../formats/ids.js';
 import { fileType, S_IFREG } from '../../formats/inode.js';
 import { readXattrs, syncFilesystem } from '../../native/files.js';
 import { setXattr } from '../../native/xattrs.js';
+import type { OperationOptions } from '../../operation.js';
+import { identityOf, mayHaveMount, readMountRecord } from '../../store/mounts/records.js';
+import { readMountTable } from '../../store/mounts/table.js';
 import { plural, quote } from '../../text.js';
+import { isUpperInUse } from './kernel.js';
 
 const ORIGIN = `${OVERLAY.prefix}origin`;
 /** On the upper directory itself: the image that it was last fitted to. overlayfs hides its whole prefix. */
 const FITTED_TO = `${OVERLAY.prefix}cfstore.image`;
+/** Milliseconds. A namespace that is just being made or ended holds its copy of a mount for a moment. */
+const PAUSES = [100, 400, 1500];
 
 export interface UpperEntry {
   /** From the upper directory, with a slash first. Empty for that directory itself. */
@@ -59,6 +66,22 @@ export function contentOfShell(shell: UpperEntry, view: ImageView, lowerRoot = '
   const digest = parseMetacopy(shell.xattrs.get(OVERLAY.metacopy) as ByteString);
   const fits = node && fileType(node) === S_IFREG && node.size === shell.status.size;
   return fits && (!digest || digest === node.digest) ? node : undefined;
+}
+
+/** The kernel only warns of this, and then neither mount can be relied on. */
+export async function refuseUpperInUse(upperdir: string, { signal }: OperationOptions): Promise<void> {
+  const inUse = (by: string, remedy: string): CfstoreError =>
+    new CfstoreError('UNSUPPORTED', `${upperdir} is in use by ${by}`, remedy);
+  const identity = identityOf(upperdir);
+  const visible = readMountTable().find((entry) => readMountRecord(entry)?.upperdir === identity);
+  if (visible) throw inUse(`the mount at ${visible.target}`, 'Unmount that first.');
+  // Asking the kernel leaves a complaint in its log, so it is asked only when in doubt.
+  if (!mayHaveMount(upperdir)) return;
+  for (let attempt = 0; isUpperInUse(upperdir); attempt++) {
+    if (attempt === PAUSES.length)
+      throw inUse('a mount that was lazily unmounted, or is in another namespace', 'Stop the programs that use it.');
+    await setTimeout(PAUSES[attempt], undefined, { signal });
+  }
 }
 
 /** Makes an upper directory safe to use with this image, or throws and changes nothing. */

@@ -12,7 +12,7 @@ import type { PullRequest } from '../request.js';
 import type { ReadOnlySession } from '../session.js';
 import type { Target } from '../targets.js';
 import { checkServedSignatures } from './commit-checks.js';
-import { policyForRef, type TrustPolicy } from './trust-policy.js';
+import { policyForListedRef, policyForRef, type TrustPolicy } from './trust-policy.js';
 import { type VerifiedCommit, type VerifyRequest, verifyCommit } from './verified-commit.js';
 
 /** A commit that was asked for, as against its parents. */
@@ -35,7 +35,10 @@ export async function verifyHead(session: ReadOnlySession, request: PullRequest,
   if (kept) return { ...kept, ref, skipped: commit, parents: [] };
 
   const offered = { ...request.policy, origin: ref ? { ...request.origin, ref } : undefined };
-  const policy = policyForRef(repository, name, offered, options);
+  const policy =
+    name && target.chosen === 'listed'
+      ? policyForListedRef(repository, name, offered, source.isLocal, options)
+      : policyForRef(repository, name, offered, options);
   const earlier = name && currentCommit(repository, name) ? readRefRecord(repository, name).origin : null;
   const isAlias =
     options.allowAlias ||
@@ -46,6 +49,9 @@ export async function verifyHead(session: ReadOnlySession, request: PullRequest,
   const found = await findCommit(session, commit);
   try {
     if (name) refusePart(found.id, found.commit);
+    // Where the ref's owner decides, the keys that were given still count.
+    if (policy !== offered && offered.verifier.isRequired)
+      await checkServedSignatures(session, offered.verifier, found);
     const checks = { name, policy: { ...policy, origin }, allowDowngrade: options.allowDowngrade, isCopy };
     const head = await verifyServed(session, found, checks);
     const endOfLife = endOfLifeOf(found.commit, request.origin);

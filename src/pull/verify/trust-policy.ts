@@ -36,8 +36,13 @@ export function policyOf(
   return { verifier, collection: config.get('collection-id'), remote: name, origin };
 }
 
+interface Owner {
+  remote: Remote;
+  ref: string;
+}
+
 /** The remote that a ref belongs to, by its record or by its `REMOTE:` prefix, and its name there. */
-export function ownerOf(repository: Repository, name: string): { remote: Remote; ref: string } | null {
+export function ownerOf(repository: Repository, name: string): Owner | null {
   const origin = currentCommit(repository, name) ? readRefRecord(repository, name).origin : null;
   const known = listRemoteNames(repository);
   const owner = [origin?.remote, name.split(':').at(-2)].find((candidate) => candidate && known.includes(candidate));
@@ -46,6 +51,10 @@ export function ownerOf(repository: Repository, name: string): { remote: Remote;
     remote: { name: owner, config: readRemoteConfig(repository, owner) },
     ref: origin?.remote === owner ? origin.ref : bareRef(name),
   };
+}
+
+function ownersPolicy({ remote, ref }: Owner, options: OperationOptions): TrustPolicy {
+  return policyOf(remote, options, { ...originOf(remote), ref });
 }
 
 /**
@@ -61,7 +70,7 @@ export function policyForRef(
   if (!name || offered.verifier.isRequired || options.verify === false) return offered;
   const owner = ownerOf(repository, name);
   if (owner?.remote.name === offered.remote) return offered;
-  if (owner) return policyOf(owner.remote, options, { ...originOf(owner.remote), ref: owner.ref });
+  if (owner) return ownersPolicy(owner, options);
 
   const current = currentCommit(repository, name);
   if (!current || readCommitRecord(repository, current).signers.length === 0) return offered;
@@ -70,4 +79,23 @@ export function policyForRef(
     `${name} has a signed commit, and there is no key to check the next with`,
     'Pass a key, or else --no-verify.',
   );
+}
+
+/**
+ * The policy for a ref whose name the source chose. The user's keys are for that source, and give it no right to another
+ * remote's ref: a server is refused it, and a disk's copy must pass that remote's checks.
+ */
+export function policyForListedRef(
+  repository: Repository,
+  name: string,
+  offered: TrustPolicy,
+  isLocal: boolean,
+  options: TrustOptions & OperationOptions,
+): TrustPolicy {
+  const owner = ownerOf(repository, name);
+  if (!owner || owner.remote.name === offered.remote || (isLocal && options.verify === false))
+    return policyForRef(repository, name, offered, options);
+  if (isLocal) return ownersPolicy(owner, options);
+  const remedy = 'To replace it, pull it by name.';
+  throw new CfstoreError('USAGE', `${name} belongs to the remote ${owner.remote.name}`, remedy);
 }

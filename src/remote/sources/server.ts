@@ -169,7 +169,9 @@ export async function openServerSource(
     confirm,
     resolveRef,
     listRefs,
-    listNames: async (): Promise<string[]> => (await listRefs(true)).map(({ name: ref }) => ref),
+    // A name with a colon would pass for another remote's ref.
+    listNames: async (): Promise<string[]> =>
+      (await listRefs(true)).map(({ name: ref }) => ref).filter((ref) => !ref.includes(':')),
     movedTo: async (ref: string): Promise<string | undefined> =>
       gv.lookup((await summaryFor.ref(ref))?.metadata ?? [], 'xa.redirect-url', gv.string),
     deltaCatalog,

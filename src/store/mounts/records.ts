@@ -1,15 +1,15 @@
 /*
  * What the kernel does not keep about a mount: JSON in `/run/cfstore/DEVICE`, or under `$XDG_RUNTIME_DIR` for an ordinary
  * user. It is not in the repository, which may be read-only. A record outlives its mount until the device number is used
- * again, so it counts only beside an entry of the mount table.
+ * again, so it counts only beside an entry of the mount table that looks as its own did.
  */
-import { accessSync, constants, renameSync, statSync, writeFileSync } from 'node:fs';
+import { accessSync, constants, readdirSync, renameSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { rethrowUnexpected } from '../../errors.js';
+import { ifPresent, rethrowUnexpected } from '../../errors.js';
 import type { Checksum, VerityDigest } from '../../formats/ids.js';
 import { makeDirectories } from '../../native/files.js';
 import { readStateFile } from '../state.js';
-import { type MountEntry, mountSource } from './table.js';
+import type { MountEntry } from './table.js';
 
 const SYSTEM_FOLDER = '/run/cfstore';
 
@@ -47,24 +47,42 @@ export function runtimeFolder(): string | undefined {
   }
 }
 
-export function writeMountRecord({ device }: MountEntry, record: MountRecord): void {
+/** Another program's mount of the same image names its layers in another way. */
+function appearanceOf({ type, source, options }: MountEntry): string {
+  return [type, source, ...options.filter((option) => /^(lower|upper|work|data)dir/.test(option))].join(' ');
+}
+
+export function writeMountRecord(entry: MountEntry, record: MountRecord): void {
+  const { device } = entry;
   const folder = runtimeFolder();
   if (!folder) return;
   try {
-    writeFileSync(join(folder, `${device}.new`), `${JSON.stringify(record)}\n`);
+    writeFileSync(join(folder, `${device}.new`), `${JSON.stringify({ ...record, appearance: appearanceOf(entry) })}\n`);
     renameSync(join(folder, `${device}.new`), join(folder, device));
   } catch (error) {
     rethrowUnexpected(error);
   }
 }
 
-export function readMountRecord(entry: MountEntry): MountRecord | undefined {
-  const isOwnFuse = entry.options.includes(`user_id=${process.geteuid?.()}`);
-  const folder = isOwnFuse ? ownFolder() : SYSTEM_FOLDER;
+function readRecordFile(
+  folder: string | undefined,
+  device: string,
+): (MountRecord & { appearance: string }) | undefined {
   try {
-    const record: MountRecord = JSON.parse(String(folder && readStateFile(join(folder, entry.device))));
-    return mountSource(record.image) === entry.source ? record : undefined;
+    return JSON.parse(String(folder && readStateFile(join(folder, device)))) ?? undefined;
   } catch {
     return undefined;
   }
+}
+
+export function readMountRecord(entry: MountEntry): MountRecord | undefined {
+  const isOwnFuse = entry.options.includes(`user_id=${process.geteuid?.()}`);
+  const record = readRecordFile(isOwnFuse ? ownFolder() : SYSTEM_FOLDER, entry.device);
+  return record?.appearance === appearanceOf(entry) ? record : undefined;
+}
+
+/** False if no mount that cfstore made since the machine started can still have this upper directory. */
+export function mayHaveMount(upperdir: string): boolean {
+  const [identity, devices] = [identityOf(upperdir), ifPresent(() => readdirSync(SYSTEM_FOLDER)) ?? []];
+  return devices.some((device) => readRecordFile(SYSTEM_FOLDER, device)?.upperdir === identity);
 }
