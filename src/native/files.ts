@@ -139,9 +139,12 @@ export interface DiskSpace {
   total: number;
   /** Every file takes a whole number of these. */
   blockSize: number;
+  isXfs: boolean;
 }
 
+const XFS_MAGIC = 0x58465342;
+
 export function diskSpace(path: string): DiskSpace {
-  const { bsize, bavail, blocks } = statfsSync(path);
-  return { free: bavail * bsize, total: blocks * bsize, blockSize: bsize };
+  const { type, bsize, bavail, blocks } = statfsSync(path);
+  return { free: bavail * bsize, total: blocks * bsize, blockSize: bsize, isXfs: type === XFS_MAGIC };
 }

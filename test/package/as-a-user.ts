@@ -1,8 +1,10 @@
 /* Installs and runs cfstore as a user would, outside the checkout. Packages come from npm's cache, or else its registry. */
-import { cpSync, existsSync, mkdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
+
+import { cpSync, existsSync, mkdirSync, symlinkSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { expect } from 'vitest';
 import { npmPackage } from '../../packaging/downloads.js';
+import { documentedScript } from '../support/manual.js';
 import { ROOT, run, start } from '../support/run.js';
 import { scratch } from '../support/scratch.js';
 import { requested, serve } from '../support/serve.js';
@@ -50,10 +52,7 @@ export async function succeed([program, ...args], { cwd = '/', tools = undefined
 
 /** The command that runs the one block of docs/installing.md that has this text. */
 export function documented(text) {
-  const blocks = [...readFileSync(`${ROOT}docs/installing.md`, 'utf8').matchAll(/^```sh skip\n(.*?)^```$/gms)];
-  const matching = blocks.filter(([, code]) => code.includes(text));
-  expect(matching).toHaveLength(1);
-  return ['/bin/sh', '-ec', matching[0][1]];
+  return ['/bin/sh', '-ec', documentedScript('installing', text)];
 }
 
 /** Makes `folder` a git repository of the sources as they are now. Building here would disturb the running tests. */

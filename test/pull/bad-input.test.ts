@@ -1,14 +1,13 @@
 import { appendFileSync, readFileSync, rmSync, truncateSync, writeFileSync } from 'node:fs';
 import { deflateRawSync } from 'node:zlib';
 import { describe, expect, test } from 'vitest';
-import { deferred } from '../../src/concurrency.js';
 import * as gv from '../../src/formats/gvariant/codecs.js';
 import { encodeArchiveHeader } from '../../src/formats/ostree/file.js';
 import { dumpImage, fsck, getImage, listRefs, pull } from '../../src/index.js';
 import { Forge, someFiles } from '../support/forge.js';
 import { objectNames, rot } from '../support/inspect.js';
 import { noise } from '../support/random.js';
-import { run } from '../support/run.js';
+import { run, until } from '../support/run.js';
 import { newRepository, scratch } from '../support/scratch.js';
 import { requested, serve } from '../support/serve.js';
 
@@ -270,17 +269,16 @@ test('after a failure, the next run fetches only what is left, and trusts nothin
   const [server, lost] = [await serve(forge.path), forge.pathOf(forge.file(content))];
   const saved = readFileSync(lost);
   rmSync(lost);
-  const othersDone = deferred();
-  server.intercept = (path) => lost.endsWith(path) && othersDone.promise;
-  const onEvent = ({ unit }) => unit === 'files' && setTimeout(othersDone.resolve, 500, false);
-  await expect(pull(repository, server.url, ['os'], { ...unverified, onEvent })).rejects.toThrow(/404/);
-  const staged = run('find', `${repository.path}/cfstore/staging`, '-size', '300c').split('\n');
+  const findStaged = () => run('find', `${repository.path}/cfstore/staging`, '-size', '300c').split('\n');
+  server.intercept = (path) => lost.endsWith(path) && until(() => findStaged().length === 50).then(() => false);
+  await expect(pull(repository, server.url, ['os'], unverified)).rejects.toThrow(/404/);
+  const staged = findStaged();
   rot(staged[0]);
 
   writeFileSync(lost, saved);
   requested(server);
   await pull(repository, server.url, ['os'], unverified);
-  expect(requested(server, /dirtree|dirmeta|filez/).length).toBe(50 - staged.length + 2);
+  expect(requested(server, /dirtree|dirmeta|filez/).length).toBe(2);
   expect((await fsck(repository)).problems).toEqual([]);
   expect(run('ls', `${repository.path}/cfstore/staging`)).toBe('');
 });

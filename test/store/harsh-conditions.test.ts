@@ -29,9 +29,15 @@ test('the reserve holds where each small file takes 64 KiB', async (context) => 
   needs(context, 'root', 'mount', 'mkfs.xfs');
   const [disk, forge] = [diskOf('400M', 'mkfs.xfs', '-q', '-b', 'size=65536'), new Forge()];
   forge.commit('os', someFiles('f', 4000, 100));
+  // XFS holds back more until the files are written out, so the least free space is in the middle of the pull.
+  let least = disk.free();
+  const watch = setInterval(() => {
+    least = Math.min(least, disk.free());
+  }, 2);
   const { stderr } = await cfstore(join(disk.path, 'repo'), 'pull', forge.path, 'os', '--reserve', '150MB');
-  run('sync', '-f', disk.path);
-  expect([stderr, disk.free() > 130e6]).toEqual([expect.stringMatching(/65.5 kB to write/), true]);
+  clearInterval(watch);
+  expect(stderr).toMatch(/65.5 kB to write/);
+  expect(least).toBeGreaterThan(130e6);
 });
 
 test('the default reserve is 3% of a small disk, and 1 GB of a large one', async (context) => {

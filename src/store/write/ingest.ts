@@ -68,6 +68,12 @@ export class Ingest {
   #backlog = 0;
   #room: Deferred<void> | null = null;
   #scheduled = false;
+  #openFiles = 0;
+
+  /** Those that are begun, and not yet written or given up. */
+  get openFiles(): number {
+    return this.#openFiles;
+  }
 
   open(spec: IngestSpec): Sink {
     const file: IngestFile = {
@@ -81,6 +87,7 @@ export class Ingest {
       failure: null,
       drained: null,
     };
+    this.#openFiles++;
     return {
       write: (chunk) => this.#write(file, chunk),
       end: (rest) => this.#end(file, rest),
@@ -159,6 +166,7 @@ export class Ingest {
     // A thread has the file, or soon will, and `#settle` comes back here.
     if (file.state !== 'gathering') return;
     file.state = 'over';
+    this.#openFiles--;
     this.#pool.give(file.pages.splice(0));
     discardNativeFile(file.native);
     file.result?.reject(file.failure);
@@ -225,6 +233,7 @@ export class Ingest {
       this.#fail(file, failure);
     } else if (outcome) {
       file.state = 'over';
+      this.#openFiles--;
       file.result?.resolve(outcome as FileHashes);
     } else if (file.result || file.pages.length >= PIECE) {
       this.#enqueue(file);

@@ -48,19 +48,22 @@ export class SpaceGuard {
   readonly #blockSize: number;
   /** The size of a file's fs-verity tree, as a share of its own. */
   readonly #treeShare: number;
+  /** What the files that wait to be written will take, beyond what `#unclaimed` counts. */
+  readonly #aboutToBeHeld: () => number;
   /** What may be claimed before the disk is asked again. */
   #credit = 0;
   /** The free space at the start, less all that has been claimed. It counts files that are not written yet. */
   #unclaimed: number;
 
   /** The repository need not exist yet. */
-  constructor({ path, sealed, algorithm }: Repository, reserve: Reserve | null) {
+  constructor({ path, sealed, algorithm }: Repository, reserve: Reserve | null, waitingFiles = (): number => 0) {
     this.#path = nearestExisting(path);
-    const { free, total, blockSize } = diskSpace(this.#path);
+    const { free, total, blockSize, isXfs } = diskSpace(this.#path);
     this.#blockSize = blockSize || VERITY_BLOCK;
     this.#treeShare = sealed ? 1 / (VERITY_BLOCK / DIGEST_SIZE[algorithm] - 1) : 0;
     this.#reserve = reserveBytes(reserve, total);
     this.#unclaimed = free;
+    this.#aboutToBeHeld = (): number => (isXfs ? waitingFiles() * this.heldUntilSynced(1) : 0);
   }
 
   /** Throws unless `bytes` more would fit. Returns how much there is to spare. */
@@ -68,7 +71,7 @@ export class SpaceGuard {
     const { free, total } = diskSpace(this.#path);
     // Some filesystems, such as ramfs, report no size at all.
     if (total === 0) return Number.POSITIVE_INFINITY;
-    const available = Math.min(free, this.#unclaimed);
+    const available = Math.min(Math.max(0, free - this.#aboutToBeHeld()), this.#unclaimed);
     const spare = available - this.#reserve - bytes;
     if (spare >= 0 || bytes === 0) return spare;
     const reserve = this.#reserve > 0 ? `, of which ${formatSize(this.#reserve)} is reserved (see --reserve)` : '';

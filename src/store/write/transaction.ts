@@ -54,7 +54,7 @@ export class Transaction {
 
   constructor(repository: Repository, resumeKey?: string, reserve: Reserve | null = 0) {
     checkWritable(repository);
-    this.space = new SpaceGuard(repository, reserve);
+    this.space = new SpaceGuard(repository, reserve, () => this.ingest.openFiles);
     this.repository = repository;
     this.#staged = new StagedObjects(repository.algorithm);
     this.staging = claimStaging(repository, resumeKey);
