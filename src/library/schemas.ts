@@ -164,6 +164,12 @@ export const SCHEMAS: { [Name in keyof OptionsOf]: Schema<OptionsOf[Name]> } = {
 };
 
 /** How to reach and trust a source. A program may well keep these in one object, and pass that to every function. */
-export const SHARED_OPTIONS: object = { ...inspect, ...trust, reserve: 'size' };
+export const SHARED_OPTIONS: object = {
+  ...inspect,
+  ...trust,
+  reserve: 'size',
+  allowDowngrade: 'flag',
+  allowAlias: 'flag',
+};
 
 export const ALL_OPTIONS: ReadonlySet<string> = new Set(Object.values(SCHEMAS).flatMap(Object.keys));

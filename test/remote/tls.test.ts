@@ -92,7 +92,7 @@ test.for(['ssl', 'ssl http2'])('over %s, cut transfers resume and a frozen conne
 test("a server's certificate must come from the given CA, or else the system's", async () => {
   const { nginx, file, attempt } = await scene();
   await expect(attempt({ caFile: undefined })).rejects.toThrow(
-    /TLS with https:\S+ failed: .*certificate.*Check --ca-file/,
+    /TLS with https:\S+ failed: .*certificate.*Check `caFile`/,
   );
   await expect(attempt({}, nginx.url.replace('127.0.0.1', 'localhost'))).rejects.toThrow(
     /TLS with .* failed: Host: localhost/,
