@@ -1,7 +1,6 @@
 /* What stands between a program and each function: its options are checked, and its messages name those and not flags. */
 import type { OperationEvent } from '../operation.js';
 import { type Kind, readOptions, readValue } from './options.js';
-import { SHARED_OPTIONS } from './schemas.js';
 import { rewordError, rewordEvent } from './wording.js';
 
 type Operation<Result> = (...args: never[]) => Result;
@@ -11,7 +10,7 @@ type Signature = [at: number, schema: Record<string, Kind>, more?: { hasSource?:
 
 function call<Result>(operation: Operation<Result>, [at, schema, more]: Signature, given: unknown[]): Result {
   const args = [...given];
-  const options = readOptions(operation.name, schema, SHARED_OPTIONS, args[at]);
+  const options = readOptions(operation.name, schema, args[at]);
   const { onEvent } = options;
   args[at] = onEvent ? { ...options, onEvent: (event: OperationEvent): void => onEvent(rewordEvent(event)) } : options;
   if (more?.hasRefs) args[at - 1] = readValue(`the refs of ${operation.name}`, 'texts', args[at - 1] ?? []);

@@ -5,6 +5,7 @@
 import { CfstoreError } from '../errors.js';
 import { type OperationOptions, warn } from '../operation.js';
 import { editDistance, quote } from '../text.js';
+import { ALL_OPTIONS, SHARED_OPTIONS } from './schemas.js';
 
 /** A `flag` is off by default. A `switch` is on by default or has no default, so only `false` turns it off. */
 type NamedKind =
@@ -104,13 +105,8 @@ function meantBy(name: string, known: string[]): string | undefined {
   });
 }
 
-/** A copy in which each option has its proper type. Those in `shared` are for other functions, and pass without a word. */
-export function readOptions(
-  operation: string,
-  schema: Record<string, Kind>,
-  shared: object,
-  given: unknown,
-): OperationOptions {
+/** A copy in which each option has its proper type. One that belongs to another function is never taken for a slip. */
+export function readOptions(operation: string, schema: Record<string, Kind>, given: unknown): OperationOptions {
   // `paths.map(openRepository)` passes an index here, and `isQuiet && { … }` passes false.
   const isAbsent = !given || typeof given === 'number';
   const source = readValue(`the options of ${operation}`, 'object', isAbsent ? {} : given) as Record<string, unknown>;
@@ -123,10 +119,11 @@ export function readOptions(
     else if (value === null && name === 'parent') options[name] = null;
   }
   for (const [name, value] of Object.entries(source)) {
-    if (Object.hasOwn(schema, name) || Object.hasOwn(shared, name) || value === undefined || value === null) continue;
+    if (Object.hasOwn(schema, name) || Object.hasOwn(SHARED_OPTIONS, name) || value === undefined || value === null)
+      continue;
     const problem = `${operation} has no option ${quote(name)}`;
     const isFunction = Object.hasOwn(OTHER_FUNCTIONS, name);
-    const meant = meantBy(name, Object.keys(schema));
+    const meant = !ALL_OPTIONS.has(name) && meantBy(name, Object.keys(schema));
     if (isFunction && value) throw new CfstoreError('USAGE', problem, OTHER_FUNCTIONS[name]);
     if (meant)
       throw new CfstoreError('USAGE', problem, `Did you mean ${/^no[-_A-Z]/.test(name) ? `${meant}: false` : meant}?`);

@@ -178,3 +178,11 @@ test('a function may be handed to map, and a source may be a URL object', async 
   await pull(opened[1], pathToFileURL(forge.path), ['os'], false);
   expect(await Promise.all(opened.map(listRefs))).toMatchObject([[{ name: 'os' }], [{ name: 'os' }]]);
 });
+
+test("one object may hold init's options and pull's", async () => {
+  const [{ forge }, { options, warnings }] = [await setUp(), listening({ verity: 'off', allowDowngrade: true })];
+  const path = join(scratch(), 'repo');
+  await library.initRepository(path, options);
+  expect((await pull(library.openRepository(path), forge.path, ['os'], options)).changed).toBe(true);
+  expect(warnings).toEqual(['pull has no option "verity", so it is ignored']);
+});
