@@ -7,7 +7,8 @@ import { CFSTORE } from './tools.js';
 
 const JOBS: Record<string, string> = {
   walk: `find "$0" -printf '%s %m %l\\n' >/dev/null`,
-  'full read': 'find "$0" -type f -exec cat {} + >/dev/null',
+  // cfsctl's mount cannot open an empty file.
+  'full read': 'find "$0" -type f ! -empty -exec cat {} + >/dev/null',
 };
 
 /** The most memory that the server of the mount at `target` has had. */

@@ -1,5 +1,5 @@
 import type { CommitInfo } from '../store/browse/show.js';
-import { describeEndOfLife } from '../store/refs/end-of-life.js';
+import { describeEndOfLife } from '../store/refs/end-of-life-text.js';
 import { formatTime, printable } from '../text.js';
 import { table } from './table.js';
 

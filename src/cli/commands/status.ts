@@ -1,5 +1,5 @@
 import type { Command } from 'commander';
-import { describeEndOfLife } from '../../store/refs/end-of-life.js';
+import { describeEndOfLife } from '../../store/refs/end-of-life-text.js';
 import type { BootStatus, ImageStatus, MountStatus, RefStatus, Status } from '../../store/status.js';
 import { abbreviate, formatSize, formatTime, printable } from '../../text.js';
 import type { Context } from '../context.js';

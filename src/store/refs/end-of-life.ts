@@ -19,8 +19,3 @@ export function endOfLifeOf(commit: Commit, origin: Origin | null): EndOfLife | 
   const command = words && isRefspec(rebase ?? '') ? `cfstore pull ${words.map(shellWord).join(' ')}` : null;
   return { reason: reason || null, rebase: rebase || null, command };
 }
-
-export function describeEndOfLife({ reason, rebase, command }: EndOfLife): string {
-  const successor = rebase && `${rebase} takes its place${command ? `; to follow it, run "${command}"` : ''}`;
-  return [reason?.replace(/\.$/, '') ?? 'it gets no more updates', successor].filter(Boolean).join('. ');
-}
