@@ -29,9 +29,14 @@ export class ImageView {
     this.root = this.#inode.rootNid;
   }
 
-  node(nid: number): ImageNode {
+  /** Quicker than `node`, with the same attributes. Its xattrs and its object are still in overlayfs's terms. */
+  stored(nid: number): ImageNode {
     this.#inode.seek(nid);
-    const stored = nodeOf(this.#inode, this.#image);
+    return nodeOf(this.#inode, this.#image);
+  }
+
+  node(nid: number): ImageNode {
+    const stored = this.stored(nid);
     const { digest, payload } = fromStored(stored);
     return { ...stored, digest, payload, xattrs: shownXattrs(stored.xattrs) };
   }

@@ -27,6 +27,14 @@ export class ObjectReader {
 
   /** Fills `into` from an external file, or as much of it as the file has from `offset` on. Returns how much. */
   read(node: ImageNode, offset: number, into: Buffer): number {
+    const wanted = Math.max(0, Math.min(into.length, node.size - offset));
+    if (readSync(this.open(node), into, 0, wanted, offset) < wanted)
+      throw damaged('the object is shorter than its file');
+    return wanted;
+  }
+
+  /** The descriptor of a file's object, checked. It stays this reader's to close. */
+  open(node: ImageNode): number {
     const digest = objectOf(node, this.#repository.algorithm);
     if (!digest) throw damaged('the image names no object for the file');
     const object = this.#open.get(digest);
@@ -36,10 +44,7 @@ export class ObjectReader {
     if (object && !isCurrent) closeSync(object.fd);
     const { fd, changed } = isCurrent ? object : this.#check(digest);
     this.#open.set(digest, { fd, changed });
-
-    const wanted = Math.max(0, Math.min(into.length, node.size - offset));
-    if (readSync(fd, into, 0, wanted, offset) < wanted) throw damaged('the object is shorter than its file');
-    return wanted;
+    return fd;
   }
 
   #check(digest: VerityDigest): OpenObject {

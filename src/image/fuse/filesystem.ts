@@ -9,8 +9,9 @@ import { toBuffer } from '../../formats/bytes.js';
 import type { ImageView } from '../../formats/erofs/image-view.js';
 import { BLOCK } from '../../formats/erofs/layout.js';
 import type { ImageNode } from '../../formats/erofs/tree.js';
-import { fileType, MAX_NAME, S_IFDIR } from '../../formats/inode.js';
+import { fileType, MAX_NAME, S_IFDIR, S_IFREG } from '../../formats/inode.js';
 import type { ObjectReader } from './contents.js';
+import { ReadAhead } from './read-ahead.js';
 
 const { EACCES, ENAMETOOLONG, ENODATA, ERANGE } = constants.errno;
 
@@ -21,6 +22,7 @@ const FOREVER = 2 ** 31;
 const SIZE = { attributes: 88, entry: 128, dirent: 24, attributesReply: 104, statfs: 80, xattrSize: 8 };
 
 export class ImageFilesystem {
+  readonly readAhead: ReadAhead;
   readonly #view: ImageView;
   readonly #objects: ObjectReader;
   /** Of the directories that the kernel has been told of. */
@@ -29,6 +31,7 @@ export class ImageFilesystem {
   constructor(view: ImageView, objects: ObjectReader) {
     this.#view = view;
     this.#objects = objects;
+    this.readAhead = new ReadAhead(view, objects);
   }
 
   /** Node 0 says that there is no such name, in a way that the kernel may remember. */
@@ -51,7 +54,7 @@ export class ImageFilesystem {
   }
 
   read(node: number, offset: number, output: Buffer): number {
-    const file = this.#node(node);
+    const file = this.readAhead.reading(node);
     if (offset >= file.size) return 0;
     return file.content ? file.content.copy(output, 0, offset) : this.#objects.read(file, offset, output);
   }
@@ -67,12 +70,14 @@ export class ImageFilesystem {
       if (at + size > output.length) break;
       output.fill(0, at, at + size);
       const nid = nids[index] ?? (name === '..' ? this.#parents.get(directory) : undefined) ?? directory;
-      const mode = index < 0 ? S_IFDIR : this.#writeEntry(directory, nid, output, at);
+      const entry = index < 0 ? undefined : this.#writeEntry(directory, nid, output, at);
+      const type = entry ? fileType(entry) : S_IFDIR;
+      if (type === S_IFREG && entry?.size) this.readAhead.listed(nid);
       const dirent = at + SIZE.entry;
       output.writeUIntLE(nid, dirent, 6);
       output.writeUInt32LE(index + 3, dirent + 8);
       output.writeUInt32LE(name.length, dirent + 16);
-      output.writeUInt32LE(fileType({ mode }) >> 12, dirent + 20);
+      output.writeUInt32LE(type >> 12, dirent + 20);
       output.write(name, dirent + SIZE.dirent, 'latin1');
       at += size;
     }
@@ -110,17 +115,17 @@ export class ImageFilesystem {
     return this.#view.node(this.#nidOf(node));
   }
 
-  /** The node, its generation, how long its name and its attributes hold, and the attributes. Returns its mode. */
-  #writeEntry(directory: number, nid: number, output: Buffer, at: number): number {
+  /** The node, its generation, how long its name and its attributes hold, and the attributes. */
+  #writeEntry(directory: number, nid: number, output: Buffer, at: number): ImageNode | undefined {
     output.fill(0, at, at + SIZE.entry);
     output.writeUInt32LE(FOREVER, at + 16);
     output.writeUInt32LE(FOREVER, at + 24);
-    if (nid === 0) return 0;
-    const node = this.#view.node(nid);
+    if (nid === 0) return undefined;
+    const node = this.#view.stored(nid);
     if (fileType(node) === S_IFDIR) this.#parents.set(nid, directory);
     output.writeUIntLE(nid, at, 6);
     writeAttributes(nid, node, output, at + SIZE.entry - SIZE.attributes);
-    return node.mode;
+    return node;
   }
 }
 

@@ -64,6 +64,7 @@ export function serveConnection(connection: number, filesystem: ImageFilesystem,
       reply.writeInt32LE(Math.min(result, 0), 4);
       request.copy(reply, 8, 8, 16);
       writeSync(connection, reply, 0, size);
+      filesystem.readAhead.prepareNext();
     } catch (error) {
       if (isSystemError(error, 'ENODEV', 'ECONNABORTED')) return;
       // A signal came, or the request was withdrawn.
