@@ -188,3 +188,17 @@ test("no command changes V8's flags, which kills a process that is compiling", a
     expect(await start(process.execPath, argv).done).toMatchObject({ status: 0, stderr: '' });
   }
 });
+
+test('a command that only reads refs does not load the code for pulling', async () => {
+  const [forge, work] = [new Forge(), scratch()];
+  forge.commit('os/base', files);
+  writeFileSync(`${work}/watch.cjs`, "process.on('exit', () => console.error(Object.keys(require.cache).join()))");
+  const loadsPulling = async (...args) => {
+    const argv = ['--require', `${work}/watch.cjs`, MAIN, '--repo', `${work}/repo`, '-q', ...args];
+    return (await start(process.execPath, argv).done).stderr.includes('pulling.cjs');
+  };
+  expect([await loadsPulling('pull', forge.path, 'os/base'), await loadsPulling('rev-parse', 'os/base')]).toEqual([
+    true,
+    false,
+  ]);
+});

@@ -134,3 +134,16 @@ test('a switch to FUSE that cannot work leaves the mount that is there', async (
     stderr: expect.stringMatching(/needs SELinux.*fusermount3/s),
   });
 });
+
+test('files that are read in their order are checked ahead, and damage still shows on just the right ones', async (context) => {
+  const [user, names] = [fuseUser(context), ['a', 'b', 'c', 'd', 'e', 'f', 'g', 'h']];
+  const contents = Object.fromEntries(names.map((name) => [name, noise(name, 5000)]));
+  new Forge(join(user.home, 'source')).commit('os', contents);
+  const object = (name) => computeVerityDigest(contents[name]).replace(/^../, 'repo/objects/$&/');
+  const { stdout } =
+    await user.run(`as_user cfstore -q pull ./source os; as_user mkdir mnt; as_user cfstore -q mount os mnt
+    show() { for name; do as_user cat mnt/$name 2>/dev/null | wc -c || true; done; }
+    rm ${object('d')}; as_user ls mnt >/dev/null; show a b c d e f
+    printf X | dd status=none conv=notrunc of=${object('g')}; show g h`);
+  expect(stdout.trim().split('\n').map(Number)).toEqual([5000, 5000, 5000, 0, 5000, 5000, 0, 5000]);
+});
