@@ -85,7 +85,11 @@ class FileSequence {
     this.signal = AbortSignal.any([this.#failure.signal, ...(signal ? [signal] : [])]);
     this.#transaction = transaction;
     this.#builder = builder;
-    this.#space = new SpaceGuard(transaction.repository, reserve ?? defaultReserve());
+    this.#space = new SpaceGuard(
+      transaction.repository,
+      reserve ?? defaultReserve(),
+      () => transaction.ingest.openFiles,
+    );
   }
 
   start(entry: TarEntry, number: number, header: FileHeader): void {
