@@ -52,6 +52,11 @@ export function readWhole(fd: number, limit: number): Buffer {
   return bytes.subarray(0, at);
 }
 
+/** The same by path. */
+export function readFileUpTo(path: string, limit: number): Buffer {
+  return withDescriptor(path, 'r', (fd) => readWhole(fd, limit));
+}
+
 /** Undefined if the file is absent, or so large that it cannot be what was written there. */
 export function readUpTo(path: string, limit: number): Buffer | undefined {
   return ifPresent(() =>

@@ -32,7 +32,7 @@ import { ABSENT, METADATA, ObjectTable } from '../formats/repository/object-tabl
 import { fileChecksum } from '../formats/repository/stored-object.js';
 import {
   makeDirectories,
-  readWhole,
+  readFileUpTo,
   regularFileSize,
   syncFilesystem,
   withDescriptor,
@@ -272,10 +272,6 @@ export class Archive implements FileReader {
       throw withContext(error, `cannot read ${join(this.path, path)}`, 'Remove it, and publish its commit again.');
     }
   }
-}
-
-function readFileUpTo(path: string, limit: number): Buffer {
-  return withDescriptor(path, 'r', (fd) => readWhole(fd, limit));
 }
 
 /** Web servers tell versions of a file apart by its size and its time in seconds, and summaries often have one size. */

@@ -8,8 +8,7 @@ import { type TrustOptions, withOptions } from '../remote/config/options.js';
 import { directorySource } from '../remote/sources/local.js';
 import { directoryTransport } from '../remote/transport/directory.js';
 import { checkAgainstSystemKeys, type Verifier } from '../remote/trust/verifier.js';
-import { readRefRecord } from '../store/refs/records.js';
-import { checkRefName, currentCommit } from '../store/refs/ref-names.js';
+import { checkRefName } from '../store/refs/ref-names.js';
 import type { Repository } from '../store/repository.js';
 import { plural } from '../text.js';
 import { findStoredCommit, unstoredCommit } from './find-commit.js';
@@ -24,7 +23,7 @@ import { type DeltaChain, isKnownTo } from './routes/delta/search.js';
 import { type Session, type SessionOptions, withSession } from './session.js';
 import { bareRef } from './targets.js';
 import { checkDetachedSignatures, type SignatureResult } from './verify/commit-checks.js';
-import { originOf, ownerOf, policyForRef, policyOf, type TrustPolicy } from './verify/trust-policy.js';
+import { currentOrigin, originOf, ownerOf, policyForRef, policyOf, type TrustPolicy } from './verify/trust-policy.js';
 import { verifyCommit } from './verify/verified-commit.js';
 
 export interface ApplyDeltaOptions extends SessionOptions, TrustOptions {
@@ -66,7 +65,7 @@ function offeredPolicy(repository: Repository, options: ApplyDeltaOptions): Trus
   const config = withOptions(remote?.config ?? new Map([['gpg-verify', 'false']]), options);
   const policy = policyOf({ name: remote?.name ?? null, config }, options);
   if (!name) return policy;
-  const earlier = (currentCommit(repository, name) && readRefRecord(repository, name).origin) || undefined;
+  const earlier = currentOrigin(repository, name) ?? undefined;
   if (!remote) return { ...policy, origin: earlier };
   const kept = earlier?.remote === remote.name ? earlier : {};
   return { ...policy, origin: { ...kept, ...originOf(remote), ref: owner?.ref ?? bareRef(name) } };

@@ -11,7 +11,7 @@ import { withLock } from './lock.js';
 import { bootedImage, bootRef, kernelArgument, listPreparedImages } from './mounts/boot.js';
 import { listMounts, type RepositoryMount } from './mounts/list.js';
 import { heldPins } from './mounts/pins.js';
-import { isFuse } from './mounts/table.js';
+import { hasUpper, isFuse } from './mounts/table.js';
 import type { EndOfLife } from './refs/end-of-life.js';
 import { endOfLifeOf } from './refs/end-of-life.js';
 import { DEFAULT_GENERATIONS, listGenerations } from './refs/generations.js';
@@ -119,7 +119,7 @@ class StatusReport {
       target: entry.target,
       ...this.#onImage(image, commit, record ? record.ref : this.#refOf(commit)),
       verity: fuse ? this.#repository.sealed : entry.options.includes('verity=require'),
-      writable: entry.options[0] === 'rw' && entry.options.some((option) => option.startsWith('upperdir=')),
+      writable: entry.options[0] === 'rw' && hasUpper(entry),
       fuse,
     };
   }

@@ -45,7 +45,7 @@ export class ImageFilesystem {
   getAttributes(node: number, output: Buffer): number {
     const nid = this.#nidOf(node);
     output.fill(0, 0, SIZE.attributesReply).writeUInt32LE(FOREVER, 0);
-    writeAttributes(nid, this.#view.node(nid), output, SIZE.attributesReply - SIZE.attributes);
+    writeAttributes(nid, this.#view.stored(nid), output, SIZE.attributesReply - SIZE.attributes);
     return SIZE.attributesReply;
   }
 

@@ -9,7 +9,7 @@ import { type OperationOptions, warn } from '../../operation.js';
 import { withLock } from '../../store/lock.js';
 import { pinImage } from '../../store/mounts/pins.js';
 import { identityOf, writeMountRecord } from '../../store/mounts/records.js';
-import { imageOfSource, inspectMountPoint, type MountEntry, mountSource } from '../../store/mounts/table.js';
+import { hasUpper, imageOfSource, inspectMountPoint, type MountEntry, mountSource } from '../../store/mounts/table.js';
 import { objectsPath } from '../../store/objects.js';
 import type { Repository } from '../../store/repository.js';
 import { quote } from '../../text.js';
@@ -114,7 +114,7 @@ function findReplaced(target: string, options: MountOptions): MountEntry[] {
   if (options.replace) {
     refuseInnerMounts(target, present);
     // Its changes would vanish, and its upper directory cannot serve two mounts at once.
-    if (present.some((entry) => entry.options.some((option) => option.startsWith('upperdir=')))) {
+    if (present.some(hasUpper)) {
       const remedy = 'Unmount it, and then mount the new image with the same --upperdir and --workdir.';
       throw new CfstoreError('UNSUPPORTED', `${target} is writable, so it cannot be switched in place`, remedy);
     }

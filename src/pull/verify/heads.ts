@@ -13,7 +13,7 @@ import type { PullRequest } from '../request.js';
 import type { ReadOnlySession } from '../session.js';
 import type { Target } from '../targets.js';
 import { checkServedSignatures } from './commit-checks.js';
-import { policyForListedRef, policyForRef, type TrustPolicy } from './trust-policy.js';
+import { currentOrigin, policyForListedRef, policyForRef, type TrustPolicy } from './trust-policy.js';
 import { type VerifiedCommit, type VerifyRequest, verifyCommit } from './verified-commit.js';
 
 /** A commit that was asked for, as against its parents. */
@@ -40,7 +40,7 @@ export async function verifyHead(session: ReadOnlySession, request: PullRequest,
     name && target.chosen === 'listed'
       ? policyForListedRef(repository, name, offered, source.isLocal, options)
       : policyForRef(repository, name, offered, options);
-  const earlier = name && currentCommit(repository, name) ? readRefRecord(repository, name).origin : null;
+  const earlier = name ? currentOrigin(repository, name) : null;
   const isAlias =
     options.allowAlias ||
     (earlier?.alias && earlier.ref === policy.origin?.ref && earlier.remote === policy.origin.remote);

@@ -6,7 +6,7 @@ import { mainLocation, type Remote } from '../../remote/config/locate.js';
 import type { TrustOptions } from '../../remote/config/options.js';
 import { displayLocation } from '../../remote/transport/http/urls.js';
 import { Verifier } from '../../remote/trust/verifier.js';
-import { type Origin, readCommitRecord, readRefRecord } from '../../store/refs/records.js';
+import { type Origin, type RefRecord, readCommitRecord, readRefRecord } from '../../store/refs/records.js';
 import { currentCommit } from '../../store/refs/ref-names.js';
 import type { RefMove } from '../../store/refs/refs.js';
 import type { Repository } from '../../store/repository.js';
@@ -36,6 +36,11 @@ export function policyOf(
   return { verifier, collection: config.get('collection-id'), remote: name, origin };
 }
 
+/** Where a ref was last pulled from. Null if there is no such ref, whatever record is left of one. */
+export function currentOrigin(repository: Repository, name: string): RefRecord['origin'] {
+  return currentCommit(repository, name) ? readRefRecord(repository, name).origin : null;
+}
+
 interface Owner {
   remote: Remote;
   ref: string;
@@ -43,7 +48,7 @@ interface Owner {
 
 /** The remote that a ref belongs to, by its record or by its `REMOTE:` prefix, and its name there. */
 export function ownerOf(repository: Repository, name: string): Owner | null {
-  const origin = currentCommit(repository, name) ? readRefRecord(repository, name).origin : null;
+  const origin = currentOrigin(repository, name);
   const known = listRemoteNames(repository);
   const owner = [origin?.remote, name.split(':').at(-2)].find((candidate) => candidate && known.includes(candidate));
   if (!owner) return null;

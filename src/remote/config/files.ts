@@ -5,7 +5,7 @@ import { CfstoreError, ifPresent, malformed, withContext } from '../../errors.js
 import { formatKeyFile, type KeyGroup, parseKeyFile } from '../../formats/config/keyfile.js';
 import { MAX_METADATA_SIZE } from '../../formats/limits.js';
 import { isRefFragment } from '../../formats/ostree/names.js';
-import { readWhole, syncPath, withDescriptor } from '../../native/files.js';
+import { readFileUpTo, syncPath } from '../../native/files.js';
 import { asOwnerOf } from '../../native/owner.js';
 import { checkWritable, type Repository } from '../../store/repository.js';
 import { replaceFile, stateDirectory, statePath } from '../../store/state.js';
@@ -33,9 +33,7 @@ export function listRemoteNames({ path }: Repository): string[] {
 export function findRemoteConfig({ path }: Repository, name: string): KeyGroup | undefined {
   const file = statePath(path, FOLDER, name + EXTENSION);
   try {
-    const bytes = isRemoteName(name)
-      ? ifPresent(() => withDescriptor(file, 'r', (fd) => readWhole(fd, MAX_METADATA_SIZE)))
-      : undefined;
+    const bytes = isRemoteName(name) ? ifPresent(() => readFileUpTo(file, MAX_METADATA_SIZE)) : undefined;
     const config = bytes && parseKeyFile(bytes).get(remoteGroupName(name));
     if (bytes && !config) throw malformed(`it has no group [${remoteGroupName(name)}]`);
     return config;

@@ -39,6 +39,10 @@ export function isFuse({ type }: MountEntry): boolean {
   return /^fuse(\.|$)/.test(type);
 }
 
+export function hasUpper({ options }: MountEntry): boolean {
+  return options.some((option) => option.startsWith('upperdir='));
+}
+
 function unescapeField(field = ''): string {
   return decodeUtf8(field.replace(/\\([0-7]{3})/g, (_, digits) => String.fromCharCode(Number.parseInt(digits, 8))));
 }
