@@ -2,8 +2,8 @@ import { onTestFinished } from 'vitest';
 import { openNetwork } from '../../src/remote/transport/network.js';
 
 /** The whole stack of transports over one URL, for as long as the test. By default nothing is retried. */
-export function transportTo(url, { proxy = undefined, caFile = undefined, ...options } = {}) {
-  const settings = { caFile, client: undefined, permissive: false, proxy, http2: true };
+export function transportTo(url, { proxy = undefined, caFile = undefined, http2 = true, ...options } = {}) {
+  const settings = { caFile, client: undefined, permissive: false, proxy, http2 };
   const { client, reach } = openNetwork(settings, { retries: 0, ...options });
   onTestFinished(() => client.close());
   const transport = reach([client.directory(new URL(url))]);

@@ -54,8 +54,8 @@ export class Exchange implements Dispatcher.DispatchHandler {
   readonly outcome: Promise<string | null>;
   readonly request: Request;
   readonly message: Message;
-  /** When the server was last heard from. Null while it is we who keep it waiting. */
-  lastHeard: number | null = performance.now();
+  /** When the server was last heard from. Null while we keep it waiting, and while connecting, which the dialer times. */
+  lastHeard: number | null = null;
   /** Set while HTTP/2 carries it. */
   shared: SharedConnection | null = null;
   /** The milliseconds of silence before the answer started. */

@@ -93,15 +93,19 @@ export class Http1Pool {
       if (incoming?.complete) return;
       // The server closed an idle connection just as it was used again.
       const wasStale = outgoing.reusedSocket && !incoming && (error.code === 'ECONNRESET' || error.code === 'EPIPE');
-      if (wasStale && !exchange.isSettled) this.#sendWithNode(exchange);
-      else exchange.onResponseError(null, error);
+      if (wasStale && !exchange.isSettled) {
+        exchange.lastHeard = null;
+        this.#sendWithNode(exchange);
+      } else exchange.onResponseError(null, error);
     });
+    outgoing.on('socket', () =>
+      exchange.onRequestStart({
+        pause: () => incoming?.pause(),
+        resume: () => incoming?.resume(),
+        abort: () => outgoing.destroy(),
+      }),
+    );
     outgoing.end();
-    exchange.onRequestStart({
-      pause: () => incoming?.pause(),
-      resume: () => incoming?.resume(),
-      abort: () => outgoing.destroy(),
-    });
   }
 }
 

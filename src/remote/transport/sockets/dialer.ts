@@ -104,7 +104,7 @@ export class Dialer {
       if (proxy) socket = await (proxy.socketPath ? connectUnix(proxy.socketPath, signal) : connectTcp(proxy, signal));
       else socket = await connectTcp(server, signal, lend && !serverTls);
       if (proxyTls) socket = await proxyTls.handshake(socket, HTTP1, signal);
-      if (proxy && !isForwarded) await openTunnel(socket, proxy, server);
+      if (proxy && !isForwarded) await openTunnel(socket, proxy, server, signal);
       awaitedProxy = null;
       if (serverTls) socket = await serverTls.handshake(socket, protocols, signal, lend);
       return this.#track(socket);

@@ -30,8 +30,17 @@ export function alternateFamilies(addresses: LookupAddress[]): string[] {
   return addresses.flatMap((_, index) => [preferred[index]?.address ?? [], others[index]?.address ?? []].flat());
 }
 
+/** A lookup cannot be cancelled, so on `signal` it is left to finish alone. */
+export function resolveHost(host: string, signal: AbortSignal): Promise<LookupAddress[]> {
+  signal.throwIfAborted();
+  return new Promise((resolve, reject) => {
+    signal.addEventListener('abort', () => reject(signal.reason));
+    lookup(host, { all: true }).then(resolve, reject);
+  });
+}
+
 export async function connectTcp({ host, port }: Endpoint, signal: AbortSignal, lend = false): Promise<Socket> {
-  const addresses = alternateFamilies(await lookup(host, { all: true }));
+  const addresses = alternateFamilies(await resolveHost(host, signal));
   const attempts = addresses.map((address) => {
     const open = (onread?: OnReadOpts): Socket => connect({ ...SOCKET_OPTIONS, host: address, port, onread });
     return lend ? (): Socket => withLentChunks(open) : open;

@@ -1,5 +1,4 @@
 /* Asking a proxy to join its connection with us to a server. */
-import { lookup } from 'node:dns/promises';
 import { once } from 'node:events';
 import { type IncomingMessage, request } from 'node:http';
 import type { Socket } from 'node:net';
@@ -10,7 +9,7 @@ import { isTransientStatus, MAX_HEADER_BYTES, retryAfter } from '../http/respons
 import { load } from '../lazy.js';
 import { TransientError } from '../transport.js';
 import type { ProxyServer } from './proxies.js';
-import { displayEndpoint, type Endpoint } from './tcp.js';
+import { displayEndpoint, type Endpoint, resolveHost } from './tcp.js';
 
 /** The failures of the `socks` package that no retry will cure. It tells them apart only by their messages. */
 const SOCKS_REFUSAL = /authentication|NotAllowed|NotSupported|Rejected\w*Ident|invalid/i;
@@ -18,8 +17,10 @@ const SOCKS_REFUSAL = /authentication|NotAllowed|NotSupported|Rejected\w*Ident|i
 const NO_TIMEOUT = 2 ** 31 - 1;
 
 /** Once this resolves, what is written to `socket` goes to `server`. */
-export function openTunnel(socket: Socket, proxy: ProxyServer, server: Endpoint): Promise<void> {
-  return proxy.scheme.startsWith('socks') ? socksConnect(socket, proxy, server) : httpConnect(socket, proxy, server);
+export function openTunnel(socket: Socket, proxy: ProxyServer, server: Endpoint, signal: AbortSignal): Promise<void> {
+  return proxy.scheme.startsWith('socks')
+    ? socksConnect(socket, proxy, server, signal)
+    : httpConnect(socket, proxy, server);
 }
 
 async function httpConnect(socket: Socket, { label, authorization }: ProxyServer, server: Endpoint): Promise<void> {
@@ -43,11 +44,11 @@ async function httpConnect(socket: Socket, { label, authorization }: ProxyServer
   throw new CfstoreError('NETWORK', problem, `Check the proxy's ${status === 407 ? 'credentials' : 'rules'}.`);
 }
 
-async function socksConnect(socket: Socket, proxy: ProxyServer, server: Endpoint): Promise<void> {
+async function socksConnect(socket: Socket, proxy: ProxyServer, server: Endpoint, signal: AbortSignal): Promise<void> {
   const { scheme, host, port, user, password, label } = proxy;
   const type = scheme.startsWith('socks4') ? 4 : 5;
   const proxyResolves = scheme === 'socks4a' || scheme === 'socks5h';
-  const target = proxyResolves ? server.host : await resolveForSocks(server.host, type);
+  const target = proxyResolves ? server.host : await resolveForSocks(server.host, type, signal);
   const { SocksClient, SocksClientError } = load('socks') as typeof Socks;
   try {
     await SocksClient.createConnection({
@@ -67,8 +68,8 @@ async function socksConnect(socket: Socket, proxy: ProxyServer, server: Endpoint
 }
 
 /** SOCKS 4 has only IPv4. SOCKS 5 gets it where there is a choice, since the proxy may have no IPv6. */
-async function resolveForSocks(host: string, version: 4 | 5): Promise<string> {
-  const addresses = await lookup(host, { all: true });
+async function resolveForSocks(host: string, version: 4 | 5, signal: AbortSignal): Promise<string> {
+  const addresses = await resolveHost(host, signal);
   const chosen = addresses.find(({ family }) => family === 4) ?? (version === 5 ? addresses[0] : undefined);
   if (chosen) return chosen.address;
   throw new CfstoreError('NETWORK', `${host} has no IPv4 address, which SOCKS 4 needs`, 'Use a socks5h:// proxy.');
