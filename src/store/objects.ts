@@ -83,9 +83,14 @@ function checkSeal(repository: Repository, digest: VerityDigest, fd: number): bo
   return sealed;
 }
 
-function openObject<T>(repository: Repository, digest: VerityDigest, use: (fd: number, sealed: boolean) => T): T {
+function openPresent(repository: Repository, digest: VerityDigest): number {
   const fd = ifPresent(() => openToRead(objectPath(repository, digest)));
   if (fd === undefined) throw missingObject(digest);
+  return fd;
+}
+
+function openObject<T>(repository: Repository, digest: VerityDigest, use: (fd: number, sealed: boolean) => T): T {
+  const fd = openPresent(repository, digest);
   try {
     return closing(fd, () => use(fd, checkSeal(repository, digest, fd)));
   } catch (error) {
@@ -113,6 +118,19 @@ export function readObject(repository: Repository, digest: VerityDigest): Buffer
     const bytes = readWhole(fd, MAX_BUFFER_SIZE);
     if (!sealed && verityDigest(bytes, repository.algorithm) !== digest) throw mismatchedObject(digest);
     return bytes;
+  });
+}
+
+/** The same, with the fewest system calls, for an object of a known size. `room` must be larger than that. */
+export function readObjectInto(repository: Repository, digest: VerityDigest, size: number, room: Buffer): void {
+  closing(openPresent(repository, digest), (fd) => {
+    if (repository.sealed) checkSeal(repository, digest, fd);
+    let at = 0;
+    // One byte more is asked for, which only an object that has grown can give.
+    for (let length = 1; length > 0 && at < size; at += length) length = readSync(fd, room, at, size + 1 - at, at);
+    const isRight =
+      at === size && (repository.sealed || verityDigest(room.subarray(0, at), repository.algorithm) === digest);
+    if (!isRight) throw mismatchedObject(digest);
   });
 }
 
@@ -187,9 +205,7 @@ export function objectFault(repository: Repository, digest: VerityDigest): strin
 
 /** A descriptor from which only the right bytes can be read: the kernel checks them, or they have just been hashed. */
 export function openCheckedObject(repository: Repository, digest: VerityDigest): number {
-  const path = objectPath(repository, digest);
-  const fd = ifPresent(() => openToRead(path));
-  if (fd === undefined) throw missingObject(digest);
+  const fd = openPresent(repository, digest);
   try {
     if (!checkSeal(repository, digest, fd)) checkContent(repository, digest, fd);
     return fd;

@@ -135,15 +135,38 @@ test('a switch to FUSE that cannot work leaves the mount that is there', async (
   });
 });
 
-test('files that are read in their order are checked ahead, and damage still shows on just the right ones', async (context) => {
-  const [user, names] = [fuseUser(context), ['a', 'b', 'c', 'd', 'e', 'f', 'g', 'h']];
-  const contents = Object.fromEntries(names.map((name) => [name, noise(name, 5000)]));
+/** The largest file that the server reads whole. */
+const SMALL = 128 * 1024;
+
+test.for([SMALL, SMALL + 1])(
+  'files of %i bytes that are read in their order are checked ahead, and no damage is served',
+  async (size, context) => {
+    const [user, names] = [fuseUser(context), [...'abcdefghi']];
+    const contents = Object.fromEntries(names.map((name) => [name, noise(name, size)]));
+    new Forge(join(user.home, 'source')).commit('os', contents);
+    const object = (name) => computeVerityDigest(contents[name]).replace(/^../, 'repo/objects/$&/');
+    const { stdout } =
+      await user.run(`as_user cfstore -q pull ./source os; as_user mkdir mnt; as_user cfstore -q mount os mnt
+    show() { for name; do (as_user cat mnt/$name 2>/dev/null || true) | base64 -w0; echo .; done; }
+    rm ${object('d')}; as_user ls mnt >/dev/null; show a b c d e f
+    for object in ${object('g')} ${object('h')}; do printf X | dd status=none conv=notrunc of=$object; done; show g h i`);
+    // A small file is served from the bytes that were checked. A large one is read again, and so checked again.
+    const unreadable = size === SMALL ? ['d', 'h'] : ['d', 'g', 'h'];
+    const shown = (name) => `${unreadable.includes(name) ? '' : contents[name].toString('base64')}.`;
+    expect(stdout.trim().split('\n')).toEqual(names.map(shown));
+  },
+);
+
+test('a small object that has grown or shrunk is EIO, and the file that was read before it stays right', async (context) => {
+  const [user, names] = [fuseUser(context), ['good', 'grown', 'shrunk']];
+  const contents = Object.fromEntries(names.map((name) => [name, noise(name, 20_000)]));
   new Forge(join(user.home, 'source')).commit('os', contents);
   const object = (name) => computeVerityDigest(contents[name]).replace(/^../, 'repo/objects/$&/');
   const { stdout } =
     await user.run(`as_user cfstore -q pull ./source os; as_user mkdir mnt; as_user cfstore -q mount os mnt
-    show() { for name; do as_user cat mnt/$name 2>/dev/null | wc -c || true; done; }
-    rm ${object('d')}; as_user ls mnt >/dev/null; show a b c d e f
-    printf X | dd status=none conv=notrunc of=${object('g')}; show g h`);
-  expect(stdout.trim().split('\n').map(Number)).toEqual([5000, 5000, 5000, 0, 5000, 5000, 0, 5000]);
+    printf X >>${object('grown')}; truncate -s -1 ${object('shrunk')}
+    page() { (as_user dd status=none iflag=direct bs=4096 count=1 if=mnt/$1 skip=$2 2>/dev/null || true) | base64 -w0; echo .; }
+    page good 0; page grown 0; page good 1; page shrunk 0; page good 4`);
+  const page = (index) => `${contents.good.subarray(4096 * index, 4096 * (index + 1)).toString('base64')}.`;
+  expect(stdout.trim().split('\n')).toEqual([page(0), '.', page(1), '.', page(4)]);
 });

@@ -3,7 +3,7 @@ import { type ByteString, byteString } from '../bytes.js';
 import { type Algorithm, digestOfPath, type VerityDigest } from '../ids.js';
 import { S_IFCHR, S_IFDIR } from '../inode.js';
 import { fromStored, isWhiteout, shownXattrs } from './overlay.js';
-import { nodeOf, parseImageHeader } from './reader.js';
+import { metacopyDigestOf, nodeOf, parseImageHeader } from './reader.js';
 import { StoredInode } from './stored-inode.js';
 import type { ImageNode } from './tree.js';
 
@@ -15,6 +15,9 @@ export interface DirectoryListing {
   names: ByteString[];
   nids: number[];
 }
+
+/** Where a regular file's bytes are: in the image, or in an object. */
+export type FileContent = Pick<ImageNode, 'size' | 'content' | 'digest'>;
 
 export class ImageView {
   readonly root: number;
@@ -29,16 +32,27 @@ export class ImageView {
     this.root = this.#inode.rootNid;
   }
 
-  /** Quicker than `node`, with the same attributes. Its xattrs and its object are still in overlayfs's terms. */
-  stored(nid: number): ImageNode {
+  /** What `stat` shows. Quicker than `node`, since it leaves out the xattrs and the object. */
+  attributesOf(nid: number): ImageNode {
     this.#inode.seek(nid);
-    return nodeOf(this.#inode, this.#image);
+    return nodeOf(this.#inode, this.#image, []);
   }
 
   node(nid: number): ImageNode {
-    const stored = this.stored(nid);
+    this.#inode.seek(nid);
+    const stored = nodeOf(this.#inode, this.#image);
     const { digest, payload } = fromStored(stored);
     return { ...stored, digest, payload, xattrs: shownXattrs(stored.xattrs) };
+  }
+
+  /** The usual file has a metacopy digest, and nothing else of it is decoded. */
+  contentOf(nid: number, algorithm: Algorithm): FileContent {
+    const inode = this.#inode;
+    inode.seek(nid);
+    const digest = inode.dataSize === 0 ? metacopyDigestOf(inode, this.#image, algorithm) : null;
+    if (digest) return { size: inode.size, content: null, digest };
+    const node = this.node(nid);
+    return { size: node.size, content: node.content, digest: objectOf(node, algorithm) };
   }
 
   /** Empty for anything but a directory. */

@@ -111,6 +111,17 @@ export function addImageObjects(image: Buffer, algorithm: Algorithm, digests: Id
   });
 }
 
+/** The digest in the metacopy xattr of the inode that is open, if it has one by this algorithm. */
+export function metacopyDigestOf(inode: StoredInode, image: Buffer, algorithm: Algorithm): VerityDigest | null {
+  const view = viewOf(image);
+  let digest: string | null = null;
+  inode.forEachXattr((prefix, suffix, value, end) => {
+    if (isNamed(METACOPY_NAMES, prefix, view, suffix, value) && isMetacopyOf(algorithm, image, value, end))
+      digest = image.toString('hex', value + METACOPY_HEADER_SIZE, end);
+  });
+  return digest;
+}
+
 /** Whether an xattr's name ends in a NUL, which keeps the kernel from finding it. */
 export function hasUnusableXattrs(image: Buffer): boolean {
   let found = false;
@@ -159,13 +170,17 @@ function readObjectPath(bytes: Buffer, start: number, end: number, digest: DataV
 }
 
 /** The inode that was last opened, as it is stored. */
-export function nodeOf(inode: StoredInode, image: Buffer): ImageNode {
-  const { start, extended, type } = inode;
+function xattrsOf(inode: StoredInode, image: Buffer): Xattr[] {
   const xattrs: Xattr[] = [];
   inode.forEachXattr((prefix, suffix, value, end) => {
     const name = (XATTR_PREFIXES[prefix] + byteString(image, suffix, value)) as ByteString;
     xattrs.push({ name, value: byteString(image, value, end) });
   });
+  return xattrs;
+}
+
+export function nodeOf(inode: StoredInode, image: Buffer, xattrs: Xattr[] = xattrsOf(inode, image)): ImageNode {
+  const { start, extended, type } = inode;
   const node = createNode({
     uid: extended ? image.readUInt32LE(start + EXTENDED.uid) : image.readUInt16LE(start + COMPACT.uid),
     gid: extended ? image.readUInt32LE(start + EXTENDED.gid) : image.readUInt16LE(start + COMPACT.gid),

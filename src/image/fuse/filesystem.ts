@@ -45,7 +45,7 @@ export class ImageFilesystem {
   getAttributes(node: number, output: Buffer): number {
     const nid = this.#nidOf(node);
     output.fill(0, 0, SIZE.attributesReply).writeUInt32LE(FOREVER, 0);
-    writeAttributes(nid, this.#view.stored(nid), output, SIZE.attributesReply - SIZE.attributes);
+    writeAttributes(nid, this.#view.attributesOf(nid), output, SIZE.attributesReply - SIZE.attributes);
     return SIZE.attributesReply;
   }
 
@@ -121,7 +121,7 @@ export class ImageFilesystem {
     output.writeUInt32LE(FOREVER, at + 16);
     output.writeUInt32LE(FOREVER, at + 24);
     if (nid === 0) return undefined;
-    const node = this.#view.stored(nid);
+    const node = this.#view.attributesOf(nid);
     if (fileType(node) === S_IFDIR) this.#parents.set(nid, directory);
     output.writeUIntLE(nid, at, 6);
     writeAttributes(nid, node, output, at + SIZE.entry - SIZE.attributes);

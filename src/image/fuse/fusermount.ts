@@ -42,6 +42,7 @@ export function checkFuse(): void {
 export async function mountFuse(target: string, options: string[]): Promise<number> {
   const [ours, theirs] = socketPair();
   const child = spawn(PROGRAM, ['-o', [...options, 'auto_unmount'].join(','), '--', target], {
+    cwd: '/',
     stdio: ['ignore', 'ignore', 'pipe', theirs],
     env: { ...process.env, _FUSE_COMMFD: '3' },
   });

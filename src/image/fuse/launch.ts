@@ -3,7 +3,7 @@
  * streams, a line each: it says when it is ready to mount, is told to, and says how that went.
  */
 import { spawn } from 'node:child_process';
-import { openSync, readSync, writeSync } from 'node:fs';
+import { readSync, writeSync } from 'node:fs';
 import { createInterface } from 'node:readline';
 import type { Readable, Writable } from 'node:stream';
 import { CfstoreError, classify, type ErrorCode } from '../../errors.js';
@@ -72,8 +72,9 @@ export async function runFuseServer(argument: string): Promise<void> {
   let serve: () => void;
   try {
     const file = new MappedFile(IMAGE_FD, image);
-    // By descriptor, since the mount may cover the path.
-    const objects = new ObjectReader({ ...repository, path: `/proc/self/fd/${openSync(repository.path, 'r')}` });
+    // Objects are opened from within the repository, since the mount may cover its path.
+    process.chdir(repository.path);
+    const objects = new ObjectReader({ ...repository, path: '.' });
     const filesystem = new ImageFilesystem(new ImageView(file.bytes), objects);
     answer({});
     if (readSync(0, Buffer.alloc(1)) === 0) return;

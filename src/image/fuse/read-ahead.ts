@@ -3,8 +3,7 @@
  * file is decoded, opened and checked while the program is busy with the last.
  */
 import { rethrowUnexpected } from '../../errors.js';
-import type { ImageView } from '../../formats/erofs/image-view.js';
-import type { ImageNode } from '../../formats/erofs/tree.js';
+import type { FileContent, ImageView } from '../../formats/erofs/image-view.js';
 import { MiB } from '../../formats/limits.js';
 import type { ObjectReader } from './contents.js';
 
@@ -17,8 +16,8 @@ export class ReadAhead {
   /** For each file that has been listed, the one that was listed after it. */
   readonly #successors = new Map<number, number>();
   #lastListed = 0;
-  #current: { nid: number; node: ImageNode } | undefined;
-  #guess: { nid: number; node: ImageNode } | undefined;
+  #current: { nid: number; file: FileContent } | undefined;
+  #guess: { nid: number; file: FileContent } | undefined;
   #due: number | undefined;
 
   constructor(view: ImageView, objects: ObjectReader) {
@@ -33,13 +32,14 @@ export class ReadAhead {
   }
 
   /** The file that a read is for. */
-  reading(nid: number): ImageNode {
+  reading(nid: number): FileContent {
     if (this.#current?.nid !== nid) {
       const isInOrder = this.#current !== undefined && this.#successors.get(this.#current.nid) === nid;
       this.#due = isInOrder ? this.#successors.get(nid) : undefined;
-      this.#current = this.#guess?.nid === nid ? this.#guess : { nid, node: this.#view.node(nid) };
+      this.#current =
+        this.#guess?.nid === nid ? this.#guess : { nid, file: this.#view.contentOf(nid, this.#objects.algorithm) };
     }
-    return this.#current.node;
+    return this.#current.file;
   }
 
   /** Call it between requests. A file that fails here fails again, and is reported, when it is read. */
@@ -48,9 +48,9 @@ export class ReadAhead {
     if (nid === undefined) return;
     this.#due = undefined;
     try {
-      const node = this.#view.node(nid);
-      this.#guess = { nid, node };
-      if (!node.content && node.size <= MAX_GUESS_SIZE) this.#objects.open(node);
+      const file = this.#view.contentOf(nid, this.#objects.algorithm);
+      this.#guess = { nid, file };
+      if (!file.content && file.size <= MAX_GUESS_SIZE) this.#objects.prepare(file);
     } catch (error) {
       rethrowUnexpected(error);
     }
