@@ -1,11 +1,12 @@
 import { createRequire } from 'node:module';
 import { CfstoreError } from '../errors.js';
 import { isSingleFile, packagePath } from '../own-command.js';
+import { shellWord } from '../text.js';
 
 function remedy(): string {
   if (isSingleFile()) return 'It needs glibc 2.34 or later, /proc mounted, and the right to run code from a memfd.';
   return (
-    `Compile it with: sh '${packagePath('native-shims/build.sh').replaceAll("'", "'\\''")}'. ` +
+    `Compile it with: sh ${shellWord(packagePath('native-shims/build.sh'))}. ` +
     "That needs a C compiler, and the headers of the C library, Linux and Node. On Debian they are gcc and libc6-dev, and with Debian's own Node also libnode-dev and zlib1g-dev."
   );
 }

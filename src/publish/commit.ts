@@ -10,12 +10,13 @@ import { isRef } from '../formats/ostree/names.js';
 import { CommitTree } from '../formats/repository/commit-tree.js';
 import { encodeStoreImage, ostreeImageDigest } from '../image/from-commit.js';
 import { indexNewCommits, tryCacheChange } from '../store/cache/update.js';
-import { storeCommit } from '../store/commits.js';
+import { type StoredCommit, storeCommit } from '../store/commits.js';
 import { withLock } from '../store/lock.js';
 import { checkRefName, currentCommit } from '../store/refs/ref-names.js';
 import { moveRefs } from '../store/refs/refs.js';
 import { resolveRevision } from '../store/refs/revisions.js';
 import type { Repository } from '../store/repository.js';
+import { defaultReserve, type Reserve } from '../store/write/space.js';
 import { type Transaction, transact } from '../store/write/transaction.js';
 import { quote } from '../text.js';
 import { isCollectionId } from './archive-refs.js';
@@ -74,13 +75,15 @@ export async function commitTarball(
   if (typeof tarball !== 'string' && !tarball?.[Symbol.asyncIterator])
     throw new CfstoreError('USAGE', 'a tarball must be a path or a readable stream');
   const { storeTarball } = await import('./commit/tarball.js');
-  return commitTree(repository, options, (transaction) => storeTarball(transaction, tarball, options));
+  const reserve = options.reserve ?? defaultReserve();
+  return commitTree(repository, options, (transaction) => storeTarball(transaction, tarball, options), reserve);
 }
 
 async function commitTree(
   repository: Repository,
   options: CommitOptions,
   storeTree: (transaction: Transaction) => Promise<BuiltTree>,
+  reserve?: Reserve | null,
 ): Promise<CommitResult> {
   const { ref, subject = '', body = '' } = options;
   const [metadata, timestamp] = [metadataOf(options), timestampOf(options)];
@@ -89,7 +92,7 @@ async function commitTree(
 
   return withLock(repository, 'shared', options, async () => {
     const parent = parentOf(repository, options);
-    const { result, justStored } = await transact(repository, async (transaction) => {
+    const store = async (transaction: Transaction): Promise<{ justStored: StoredCommit; result: CommitResult }> => {
       const { tree: rootTree, meta: rootMeta, objects } = await storeTree(transaction);
       const treeWith = (entries: gv.Dictionary): CommitTree => {
         const commit: Commit = {
@@ -112,7 +115,8 @@ async function commitTree(
       await moveRefs(transaction, [{ name: ref, commit: tree.id, origin: null }], options);
       const { image } = justStored;
       return { justStored, result: { ref, commit: tree.id, parent, image, files: tree.contents().files.length } };
-    });
+    };
+    const { result, justStored } = await transact(repository, store, reserve);
     await tryCacheChange(options, () => indexNewCommits(repository, { ...options, signal: undefined }, { justStored }));
     return result;
   });

@@ -8,6 +8,8 @@ import { makeDirectories, readUpTo, syncPath, writeAll } from '../native/files.j
 import { asOwnerOf, handOverFolders } from '../native/owner.js';
 
 const STATE_VERSION = 1;
+/** The mode of a folder that only the repository's owner may enter. */
+export const PRIVATE_FOLDER = 0o700;
 
 /** A file for each ref, and some for each commit. */
 export const REF_RECORDS = 'refs';
@@ -40,7 +42,7 @@ export function makeFolder(repositoryPath: string, folder: string, mode?: number
 export function stateDirectory(repositoryPath: string, ...parts: string[]): string {
   const directory = statePath(repositoryPath, ...parts);
   handOverFolders(repositoryPath);
-  makeFolder(repositoryPath, directory, 0o700);
+  makeFolder(repositoryPath, directory, PRIVATE_FOLDER);
   const version = statePath(repositoryPath, 'version');
   if (!existsSync(version)) asOwnerOf(repositoryPath, () => replaceFile(version, `${STATE_VERSION}\n`));
   return directory;

@@ -25,7 +25,7 @@ test(
     expect(missing).toMatchObject({ status: 1, stderr: expect.stringMatching(/^cfstore: .* gcc .* zlib1g-dev\.\n$/) });
     mkdirSync(join(copy, ADDON, '..'));
     writeFileSync(join(copy, ADDON), 'for another machine'.repeat(10));
-    const [, command] = /invalid ELF header\. Compile it with: (.*?')\. /.exec((await init()).stderr);
+    const [, command] = /invalid ELF header\. Compile it with: (.*?)\. That needs/.exec((await init()).stderr);
     expect(missing.stderr).toContain(command);
 
     expect(await start('sh', ['-c', command]).done).toMatchObject({ status: 0, stdout: '', stderr: '' });

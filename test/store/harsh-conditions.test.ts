@@ -7,6 +7,7 @@ import { ObjectMap } from '../../src/formats/repository/object-map.js';
 import * as library from '../../src/index.js';
 import { commitStreamDigest, readCommitStream, writeCommitStream } from '../../src/store/commits.js';
 import { transact } from '../../src/store/write/transaction.js';
+import { tarball, tarEntry } from '../publish/tar-writer.js';
 import { Forge, someFiles } from '../support/forge.js';
 import { objectFile, rot } from '../support/inspect.js';
 import { mountPoint } from '../support/mounts.js';
@@ -25,20 +26,36 @@ function diskOf(size, ...mkfs) {
   return { path, free: () => statfsSync(path).bavail * statfsSync(path).bsize };
 }
 
-test('the reserve holds where each small file takes 64 KiB', async (context) => {
-  needs(context, 'root', 'mount', 'mkfs.xfs');
-  const [disk, forge] = [diskOf('400M', 'mkfs.xfs', '-q', '-b', 'size=65536'), new Forge()];
-  forge.commit('os', someFiles('f', 4000, 100));
-  // XFS holds back more until the files are written out, so the least free space is in the middle of the pull.
-  let least = disk.free();
-  const watch = setInterval(() => {
-    least = Math.min(least, disk.free());
-  }, 2);
-  const { stderr } = await cfstore(join(disk.path, 'repo'), 'pull', forge.path, 'os', '--reserve', '150MB');
-  clearInterval(watch);
-  expect(stderr).toMatch(/65.5 kB to write/);
-  expect(least).toBeGreaterThan(130e6);
-});
+const ARGUMENTS_TO_STORE = {
+  pull(files) {
+    const forge = new Forge();
+    forge.commit('os', files);
+    return ['pull', forge.path, 'os'];
+  },
+  tarball(files) {
+    const path = join(scratch(), 'files.tar');
+    writeFileSync(path, tarball(...Object.entries(files).map(([name, content]) => tarEntry(name, { data: content }))));
+    return ['commit', '--ref', 'os', path];
+  },
+};
+
+test.for(['pull', 'tarball'])(
+  'the reserve holds for a %s where each small file takes 64 KiB',
+  async (kind, context) => {
+    needs(context, 'root', 'mount', 'mkfs.xfs');
+    const disk = diskOf('400M', 'mkfs.xfs', '-q', '-b', 'size=65536');
+    const args = ARGUMENTS_TO_STORE[kind](someFiles('f', 4000, 100));
+    // XFS holds back more until the files are written out, so the least free space is in the middle of the run.
+    let least = disk.free();
+    const watch = setInterval(() => {
+      least = Math.min(least, disk.free());
+    }, 2);
+    const { stderr } = await cfstore(join(disk.path, 'repo'), ...args, '--reserve', '150MB');
+    clearInterval(watch);
+    expect(stderr).toMatch(/65.5 kB to write/);
+    expect(least).toBeGreaterThan(130e6);
+  },
+);
 
 test('the default reserve is 3% of a small disk, and 1 GB of a large one', async (context) => {
   needs(context, 'root', 'mount', 'mkfs.ext4');

@@ -2,10 +2,9 @@
 import { withContext } from '../../errors.js';
 import { decodeUtf8 } from '../../formats/bytes.js';
 import type { FileHeader } from '../../formats/ostree/file.js';
-import { isInlineSize } from '../../formats/repository/stored-object.js';
 import { progressReporter } from '../../operation.js';
 import { type IncomingFile, receiveFile } from '../../store/write/file-intake.js';
-import { defaultReserve, type Reserve, SpaceGuard } from '../../store/write/space.js';
+import type { Reserve } from '../../store/write/space.js';
 import type { Transaction } from '../../store/write/transaction.js';
 import { quote } from '../../text.js';
 import type { EntryOptions } from './entries.js';
@@ -29,7 +28,7 @@ export async function storeTarball(
   const label = typeof tarball === 'string' ? tarball : 'the tarball';
   const builder = new TreeBuilder(transaction.repository.algorithm);
   const tree = new TarTree(builder, options);
-  const files = new FileSequence(transaction, builder, options);
+  const files = new FileSequence(transaction, builder, options.signal);
   const input = new TarballInput(tarball, files.signal, progressReporter(options, label, 'bytes'));
   const add = (entry: TarEntry): void => {
     try {
@@ -77,23 +76,16 @@ class FileSequence {
   readonly #failure = new AbortController();
   readonly #transaction: Transaction;
   readonly #builder: TreeBuilder;
-  readonly #space: SpaceGuard;
   readonly #ending = new Set<Promise<void>>();
   #open: { entry: TarEntry; number: number; incoming: IncomingFile; missing: number } | null = null;
 
-  constructor(transaction: Transaction, builder: TreeBuilder, { signal, reserve }: TarballOptions) {
+  constructor(transaction: Transaction, builder: TreeBuilder, signal: AbortSignal | undefined) {
     this.signal = AbortSignal.any([this.#failure.signal, ...(signal ? [signal] : [])]);
     this.#transaction = transaction;
     this.#builder = builder;
-    this.#space = new SpaceGuard(
-      transaction.repository,
-      reserve ?? defaultReserve(),
-      () => transaction.ingest.openFiles,
-    );
   }
 
   start(entry: TarEntry, number: number, header: FileHeader): void {
-    if (!isInlineSize(header.size, this.#transaction.repository.algorithm)) this.#space.claim(header.size);
     this.#open = { entry, number, incoming: receiveFile(this.#transaction, null, header, false), missing: header.size };
   }
 

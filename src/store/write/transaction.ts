@@ -22,7 +22,7 @@ import { asOwnerOf, foreignOwnerOf } from '../../native/owner.js';
 import { entryLink, isCurrent, type Link, type LinkKind, refLink } from '../links.js';
 import { isSealedAs, objectPath, objectsPath } from '../objects.js';
 import { checkWritable, type Repository } from '../repository.js';
-import { makeFolder, readStateFile, stateDirectory } from '../state.js';
+import { makeFolder, PRIVATE_FOLDER, readStateFile, statePath } from '../state.js';
 import { Ingest } from './ingest.js';
 import { type Reserve, SpaceGuard } from './space.js';
 import { StagedObjects } from './staged-objects.js';
@@ -123,7 +123,8 @@ export class Transaction {
 
   /** Replaces a file under `cfstore/`, before any ref moves. */
   setFile(folder: string, name: string, content: Buffer): void {
-    const path = join(stateDirectory(this.repository.path, folder), name);
+    const path = statePath(this.repository.path, folder, name);
+    makeFolder(this.repository.path, statePath(this.repository.path, folder), PRIVATE_FOLDER);
     if (!readStateFile(path)?.equals(content)) this.#files.set(path, content);
   }
 
@@ -210,7 +211,7 @@ export class Transaction {
     const digests = staged.digests.pack(members);
     const root = objectsPath(this.repository);
     // Objects hold the content of files that only root may read in the image.
-    makeFolder(this.repository.path, root, 0o700);
+    makeFolder(this.repository.path, root, PRIVATE_FOLDER);
     const folders = new Set<number>();
     for (let at = 0; at < digests.length; at += staged.digests.width) folders.add(digests[at] as number);
     for (const folder of folders) makeFolder(this.repository.path, `${root}/${folder.toString(16).padStart(2, '0')}`);
@@ -250,8 +251,9 @@ export class Transaction {
 export async function transact<T>(
   repository: Repository,
   work: (transaction: Transaction) => T | Promise<T>,
+  reserve?: Reserve | null,
 ): Promise<T> {
-  const transaction = new Transaction(repository);
+  const transaction = new Transaction(repository, undefined, reserve);
   try {
     const result = await work(transaction);
     await transaction.commit();
