@@ -221,7 +221,7 @@ describe.each([
 
   test('never goes round a proxy that is down, silent or mistyped, and blames it', async (context) => {
     const { nginx, failure } = await scene(context);
-    const [down, silent] = [await freePort(), await listen(createServer())];
+    const [silent, down] = [await listen(createServer()), await freePort()];
     for (const scheme of ['http', 'socks5h']) {
       expect(await failure({ proxy: `${scheme}://127.0.0.1:${down}` })).toMatch(
         /to the proxy \S+ failed .*ECONNREFUSED/,
