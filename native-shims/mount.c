@@ -53,13 +53,17 @@ static int attach(int fd, const char *target, int flags) {
   return syscall(CALL_MOVE_MOUNT, fd, "", AT_FDCWD, target, FROM_DESCRIPTOR | flags);
 }
 
+/* Closes `fd` either way. */
+static bool renumber(int fd, int number) {
+  bool moved = dup3(fd, number, O_CLOEXEC) >= 0;
+  close(fd);
+  return moved;
+}
+
 /* A descriptor belongs to the namespace that it was opened in. */
 static bool reopen(const directory *wanted) {
   int fd = open(wanted->path, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
-  if (fd < 0) return false;
-  bool moved = dup3(fd, wanted->fd, O_CLOEXEC) >= 0;
-  close(fd);
-  return moved;
+  return fd >= 0 && renumber(fd, wanted->fd);
 }
 
 static void *create_in_own_namespace(void *data) {
@@ -75,12 +79,14 @@ static void *create_in_own_namespace(void *data) {
   return NULL;
 }
 
-/* ({type, attributes, options: [key, value or null][], layerFd, directories: [fd, path][]}) => a detached mount
+/* ({type, attributes, options: [key, value or null][], layerFd, directories: [fd, path][]}, fd) => 0
+ *
+ * The detached mount takes the place of what `fd` had open.
  *
  * With a `layerFd` other than -1, a thread makes the mount in a mount namespace of its own. There that detached mount
  * is attached, and each directory is opened again under its number. Nobody else sees it, and a kill leaves nothing. */
 JS_FUNCTION(js_create_mount) {
-  ARGUMENTS(1);
+  ARGUMENTS(2);
   napi_value options = property(env, args[0], "options"), directories = property(env, args[0], "directories");
   mount_request request = {
       .type = to_string(env, property(env, args[0], "type")),
@@ -105,13 +111,15 @@ JS_FUNCTION(js_create_mount) {
   if (is_ending(env)) failure = ECANCELED;
   else if (request.layer_fd < 0) request.result = create_mount(&request);
   else if ((failure = start_thread(&thread, create_in_own_namespace, &request)) == 0) pthread_join(thread, NULL);
+  if (!failure && request.result < 0) failure = -request.result;
+  if (!failure && !renumber(request.result, to_int(env, args[1]))) failure = errno;
 
   for (uint32_t i = 0; i < request.option_count; i++) free(request.options[i].key), free(request.options[i].value);
   for (uint32_t i = 0; i < request.directory_count; i++) free(request.directories[i].path);
   free(request.options);
   free(request.directories);
   free(request.type);
-  return js_number(env, failure ? -failure : request.result);
+  return js_number(env, -failure);
 }
 
 /* (detached mount, target, beneath) => 0 */

@@ -24,13 +24,16 @@ interface Addon {
   actAs<T>(owner: Owner, work: () => T): T;
   addBytes(output: Buffer, at: number, a: Buffer, aAt: number, b: Buffer, bAt: number, length: number): void;
   attachMount(mountFd: number, target: string, beneath: boolean): Status;
-  createMount(request: {
-    type: string;
-    attributes: number;
-    options: [key: string, value: string | null][];
-    layerFd: number;
-    directories: [fd: number, path: string][];
-  }): Status;
+  createMount(
+    request: {
+      type: string;
+      attributes: number;
+      options: [key: string, value: string | null][];
+      layerFd: number;
+      directories: [fd: number, path: string][];
+    },
+    fd: number,
+  ): Status;
   describeErrno(errno: number): string;
   exchange(one: string, other: string): Status;
   fileSize(path: string): Status;

@@ -22,7 +22,15 @@ export interface MountCall {
 export function createMount({ type, attributes, options, ownNamespace }: MountCall): number {
   const bits = attributes.reduce((all, attribute) => all | ATTRIBUTES[attribute], 0);
   const request = { type, attributes: bits, options, layerFd: -1, directories: [], ...ownNamespace };
-  return checkStatus(addon().createMount(request), `mount ${type}`);
+  // The mount takes over a descriptor from `node:fs`, since only those are closed when a worker ends.
+  const fd = openSync('/', 'r');
+  try {
+    checkStatus(addon().createMount(request, fd), `mount ${type}`);
+    return fd;
+  } catch (error) {
+    closeSync(fd);
+    throw error;
+  }
 }
 
 /** With `beneath`, which needs Linux 6.5, it goes under the top mount at `target`, and shows once that has gone. */

@@ -1,0 +1,42 @@
+/* Ends workers in the middle of one native job, and prints what is then left of a file in the process. */
+import { once } from 'node:events';
+import { closeSync, openSync, readdirSync, readFileSync, readlinkSync } from 'node:fs';
+import { isMainThread, parentPort, Worker, workerData } from 'node:worker_threads';
+
+const [dist, name, file, rounds] = isMainThread ? process.argv.slice(2) : workerData;
+const started = () => parentPort.postMessage(null);
+
+const jobs = {
+  /** `file` is an image. */
+  async mount() {
+    const { createComposefsMount } = await import(`${dist}/image/mount/kernel.js`);
+    const request = { imageFd: openSync(file), objects: dist, source: 'composefs', restrictions: [] };
+    closeSync(createComposefsMount(request).fd);
+    createComposefsMount(request);
+    // A warning is printed a turn later.
+    setImmediate(started);
+    setInterval(() => {}, 2 ** 30);
+  },
+};
+
+function targetOf(fd) {
+  try {
+    return readlinkSync(`/proc/self/fd/${fd}`);
+  } catch {
+    return '';
+  }
+}
+
+if (isMainThread) {
+  // A detached mount shows as the root directory.
+  const descriptors = () => readdirSync('/proc/self/fd').filter((fd) => [file, '/'].includes(targetOf(fd))).length;
+  for (let round = 0; round < Number(rounds); round++) {
+    const worker = new Worker(new URL(import.meta.url), { workerData: process.argv.slice(2) });
+    await once(worker, 'message');
+    await worker.terminate();
+  }
+  const mappings = readFileSync('/proc/self/maps', 'utf8').split(file).length - 1;
+  console.log(JSON.stringify({ descriptors: descriptors(), mappings }));
+} else {
+  await jobs[name]();
+}
