@@ -104,7 +104,9 @@ JS_FUNCTION(js_map_file) {
   remember(start, length);
 
   napi_value buffer = NULL;
-  napi_create_external_arraybuffer(env, start, length, forget, (void *)length, &buffer);
+  napi_status status = napi_create_external_arraybuffer(env, start, length, forget, (void *)length, &buffer);
+  /* A worker that is ending is refused, and `forget` may then never run. Only after a generic failure is it sure to. */
+  if (status != napi_ok && status != napi_generic_failure && size > 0) drop_file(start, length);
   return buffer;
 }
 

@@ -7,6 +7,17 @@ const [dist, name, file, rounds] = isMainThread ? process.argv.slice(2) : worker
 const started = () => parentPort.postMessage(null);
 
 const jobs = {
+  async mapping() {
+    const { MappedFile } = await import(`${dist}/native/mapping.js`);
+    const fd = openSync(file);
+    for (let count = 0; ; count++) {
+      new MappedFile(fd, file).close();
+      if (count === 10) started();
+      // A closed mapping keeps its addresses until the event loop has had a turn.
+      if (count % 1000 === 999) await new Promise(setImmediate);
+    }
+  },
+
   /** `file` is an image. */
   async mount() {
     const { createComposefsMount } = await import(`${dist}/image/mount/kernel.js`);

@@ -31,3 +31,6 @@ test('a mount that was not yet attached goes with its worker', async (context) =
   await pull(repository, forge.path, ['os']);
   await expectCleanEnding('mount', fileWith((await getImage(repository, 'os')).bytes));
 });
+
+test('a file that was just being mapped is let go of', () =>
+  expectCleanEnding('mapping', fileWith('content'), { rounds: 40 }));
