@@ -13,6 +13,11 @@ typedef struct {
   size_t length, room;
 } diff_task;
 
+/* False once the worker is ending. It waits for the job, and drops the result. */
+static bool is_wanted(const diff_task *job) {
+  return !atomic_load_explicit(&job->base.stopping, memory_order_relaxed);
+}
+
 static uint8_t *claim(diff_task *job, size_t count) {
   if (job->length + count > job->room) {
     job->room = 2 * job->room + count;
@@ -73,12 +78,13 @@ typedef struct {
   int64_t from, length;
 } match;
 
-static gram_index index_grams(span old) {
+static gram_index index_grams(const diff_task *job) {
+  span old = job->old;
   gram_index index = {.bits = bits_for(old.length)};
   index.heads = allocate((size_t)1 << index.bits, sizeof(uint32_t));
   index.links = allocate(old.length, sizeof(uint32_t));
   /* Backwards, so that a chain starts with the first of a run of equal bytes, which matches longest. */
-  for (int64_t at = (int64_t)old.length - GRAM; at >= 0; at--) {
+  for (int64_t at = (int64_t)old.length - GRAM; at >= 0 && is_wanted(job); at--) {
     uint32_t *head = &index.heads[bucket_of(load64(old.data + at), index.bits)];
     index.links[at] = *head;
     *head = at + 1;
@@ -140,9 +146,9 @@ static int64_t write_run(diff_task *job, int64_t start, int64_t shift, int64_t a
 
 static void run_bspatch(task *base) {
   diff_task *job = (diff_task *)base;
-  gram_index index = index_grams(job->old);
+  gram_index index = index_grams(job);
   int64_t size = job->new.length, start = 0, shift = 0;
-  for (int64_t at = 0; at < size;) {
+  for (int64_t at = 0; at < size && is_wanted(job);) {
     match found = agrees(job, at, shift) ? (match){0, 0} : longest_match(job, &index, at);
     int64_t gain = 0;
     for (int64_t i = 0; i < found.length && gain <= MIN_GAIN; i++) gain += !agrees(job, at + i, shift);
@@ -154,7 +160,7 @@ static void run_bspatch(task *base) {
       at++;
     }
   }
-  if (start < size) write_run(job, start, shift, size, shift);
+  if (start < size && is_wanted(job)) write_run(job, start, shift, size, shift);
   free(index.heads);
   free(index.links);
 }
@@ -176,13 +182,13 @@ static void run_blocks(task *base) {
   span old = job->old, new = job->new;
   int bits = bits_for(2 * old.length / BLOCK);
   uint32_t *blocks = allocate((size_t)1 << bits, sizeof(uint32_t));
-  for (int64_t block = (int64_t)(old.length / BLOCK) - 1; block >= 0; block--) {
+  for (int64_t block = (int64_t)(old.length / BLOCK) - 1; block >= 0 && is_wanted(job); block--) {
     blocks[bucket_of(sum_block(old.data + block * BLOCK), bits)] = block + 1;
   }
   uint64_t oldest_weight = 1, sum = 0;
   for (int i = 1; i < BLOCK; i++) oldest_weight *= ROLL;
 
-  for (int64_t at = 0, covered = 0; at + BLOCK <= (int64_t)new.length;) {
+  for (int64_t at = 0, covered = 0; at + BLOCK <= (int64_t)new.length && is_wanted(job);) {
     sum = at == covered ? sum_block(new.data + at)
                         : (sum - new.data[at - 1] * oldest_weight) * ROLL + new.data[at + BLOCK - 1];
     int64_t from = ((int64_t)blocks[bucket_of(sum, bits)] - 1) * BLOCK;

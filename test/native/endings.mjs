@@ -28,6 +28,14 @@ const jobs = {
     setImmediate(started);
     setInterval(() => {}, 2 ** 30);
   },
+
+  /** Every byte has many matches that are too short, so each of these would take minutes. */
+  async bspatch() {
+    const { makeBspatch } = await import(`${dist}/native/differ.js`);
+    const old = Buffer.alloc(12_000, '\x01'.padEnd(12, '\0'));
+    for (let count = 0; count < 4; count++) makeBspatch(old, Buffer.alloc(2 ** 30));
+    started();
+  },
 };
 
 function targetOf(fd) {

@@ -34,3 +34,5 @@ test('a mount that was not yet attached goes with its worker', async (context) =
 
 test('a file that was just being mapped is let go of', () =>
   expectCleanEnding('mapping', fileWith('content'), { rounds: 40 }));
+
+test('a worker does not wait for the patches that it was making', () => expectCleanEnding('bspatch', fileWith('')));
