@@ -60,9 +60,11 @@ typedef struct {
 static int pump(xz_task *job, xz_stream *stream) {
   uint8_t input[STEP], window[STEP];
   bool input_ended = false;
+  /* A job that had to go to the pool is not told when its worker ends, and would wait for ever. */
+  bool may_wait = job->held && !job->base.work;
   for (;;) {
     if (*job->cancelled || job->base.stopping) return -ECANCELED;
-    if (job->held && *job->held && stream->total_out >= job->head_start) {
+    if (may_wait && *job->held && stream->total_out >= job->head_start) {
       usleep(PAUSE_MICROSECONDS);
       continue;
     }

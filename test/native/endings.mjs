@@ -36,6 +36,14 @@ const jobs = {
     for (let count = 0; count < 4; count++) makeBspatch(old, Buffer.alloc(2 ** 30));
     started();
   },
+
+  /** `file` is 100 bytes, packed with xz. The decoder waits for one before it that never finishes. */
+  async held() {
+    const { xzDecode } = await import(`${dist}/native/compression.js`);
+    const job = { inputFd: openSync(file), offset: 0, output: Buffer.alloc(100), size: 100, memoryLimit: 2 ** 27 };
+    xzDecode({ ...job, headStart: { bytes: 0, until: new Promise(() => {}) }, signal: new AbortController().signal });
+    started();
+  },
 };
 
 function targetOf(fd) {

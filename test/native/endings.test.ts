@@ -3,9 +3,10 @@ import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { getImage, pull } from '../../src/index.js';
+import { ADDON, compileAddon, packageWithoutAddon } from '../support/addon.js';
 import { Forge } from '../support/forge.js';
 import { needs } from '../support/needs.js';
-import { ROOT, start } from '../support/run.js';
+import { ROOT, run, start } from '../support/run.js';
 import { newRepository, scratch } from '../support/scratch.js';
 
 const UNLESS_HUNG = { timeout: 100_000, killSignal: 'SIGKILL' };
@@ -36,3 +37,12 @@ test('a file that was just being mapped is let go of', () =>
   expectCleanEnding('mapping', fileWith('content'), { rounds: 40 }));
 
 test('a worker does not wait for the patches that it was making', () => expectCleanEnding('bspatch', fileWith('')));
+
+test('where no thread can be started, a decoder does not wait for a worker that has ended', async (context) => {
+  needs(context, 'cc', 'xz');
+  const [root, refusal, part] = [packageWithoutAddon(), join(scratch(), 'refusal.c'), fileWith(Buffer.alloc(100))];
+  writeFileSync(refusal, '#include <errno.h>\nint __wrap_pthread_create(void) { return EAGAIN; }\n');
+  compileAddon(join(root, ADDON), ['-O0', '-Wl,--wrap=pthread_create', refusal]);
+  run('xz', part);
+  await expectCleanEnding('held', `${part}.xz`, { root });
+});
