@@ -21,6 +21,8 @@ function buildNpmTree(work: string): string {
   run('npm', ['pack', '--ignore-scripts=false', `--pack-destination=${work}`], { cwd: ROOT });
   run('tar', ['--no-same-owner', '-xf', `cfstore-${version}.tgz`, '--exclude=*.node'], { cwd: work });
   const tree = join(work, 'package');
+  // npm keeps the modes of the clone, whose files may be private to its owner.
+  run('chmod', ['-R', 'u=rwX,go=rX', tree]);
   for (const target of TARGETS) compileAddon(target, tree);
   return tree;
 }

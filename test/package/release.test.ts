@@ -31,11 +31,17 @@ const debFor = (arch) => join(RELEASE, `cfstore_${version}_${arch}.deb`);
 const rpmFor = (machine) => join(RELEASE, `cfstore-${version}-1.${machine}.rpm`);
 const UNITS = readdirSync(`${ROOT}systemd`).map((name) => `/usr/lib/systemd/system/${name}`);
 
+/** In a clone that only its owner can read, as a umask of 077 makes it. */
+function buildRelease() {
+  run('chmod', '-R', 'go=', cloneInto(clone));
+  return succeed(documented('npm run package'), { cwd: clone });
+}
+
 let built: Promise<string> | undefined;
 beforeEach(async (context) => {
   if (process.arch !== 'x64') context.skip('the release is tested on x86-64');
   needs(context, 'git', 'aarch64-linux-gnu-gcc', 'qemu-aarch64-static', 'dpkg-deb', 'rpmbuild');
-  built ??= succeed(documented('npm run package'), { cwd: cloneInto(clone) });
+  built ??= buildRelease();
   await built;
 }, SLOW.timeout);
 afterAll(() => rmSync(clone, { recursive: true }));
@@ -55,6 +61,16 @@ test('the checksum file has every other file', async () => {
   const others = readdirSync(RELEASE).filter((name) => name !== 'SHA256SUMS');
   expect(others).toHaveLength(7);
   expect(await succeed(documented('sha256sum'), { cwd: RELEASE })).toBe(others.map((name) => `${name}: OK\n`).join(''));
+});
+
+test('everyone can read what the packages hold', () => {
+  const listings = [
+    run('tar', '-tvf', TARBALL),
+    run('dpkg-deb', '--contents', debFor('amd64')),
+    run('rpm', '--dbpath', scratch(), '-qlvp', rpmFor('x86_64')),
+  ];
+  const lines = listings.flatMap((listing) => listing.split('\n'));
+  expect(lines.filter((line) => !/^(-rw-r--r--|[-d]rwxr-xr-x|lrwxrwxrwx) /.test(line))).toEqual([]);
 });
 
 describe('the npm tarball', SLOW, () => {
