@@ -57,6 +57,18 @@ test(
   },
 );
 
+test('a rotten block in a sealed repository is reported as damage, or done without', slow, async (context) => {
+  needs(context, 'filefrag');
+  const refused = { code: 'DAMAGED', message: expect.stringMatching(/is unreadable/) };
+  expect(await runGuest(context, '6.12', 'rot.mjs')).toEqual({
+    cat: refused,
+    publish: refused,
+    updateCache: null,
+    pull: null,
+    warnings: [expect.stringMatching(/rebuilding the cache/), expect.stringMatching(/source file .* is unreadable/)],
+  });
+});
+
 test('what the kernel does not check, or does by another default, harms no file', slow, async (context) => {
   needs(context, 'mkfs.btrfs');
   expect(await runGuest(context, ['--module', 'btrfs', '6.12'], 'defaults.mjs')).toEqual({

@@ -9,7 +9,7 @@ import { type OperationOptions, warn } from '../../operation.js';
 import type { StoredCommit } from '../commits.js';
 import { commitStreamDigest, listCommits } from '../commits.js';
 import { removeLinks, streamRefPath } from '../links.js';
-import { withObject } from '../objects.js';
+import { objectFault } from '../objects.js';
 import { checkWritable, type Repository } from '../repository.js';
 import { Transaction } from '../write/transaction.js';
 import { CacheBuilder } from './builder.js';
@@ -91,7 +91,10 @@ export async function indexNewCommits(
 export function findCacheDamage(repository: Repository): string | null {
   try {
     const manifest = readManifest(repository);
-    for (const digest of manifest ? cacheObjects(manifest) : []) withObject(repository, digest, () => {});
+    for (const digest of manifest ? cacheObjects(manifest) : []) {
+      const fault = objectFault(repository, digest);
+      if (fault) return fault;
+    }
     return null;
   } catch (error) {
     return problemOf(error);

@@ -1,7 +1,7 @@
 /* Carries out a part's instructions. What they make goes through ingest, which checks it like any other file. */
 import { readSync } from 'node:fs';
 import { setImmediate } from 'node:timers/promises';
-import { damaged, hasCode, malformed, withContext } from '../../../errors.js';
+import { damaged, hasCode, isSystemError, malformed, withContext } from '../../../errors.js';
 import { sliceExactly } from '../../../formats/bytes.js';
 import { bspatch } from '../../../formats/delta/bspatch.js';
 import { interpretPart, type Piece } from '../../../formats/delta/part.js';
@@ -154,15 +154,20 @@ export class PartApplier {
     this.#source?.mapping?.close();
     this.#source = null;
     const mapping = path && size > SMALL_SOURCE ? MappedFile.open(path) : null;
-    this.#source = { id, mapping, bytes: mapping?.bytes ?? (path ? this.#readSmall(path, size) : (inline as Buffer)) };
+    const bytes = mapping?.bytes ?? (path ? this.#readSmall(id, path, size) : (inline as Buffer));
+    this.#source = { id, mapping, bytes };
     return this.#source.bytes;
   }
 
-  #readSmall(path: string, size: number): Buffer {
-    return this.#smallSource.subarray(
-      0,
-      withDescriptor(path, 'r', (fd) => readSync(fd, this.#smallSource, 0, size, 0)),
-    );
+  /** The kernel stops at a block that fails fs-verity: with EIO if that is the first, and else with a short read. */
+  #readSmall(id: Checksum, path: string, size: number): Buffer {
+    try {
+      const length = withDescriptor(path, 'r', (fd) => readSync(fd, this.#smallSource, 0, size, 0));
+      if (length === size) return this.#smallSource.subarray(0, size);
+    } catch (error) {
+      if (!isSystemError(error, 'EIO')) throw error;
+    }
+    throw damaged(`its source file ${abbreviate(id)} is unreadable`);
   }
 
   #account(bytes: number): void {
