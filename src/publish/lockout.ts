@@ -3,13 +3,13 @@ import { CfstoreError } from '../errors.js';
 import { EMPTY } from '../formats/bytes.js';
 import * as gv from '../formats/gvariant/codecs.js';
 import type { Checksum } from '../formats/ids.js';
-import { metadataText, parseCommit } from '../formats/ostree/commit.js';
+import { metadataText, parseCommit, refBindings } from '../formats/ostree/commit.js';
 import { ostreeObjectPath } from '../formats/ostree/names.js';
 import { ENGINES, type Engine, signaturesIn } from '../formats/ostree/signatures.js';
 import { type OperationOptions, warn } from '../operation.js';
 import { plural, quote } from '../text.js';
 import type { Archive } from './archive.js';
-import type { Refs } from './archive-refs.js';
+import { aliasChain, type Refs } from './archive-refs.js';
 import type { Release } from './selection.js';
 import type { Signers } from './signing.js';
 import { INDEX_FILE, readSignatures, SUMMARY_FILE } from './summary/signed-file.js';
@@ -79,7 +79,8 @@ export async function checkNoLockout(
     }
 
     const expected = data && metadataText(parseCommit(data), 'ostree.collection-binding');
-    const isBoundTo = (collection: string): boolean => release.isBound && release.collection === collection;
+    const isBoundTo = (collection: string): boolean =>
+      release.bindings !== undefined && release.collection === collection;
     const unbound = (collection: string): string =>
       `the new commit of ${quote(ref)} is not bound to the collection ${quote(collection)}, so clients that check for it`;
     if (expected && expected === archive.collection && !isBoundTo(expected))
@@ -87,6 +88,20 @@ export async function checkNoLockout(
     else if (archive.collection && previous !== release.id && !isBoundTo(archive.collection))
       warn(options, `${unbound(archive.collection)} will refuse it`);
   }
+
+  // An alias moves with its ref, and clients check the binding against the name that they asked for.
+  for (const [alias, previous] of before) {
+    const ref = releases.has(alias) ? undefined : aliasChain(archive, alias).find((link) => releases.has(link));
+    const bindings = ref === undefined ? undefined : releases.get(ref)?.bindings;
+    if (ref === undefined || !bindings || bindings.includes(alias) || !isPullableAs(archive, previous, alias)) continue;
+    const problem = `the new commit of ${quote(ref)} is not bound to its alias ${quote(alias)}, so clients of the alias would be locked out`;
+    object('BINDING', problem, `Commit it with --bind-ref ${alias}`);
+  }
+}
+
+function isPullableAs(archive: Archive, commit: Checksum, ref: string): boolean {
+  if (archive.size(ostreeObjectPath(commit, 'commit')) === null) return false;
+  return refBindings(parseCommit(archive.metadata(commit, 'commit')))?.includes(ref) ?? true;
 }
 
 function detachedMetadata(archive: Archive, commit: Checksum): gv.Dictionary {

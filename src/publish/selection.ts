@@ -29,7 +29,8 @@ export interface SelectionOptions extends OperationOptions {
 export interface Release {
   id: Checksum;
   collection: string | undefined;
-  isBound: boolean;
+  /** The refs that it may be pulled as. Undefined if any will do. */
+  bindings: readonly string[] | undefined;
   /** The signatures that it came with. */
   commitMeta: Buffer | null;
 }
@@ -70,7 +71,7 @@ export function chooseReleases(
       return;
     }
     const collection = metadataText(commit, 'ostree.collection-binding');
-    releases.set(ref, { id, collection, isBound: bound !== undefined, commitMeta: readCommitMeta(repository, id) });
+    releases.set(ref, { id, collection, bindings: bound, commitMeta: readCommitMeta(repository, id) });
   };
 
   for (const name of names) {

@@ -1,6 +1,6 @@
 /* Changes of keys, and publishes that clients of the last one would refuse. */
 import { generateKeyPairSync } from 'node:crypto';
-import { appendFileSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { appendFileSync, readFileSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { publish, pull } from '../../src/index.js';
@@ -159,4 +159,24 @@ test("a change of keys covers Flatpak's index, and so does going without", async
 
   await publish(null, dest, [], { sign: false });
   await expect(ring.pullsWith('gpg2', dest, ref)).rejects.toMatchObject({ code: 'UNSIGNED' });
+});
+
+test("a ref's alias is not moved to a commit that clients would refuse under the alias's name", async () => {
+  const { repository, dest, commit } = await publisher();
+  await commit('os', { n: '1' }, { bindRef: ['stable', 'lts'] });
+  await publish(repository, dest, ['os']);
+  // No client can pull "broken" today.
+  for (const [alias, ref] of Object.entries({ stable: 'os', lts: 'stable', broken: 'os' }))
+    symlinkSync(ref, join(dest, 'refs/heads', alias));
+  const before = snapshot(dest);
+  await commit('os', { n: '2' }, { bindRef: ['stable'] });
+  await expect(publish(repository, dest, ['os'])).rejects.toThrow(/its alias "lts".*`bindRef` lts/);
+  expect(snapshot(dest)).toBe(before);
+
+  await commit('os', { n: '3' }, { bindRef: ['stable', 'lts'] });
+  await publish(repository, dest, ['os']);
+  await commit('os', { n: '4' });
+  const { options, warnings } = listening({ allowLockout: true, withdraw: ['lts'] });
+  await publish(repository, dest, ['os'], options);
+  expect(warnings).toEqual([expect.stringMatching(/its alias "stable"/)]);
 });
