@@ -124,19 +124,23 @@ async function update(
   const deltas = await makeDeltas(archive, changes.after, wantedDeltas(archive, chosen, strategy), options);
   const keep = options.keep ?? Math.max(1, strategy.latest);
   const kept = keptCommits(archive, changes.after, keep);
-  const objects = options.prune
-    ? liveObjects(archive, [...kept, ...foreignRefs.flatMap(({ commit }) => versionsOf(archive, null, commit, keep))])
-    : null;
+  const liveWith = (commits: Checksum[]): IdSet =>
+    liveObjects(archive, [...kept, ...commits.flatMap((commit) => versionsOf(archive, null, commit, keep))]);
+  let objects = options.prune ? liveWith(foreignRefs.map(({ commit }) => commit)) : null;
   const bags = options.bags === false ? null : await makeBags(archive, kept, objects, options);
 
-  // Unless this is a prune, ostree may have moved other refs in the meantime.
-  const heads = planRefChanges(repository, archive, releases, listed, { ...options, onEvent: undefined }).after;
+  // ostree may have moved other refs in the meantime. "ostree refs --create" takes no lock, so even during a prune.
+  const quietly = { ...options, onEvent: undefined };
+  const heads = planRefChanges(repository, archive, releases, listed, quietly).after;
   for (const ref of changes.moved) heads.set(ref, changes.after.get(ref) as Checksum);
+  const latestForeignRefs = readForeignRefs(archive, quietly);
+  const tips = [...heads.values(), ...latestForeignRefs.map(({ commit }) => commit)];
+  if (tips.some((commit) => objects && !objects.hasHex(commit))) objects = liveWith(tips);
   const served = surveyDeltas(archive, options).filter(({ to }) => !objects || objects.hasHex(to));
   const tables = indexDeltas(archive, served, heads.values());
   await archive.flush();
   options.signal?.throwIfAborted();
-  const content = { refs: heads, foreignRefs, tables, settings, previous };
+  const content = { refs: heads, foreignRefs: latestForeignRefs, tables, settings, previous };
   const summaryChanged = await switchOver(archive, changes, content, signers, options);
 
   const pruned =

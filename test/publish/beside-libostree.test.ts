@@ -170,3 +170,20 @@ test('a ref that ostree moves during a publish is not put back by the summary', 
   await publish(repository, peer.path, ['ours'], { onEvent });
   expect(await ostreePulls(peer.path, 'theirs')).toBe(moved);
 });
+
+test('a prune keeps the commit of a ref that ostree creates meanwhile, which takes no lock', async (context) => {
+  needs(context, 'ostree');
+  const [{ repository, commit }, peer] = [await publisher(), ostreeRepository()];
+  const orphan = (n) => peer.ostree('commit', '--orphan', '--no-bindings', writeTree({ n }));
+  const [own, mirrored] = [orphan('1'), orphan('2')];
+  await commit('ours', { n: '3' });
+  const onEvent = () => {
+    if (existsSync(join(peer.path, 'refs/heads/saved'))) return;
+    peer.ostree('refs', '--create=saved', own);
+    peer.ostree('refs', '--collections', '--create=org.a.B:saved', mirrored);
+  };
+  await publish(repository, peer.path, ['ours'], { prune: true, onEvent });
+  expect(await ostreePulls(peer.path, 'saved')).toBe(own);
+  expect(peer.ostree('cat', mirrored, '/n')).toBe('2');
+  expect(peer.ostree('summary', '--view')).toContain(mirrored);
+});
