@@ -3,6 +3,7 @@ import { lstatSync, readdirSync, readFileSync, readlinkSync, realpathSync } from
 import { dirname, join, relative, resolve } from 'node:path';
 import { CfstoreError, ifPresent, isSystemError } from '../errors.js';
 import { type Checksum, isChecksum } from '../formats/ids.js';
+import { MAX_NAME } from '../formats/inode.js';
 import { isRefFragment } from '../formats/ostree/names.js';
 import { regularFileSize } from '../native/files.js';
 import { type OperationOptions, warn } from '../operation.js';
@@ -87,6 +88,24 @@ export function aliasChain(archive: Archive, ref: string): string[] {
     path = next;
   }
   return chain;
+}
+
+/** Throws unless a ref's file can be written once `going` have gone. Finding that out later would leave some refs moved. */
+export function checkRoomFor(archive: Archive, ref: string, going: ReadonlySet<string>): void {
+  const parts = ref.split('/');
+  if (parts.some((part) => Buffer.byteLength(part) > MAX_NAME))
+    throw new CfstoreError('USAGE', `the ref ${quote(ref)} has a part that is longer than ${MAX_NAME} bytes`);
+  for (let count = 1; count <= parts.length; count++) {
+    const path = `refs/heads/${parts.slice(0, count).join('/')}`;
+    const status = ifPresent(() => lstatSync(join(archive.path, path)));
+    if (!status) return;
+    const isOwn = count === parts.length;
+    // Only a folder can hold the ref, and only a folder cannot be replaced by it.
+    if (status.isDirectory() !== isOwn) continue;
+    const obstacle = (isOwn ? archive.list(path) : [path]).find((file) => !going.has(relative('refs/heads', file)));
+    if (obstacle === undefined) return;
+    throw new CfstoreError('USAGE', `${quote(obstacle)} is in the way of the ref ${quote(ref)}`, 'Remove it.');
+  }
 }
 
 /** Those of remotes come last, since in libostree they win over a mirrored ref of the same collection and name. */

@@ -14,7 +14,7 @@ import { resolveRef, resolveRevision } from '../store/refs/revisions.js';
 import type { Repository } from '../store/repository.js';
 import { abbreviate, quote } from '../text.js';
 import type { Archive } from './archive.js';
-import { aliasChain, commitInRefFile, listRefFiles, type Refs, readRefs } from './archive-refs.js';
+import { aliasChain, checkRoomFor, commitInRefFile, listRefFiles, type Refs, readRefs } from './archive-refs.js';
 
 export interface SelectionOptions extends OperationOptions {
   /** Publishes every stored ref, each without its `REMOTE:`. */
@@ -135,6 +135,7 @@ export function planRefChanges(
   }
   for (const [ref, { id }] of releases) after.set(ref, id);
   checkNoClash([...after.keys()]);
+  for (const ref of moved) checkRoomFor(archive, ref, going);
   const withdrawn = [...going].map((name) => ({ name, commit: commitOf(name), hasFile: hasFile.has(name) }));
   return { before, after, withdrawn, moved };
 }

@@ -131,3 +131,21 @@ test('with a collection id, metadata goes into the ostree-metadata ref too, as o
   expect(peer.ostree('show', '--raw', 'ostree-metadata')).toMatch(/'a': <'1'>, 'b': <'2'>/);
   peer.ostree('fsck', '--verify-bindings');
 });
+
+test.for([
+  ['a stray file in its folder', 'os', /"refs\/heads\/os\/.DS_Store" is in the way of the ref "os"/],
+  ['a dangling alias above it', 'gone/new', /"refs\/heads\/gone" is in the way/],
+  ['a link to a folder of other refs above it', 'link/1', /"refs\/heads\/link" is in the way/],
+  ['too long a name', `new/${'x'.repeat(256)}`, /longer than 255 bytes/],
+])('a ref with %s is refused before any ref changes', async ([, ref, message]) => {
+  const { repository, dest, commit, release } = await publisher();
+  for (const name of ['os/1', 'other/1']) await release(name, { name });
+  writeTree({ 'refs/heads/os/.DS_Store': '' }, dest);
+  symlinkSync('absent', join(dest, 'refs/heads/gone'));
+  symlinkSync('other', join(dest, 'refs/heads/link'));
+  const refs = () => run('find', join(dest, 'refs'), '-printf', '%P %i\n');
+  const before = refs();
+  await commit('next', { n: '1' }, { bindings: false });
+  await expect(publish(repository, dest, ['next', `next=${ref}`], { withdraw: ['os/1'] })).rejects.toThrow(message);
+  expect(refs()).toBe(before);
+});
