@@ -12,7 +12,7 @@ import {
 } from 'node:fs';
 import { dirname, join, relative } from 'node:path';
 import { inflateRawSync } from 'node:zlib';
-import { CfstoreError, hasCode, ifPresent, malformed, withContext } from '../errors.js';
+import { CfstoreError, hasCode, ifPresent, isSystemError, malformed, withContext } from '../errors.js';
 import { EMPTY } from '../formats/bytes.js';
 import { NONE } from '../formats/columns.js';
 import { type KeyGroup, keyBoolean, parseKeyFile } from '../formats/config/keyfile.js';
@@ -269,6 +269,8 @@ export class Archive implements FileReader {
     try {
       return read(this.#locate(path));
     } catch (error) {
+      if (isSystemError(error, 'ENOENT'))
+        throw new CfstoreError('NOT_FOUND', `${join(this.path, path)} is missing`, 'Publish its commit again.');
       throw withContext(error, `cannot read ${join(this.path, path)}`, 'Remove it, and publish its commit again.');
     }
   }

@@ -2,7 +2,7 @@
 import { CfstoreError } from '../errors.js';
 import { type Checksum, isChecksum } from '../formats/ids.js';
 import { metadataText, refBindings } from '../formats/ostree/commit.js';
-import { isRef, METADATA_REF } from '../formats/ostree/names.js';
+import { isRef, METADATA_REF, ostreeObjectPath } from '../formats/ostree/names.js';
 import { partOf, refusePart } from '../formats/ostree/partial-commit.js';
 import { type OperationOptions, warn } from '../operation.js';
 import { bareRef } from '../pull/targets.js';
@@ -130,6 +130,7 @@ export function planRefChanges(
     const followed = stop === undefined ? commit : releases.get(stop)?.id;
     if (!followed && !releases.has(ref))
       throw new CfstoreError('USAGE', `${quote(ref)} is an alias of ${quote(stop ?? '')}`, `Add --withdraw ${ref}.`);
+    if (stop === undefined && !releases.has(ref)) checkHasCommit(archive, ref, commit, releases);
     after.set(ref, releases.get(ref)?.id ?? (followed as Checksum));
     if (after.get(ref) === followed) moved.delete(ref);
   }
@@ -138,6 +139,14 @@ export function planRefChanges(
   for (const ref of moved) checkRoomFor(archive, ref, going);
   const withdrawn = [...going].map((name) => ({ name, commit: commitOf(name), hasFile: hasFile.has(name) }));
   return { before, after, withdrawn, moved };
+}
+
+/** No summary can list a ref without its commit object. */
+function checkHasCommit(archive: Archive, ref: string, commit: Checksum, releases: ReadonlyMap<string, Release>): void {
+  if (archive.size(ostreeObjectPath(commit, 'commit')) !== null) return;
+  if ([...releases.values()].some(({ id }) => id === commit)) return;
+  const remedy = `Publish that ref again, or add --withdraw ${ref}.`;
+  throw new CfstoreError('NOT_FOUND', `the commit of ${quote(ref)} is missing`, remedy);
 }
 
 /** Refs are files, so `a` and `a/b` cannot both exist. */

@@ -187,3 +187,15 @@ test('a prune keeps the commit of a ref that ostree creates meanwhile, which tak
   expect(peer.ostree('cat', mirrored, '/n')).toBe('2');
   expect(peer.ostree('summary', '--view')).toContain(mirrored);
 });
+
+test('a lost object is reported with what brings it back', async () => {
+  const { repository, dest, commit, release } = await publisher();
+  await release('os', { file: 'one' }, { bags: false });
+  rmSync(find(dest, '*.filez')[0]);
+  await expect(publish(null, dest)).rejects.toThrow(/filez is missing. Publish its commit again/);
+  rmSync(find(dest, '*.commit')[0]);
+  await commit('other', { file: 'two' });
+  await expect(publish(repository, dest, ['other'])).rejects.toThrow(/commit of "os" is missing.*`withdraw` os/);
+  expect(find(dest, '*.commit')).toEqual([]);
+  await publish(repository, dest, ['os', 'other']);
+});
