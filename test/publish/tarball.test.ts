@@ -148,6 +148,11 @@ test('devices and FIFOs are refused, or left out of a tarball and of a directory
   expect(notices).toEqual(['left out 2 devices, FIFOs or sockets', 'left out 1 device, FIFO or socket']);
 });
 
+test('the rest of a file from another volume is not taken for a device, and left out', async () => {
+  const bytes = tarball(tarEntry('big', { type: 'M', data: 'rest' }));
+  await expect(commit(await newRepository(), bytes, { skipSpecial: true })).rejects.toThrow(/"big".*another volume/);
+});
+
 const named = (path, options) => tarEntry('x', { pax: { path }, ...options });
 const sparseFile = (size) =>
   tarEntry('huge', { pax: { 'GNU.sparse.size': size, 'GNU.sparse.numblocks': '1', 'GNU.sparse.map': `${size},0` } });

@@ -1,10 +1,12 @@
 /* What a directory and a tarball share: the options that change their entries, and what OSTree cannot hold. */
-import { CfstoreError } from '../../errors.js';
+import { CfstoreError, malformed } from '../../errors.js';
 import { type ByteString, byName, isValidUtf8 } from '../../formats/bytes.js';
 import {
   type Attributes,
   checkXattrs,
   fileType,
+  S_IFBLK,
+  S_IFCHR,
   S_IFDIR,
   S_IFIFO,
   S_IFLNK,
@@ -14,6 +16,13 @@ import {
 import { checkFileHeader, type FileHeader } from '../../formats/ostree/file.js';
 import { notify, type OperationOptions } from '../../operation.js';
 import { plural } from '../../text.js';
+
+const SPECIAL_KINDS = new Map([
+  [S_IFBLK, 'a device'],
+  [S_IFCHR, 'a device'],
+  [S_IFIFO, 'a FIFO'],
+  [S_IFSOCK, 'a socket'],
+]);
 
 export interface EntryOptions extends OperationOptions {
   /** These replace the owner of everything. */
@@ -52,8 +61,10 @@ export class SpecialFiles {
   skips(entry: { mode: number }): boolean {
     const type = fileType(entry);
     if (type === S_IFREG || type === S_IFLNK || type === S_IFDIR) return false;
+    const kind = SPECIAL_KINDS.get(type);
+    // libarchive gives no type to the rest of a file in a multi-volume tarball. Leaving that out would lose data.
+    if (!kind) throw malformed('it has no known type, or continues a file from another volume');
     if (!this.#options.skipSpecial) {
-      const kind = type === S_IFSOCK ? 'a socket' : type === S_IFIFO ? 'a FIFO' : 'a device';
       const problem = `it is ${kind}, and OSTree has only files, symlinks and directories`;
       throw new CfstoreError('UNSUPPORTED', problem, 'Remove it, or pass --skip-special.');
     }
