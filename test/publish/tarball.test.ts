@@ -1,18 +1,29 @@
 import { execFileSync, spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { closeSync, linkSync, openSync, readFileSync, truncateSync, writeFileSync, writeSync } from 'node:fs';
+import {
+  closeSync,
+  linkSync,
+  openSync,
+  readdirSync,
+  readFileSync,
+  readlinkSync,
+  truncateSync,
+  writeFileSync,
+  writeSync,
+} from 'node:fs';
 import { join } from 'node:path';
 import { PassThrough, Readable } from 'node:stream';
 import { Worker } from 'node:worker_threads';
 import { gzipSync } from 'node:zlib';
 import fc from 'fast-check';
-import { expect, test } from 'vitest';
+import { expect, onTestFinished, test } from 'vitest';
+import { ifPresent } from '../../src/errors.js';
 import { CfstoreError, commitDirectory, commitTarball, fsck, listRefs, publish } from '../../src/index.js';
 import { needs } from '../support/needs.js';
 import { ostreeRepository, variedTree, writeTree } from '../support/ostree.js';
 import { PEERS } from '../support/peers.js';
 import { noise } from '../support/random.js';
-import { cfstore, MAIN, ROOT, run, startCfstore } from '../support/run.js';
+import { cfstore, MAIN, ROOT, run, startCfstore, until } from '../support/run.js';
 import { newRepository, scratch } from '../support/scratch.js';
 import { listening } from '../support/serve.js';
 import { END, tarball, tarDirectory, tarEntry } from './tar-writer.js';
@@ -292,4 +303,35 @@ test('the command ends on a signal while its input stays open', async () => {
   await new Promise((resolve) => child.stdin.write(file('a', noise('a', 3e6)), resolve));
   child.kill('SIGTERM');
   expect(await once(child, 'exit')).toEqual([143, null]);
+});
+
+/** Resolves once the command has opened the FIFO, which has no writer yet. */
+async function commitFifo() {
+  const [repository, fifo] = [await newRepository(), join(scratch(), 'fifo')];
+  run('mkfifo', fifo);
+  const { child, done } = startCfstore(repository, ['commit', fifo, '--ref=os', '--timestamp=@1']);
+  onTestFinished(() => void child.kill('SIGKILL'));
+  const folder = `/proc/${child.pid}/fd`;
+  await until(() => readdirSync(folder).some((fd) => ifPresent(() => readlinkSync(join(folder, fd))) === fifo));
+  return { fifo, child, done };
+}
+
+test.for([
+  ['no writer', null],
+  ['a silent writer', file('a', noise('a', 3e6))],
+])('the command ends on a signal while its FIFO has %s', async ([, start]) => {
+  const { fifo, child, done } = await commitFifo();
+  if (start) {
+    const writer = openSync(fifo, 'w');
+    onTestFinished(() => closeSync(writer));
+    writeFileSync(writer, start);
+  }
+  child.kill('SIGTERM');
+  expect((await done).status).toBe(143);
+});
+
+test('a FIFO is read to its end, though its writer comes late', async () => {
+  const [{ fifo, done }, bytes] = [await commitFifo(), tarball(file('a', noise('a', 3e6)))];
+  writeFileSync(fifo, bytes);
+  expect((await done).stdout.trim()).toBe((await commit(await newRepository(), bytes)).commit);
 });
