@@ -1,7 +1,9 @@
 /* The archive repository that is being published: reading it, and adding files in an order that clients can follow. */
 import {
+  closeSync,
   existsSync,
   lstatSync,
+  openSync,
   readdirSync,
   readSync,
   renameSync,
@@ -147,8 +149,15 @@ export class Archive implements FileReader {
   }
 
   stageWith(path: string, write: (fd: number) => void): void {
-    const temporary = join(this.path, STAGING, String(this.#serial++));
+    const temporary = this.#nextTemporary();
     withDescriptor(temporary, 'wx', write);
+    this.#staged.set(path, temporary);
+  }
+
+  async stageWithAsync(path: string, write: (fd: number) => Promise<void>): Promise<void> {
+    const temporary = this.#nextTemporary();
+    const fd = openSync(temporary, 'wx');
+    await write(fd).finally(() => closeSync(fd));
     this.#staged.set(path, temporary);
   }
 
@@ -254,6 +263,10 @@ export class Archive implements FileReader {
 
   servedSize(id: Checksum): number {
     return this.size(ostreeObjectPath(id, 'filez')) ?? 0;
+  }
+
+  #nextTemporary(): string {
+    return join(this.path, STAGING, String(this.#serial++));
   }
 
   #isEmptyFolder(path: string): boolean {

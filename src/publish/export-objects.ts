@@ -1,6 +1,6 @@
 /* Writes a stored commit's objects into an archive repository. */
 import { createHash } from 'node:crypto';
-import { readSync, writeFileSync } from 'node:fs';
+import { closeSync, openSync, readSync, writeFileSync } from 'node:fs';
 import { setImmediate } from 'node:timers/promises';
 import { Deflate, type DeflateOptions, deflateSync } from 'fflate';
 import { withContext } from '../errors.js';
@@ -11,7 +11,6 @@ import { encodeArchiveHeader, encodeHashedHeader } from '../formats/ostree/file.
 import { ostreeObjectPath } from '../formats/ostree/names.js';
 import type { CommitTree } from '../formats/repository/commit-tree.js';
 import type { StoredFile } from '../formats/repository/stored-object.js';
-import { withDescriptor } from '../native/files.js';
 import { type OperationOptions, progressReporter } from '../operation.js';
 import { objectPath } from '../store/objects.js';
 import type { Repository } from '../store/repository.js';
@@ -40,7 +39,7 @@ export async function exportCommit(
 
   for (const [index, object] of missing.entries()) {
     const { id, type, path } = object;
-    const write = (fd: number): void => {
+    const write = async (fd: number): Promise<void> => {
       if (type !== 'file') {
         writeFileSync(fd, metadataBytes(tree, id));
         return;
@@ -48,7 +47,7 @@ export async function exportCommit(
       const file = tree.file(tree.table.rowOf(id));
       writeFileSync(fd, encodeArchiveHeader(file));
       if (file.size > STREAM_ABOVE && file.digest) {
-        deflateLarge(objectPath(repository, file.digest), id, file, fd, settings);
+        await deflateLarge(objectPath(repository, file.digest), id, file, fd, settings, options.signal);
         return;
       }
       // A symlink has no content, but reading it checks its header.
@@ -56,7 +55,7 @@ export async function exportCommit(
       if (!file.target) writeFileSync(fd, deflateSync(content, settings));
     };
     try {
-      archive.stageWith(pathOf(id, type), write);
+      await archive.stageWithAsync(pathOf(id, type), write);
     } catch (error) {
       throw withContext(error, `cannot publish ${decodeUtf8(path) || '/'}`);
     }
@@ -73,16 +72,29 @@ function deflateSettings({ config }: Archive): DeflateOptions {
   return Number.isNaN(level) ? {} : { level: Math.min(9, Math.max(1, level)) as 1 };
 }
 
-function deflateLarge(path: string, id: Checksum, file: StoredFile, output: number, settings: DeflateOptions): void {
+/** It yields between chunks, since a file of gigabytes takes minutes. */
+async function deflateLarge(
+  path: string,
+  id: Checksum,
+  file: StoredFile,
+  output: number,
+  settings: DeflateOptions,
+  signal: AbortSignal | undefined,
+): Promise<void> {
   const hash = createHash('sha256').update(encodeHashedHeader(file));
   const deflater = new Deflate(settings, (piece: Uint8Array): void => writeFileSync(output, piece));
   const chunk = Buffer.allocUnsafeSlow(MiB);
-  withDescriptor(path, 'r', (fd) => {
+  const fd = openSync(path, 'r');
+  try {
     for (let length = 1; length > 0; ) {
       length = readSync(fd, chunk);
       hash.update(chunk.subarray(0, length));
       deflater.push(chunk.subarray(0, length), length === 0);
+      await setImmediate();
+      signal?.throwIfAborted();
     }
-  });
+  } finally {
+    closeSync(fd);
+  }
   if (hash.digest('hex') !== id) throw rottenFile(id);
 }

@@ -1,10 +1,12 @@
-import { execFileSync } from 'node:child_process';
+import { execFile } from 'node:child_process';
 import { type KeyObject, sign, verify } from 'node:crypto';
+import { promisify } from 'node:util';
 import { CfstoreError } from '../errors.js';
 import { EMPTY } from '../formats/bytes.js';
 import { parseEd25519SecretKey } from '../formats/config/public-keys.js';
 import type { Dictionary } from '../formats/gvariant/codecs.js';
 import { ENGINES, type Engine, signaturesIn, withSignatures } from '../formats/ostree/signatures.js';
+import type { OperationOptions } from '../operation.js';
 import type { KeySource } from '../remote/trust/keys.js';
 import { readKeys } from '../remote/trust/keys.js';
 
@@ -31,9 +33,11 @@ export class Signers {
   readonly #gpgKeys: readonly string[];
   readonly #gpgHomedir: string | undefined;
   readonly #ed25519Keys: KeyObject[];
+  readonly #signal: AbortSignal | undefined;
   readonly #issuers = new Map<string, string | null>();
 
-  constructor({ gpgSign = [], gpgHomedir, ed25519Sign = [] }: SigningOptions) {
+  constructor({ gpgSign = [], gpgHomedir, ed25519Sign = [], signal }: SigningOptions & OperationOptions) {
+    this.#signal = signal;
     this.#gpgKeys = gpgSign;
     this.#gpgHomedir = gpgHomedir;
     this.#ed25519Keys = ed25519Sign.flatMap((key) => readKeys(key, (bytes) => [parseEd25519SecretKey(bytes)]));
@@ -88,20 +92,25 @@ export class Signers {
   }
 
   async #signAndLearnIssuer(key: string, data: Buffer): Promise<Buffer> {
-    const signature = this.#signWithGpg(key, data);
+    const signature = await this.#signWithGpg(key, data);
     this.#issuers.set(key, (await import('../remote/trust/gpg.js')).issuerOf(signature));
     return signature;
   }
 
-  #signWithGpg(key: string, input: Buffer): Buffer {
+  /** gpg may wait for a passphrase or a smart card, so an abort ends it. */
+  async #signWithGpg(key: string, input: Buffer): Promise<Buffer> {
     const home = this.#gpgHomedir === undefined ? [] : [`--homedir=${this.#gpgHomedir}`];
     try {
-      return execFileSync(
+      const running = promisify(execFile)(
         'gpg',
         [...home, '--batch', '--no-armor', '--no-textmode', `--local-user=${key}`, '--detach-sign'],
-        { input, stdio: 'pipe' },
+        { encoding: 'buffer', signal: this.#signal },
       );
+      // One that stops reading says why as it ends.
+      running.child.stdin?.on('error', () => {}).end(input);
+      return (await running).stdout;
     } catch (cause) {
+      this.#signal?.throwIfAborted();
       const { code, stderr } = cause as { code?: string; stderr?: Buffer };
       if (code === 'ENOENT')
         throw new CfstoreError('UNSUPPORTED', 'signing with a GPG key needs gpg', 'Install GnuPG.');

@@ -1,6 +1,7 @@
 /* Destinations that libostree works on too, and destinations that are damaged. */
 import { existsSync, rmSync, statSync, truncateSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { setImmediate } from 'node:timers/promises';
 import { expect, test } from 'vitest';
 import { deltaDirectory } from '../../src/formats/delta/names.js';
 import { commitDirectory, computeVerityDigest, generateDelta, publish } from '../../src/index.js';
@@ -198,4 +199,18 @@ test('a lost object is reported with what brings it back', async () => {
   await expect(publish(repository, dest, ['other'])).rejects.toThrow(/commit of "os" is missing.*`withdraw` os/);
   expect(find(dest, '*.commit')).toEqual([]);
   await publish(repository, dest, ['os', 'other']);
+});
+
+test('a publish can be stopped in the middle of a large file', async () => {
+  const [{ repository, dest, commit }, controller] = [await publisher(), new AbortController()];
+  const large = Buffer.alloc(33 * 2 ** 20);
+  await commit('os', { large });
+  // Reading it to its end would find the damage.
+  rot(objectFile(repository, computeVerityDigest(large)));
+  const outcome = publish(repository, dest, ['os'], { signal: controller.signal }).catch((error) => error);
+  // Its dirmeta and its dirtree are staged before it.
+  const staging = join(dest, 'tmp/cfstore/2');
+  while (!existsSync(staging) && !(await Promise.race([outcome, setImmediate()])));
+  controller.abort(new Error('enough'));
+  expect((await outcome).message).toBe('enough');
 });

@@ -2,13 +2,13 @@
 import { generateKeyPairSync } from 'node:crypto';
 import { appendFileSync, readFileSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { expect, test } from 'vitest';
+import { expect, onTestFinished, test } from 'vitest';
 import { publish, pull } from '../../src/index.js';
 import { gpgHome, signatureFile } from '../support/gpg.js';
 import { needs } from '../support/needs.js';
 import { ostreeRepository, writeTree } from '../support/ostree.js';
 import { publisher } from '../support/publisher.js';
-import { cfstore, run } from '../support/run.js';
+import { cfstore, run, startCfstore } from '../support/run.js';
 import { newRepository, scratch } from '../support/scratch.js';
 import { listening, serve } from '../support/serve.js';
 import { flatpakUser } from './flatpak.js';
@@ -179,4 +179,19 @@ test("a ref's alias is not moved to a commit that clients would refuse under the
   const { options, warnings } = listening({ allowLockout: true, withdraw: ['lts'] });
   await publish(repository, dest, ['os'], options);
   expect(warnings).toEqual([expect.stringMatching(/its alias "stable"/)]);
+});
+
+test.for([
+  ['publish', 'DEST', 'os'],
+  ['delta', 'generate', '--to=os', '-o', 'DEST'],
+])('%s ends on a signal while gpg waits, as for a passphrase', async (args) => {
+  const [{ repository, dest, commit }, bin] = [await publisher(), scratch()];
+  await commit('os', { n: '1' });
+  // It waits until it, or its parent, is ended.
+  writeFileSync(join(bin, 'gpg'), '#!/bin/sh\nkill -TERM $PPID\nexec tail --pid=$PPID -f /dev/null\n', { mode: 0o755 });
+  const { child, done } = startCfstore(repository, [...args.map((arg) => arg.replace('DEST', dest)), '--gpg-sign=a'], {
+    env: { ...process.env, PATH: `${bin}:${process.env.PATH}` },
+  });
+  onTestFinished(() => void child.kill('SIGKILL'));
+  expect(await done).toMatchObject({ status: 143, stderr: expect.stringContaining('stopped by SIGTERM') });
 });
