@@ -150,3 +150,8 @@ test.for([0, 1_769_860_800, 300_000_000_000, 999_999_999_999_999])(
     expect(again.stdout, again.stderr).toBe(`${commit}\n`);
   },
 );
+
+test('--reserve, which only a tarball heeds, is refused for a directory', async () => {
+  const result = await cfstore(await newRepository(), 'commit', writeTree({ a: 'a' }), '--ref=os', '--reserve=1MB');
+  expect(result).toMatchObject({ status: 2, stderr: expect.stringContaining('only for a tarball') });
+});

@@ -8,7 +8,7 @@ import { publish, tag, untag } from '../../src/index.js';
 import { needs } from '../support/needs.js';
 import { ostreeRepository, writeTree } from '../support/ostree.js';
 import { publisher } from '../support/publisher.js';
-import { cfstore, run } from '../support/run.js';
+import { cfstore, run, startCfstore } from '../support/run.js';
 import { newRepository } from '../support/scratch.js';
 import { listening } from '../support/serve.js';
 
@@ -148,4 +148,11 @@ test.for([
   await commit('next', { n: '1' }, { bindings: false });
   await expect(publish(repository, dest, ['next', `next=${ref}`], { withdraw: ['os/1'] })).rejects.toThrow(message);
   expect(refs()).toBe(before);
+});
+
+test('an empty destination, as from a variable that is not set, does not mean the current directory', async () => {
+  const { dest, release } = await publisher();
+  await release('os', { n: '1' });
+  expect((await startCfstore(null, ['publish', '', '--withdraw=os'], { cwd: dest }).done).status).toBe(2);
+  expect(listed(dest)).toEqual(['os']);
 });

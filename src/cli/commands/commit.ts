@@ -44,6 +44,8 @@ export function commitCommand(program: Command, context: Context): void {
       if (tree === '-' && process.stdin.isTTY)
         throw new CfstoreError('USAGE', 'standard input is a terminal', 'Pipe a tarball into it.');
       const isDirectory = tree !== '-' && statSync(tree).isDirectory();
+      if (isDirectory && given.reserve !== undefined)
+        throw new CfstoreError('USAGE', '--reserve is only for a tarball', 'Leave it out.');
       const repository = await context.openOrCreateRepository();
       const options = { ...given, parent: given.parent === 'none' ? null : given.parent, ...context.operation };
       const result = await (isDirectory

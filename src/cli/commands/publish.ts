@@ -2,14 +2,14 @@ import type { Command } from 'commander';
 import type { PublishOptions } from '../../publish/publish.js';
 import type { Context } from '../context.js';
 import { examples } from '../help.js';
-import { collect, integerFrom } from '../parsers.js';
+import { collect, integerFrom, nonEmpty } from '../parsers.js';
 import { addPair, addSigningOptions, describePublish } from '../publishing.js';
 
 export function publishCommand(program: Command, context: Context): void {
   const command = program
     .command('publish')
     .description('write or update an archive repository for any static web server')
-    .argument('<dest>', 'its directory')
+    .argument('<dest>', 'its directory', nonEmpty)
     .argument('[names...]', 'each a ref, or REV=REF (default: only add deltas and bags to what is there)')
     .option('--all', 'publish every stored ref')
     .option('--withdraw <ref>', 'take this ref out; may be repeated', collect)
