@@ -1,6 +1,7 @@
 /* Files that the command line names. */
-import { createReadStream, readFileSync, realpathSync, statSync } from 'node:fs';
+import { readFileSync, realpathSync, statSync } from 'node:fs';
 import { addAbortSignal } from 'node:stream';
+import { pipeline } from 'node:stream/promises';
 import { CfstoreError, ifPresent, withContext } from '../errors.js';
 import { tooLarge } from '../formats/limits.js';
 import { withDescriptor, writeAll } from '../native/files.js';
@@ -12,7 +13,7 @@ export async function readInput(path: string, limit: number, signal: AbortSignal
   if (status && status.size > limit) throw tooLarge('it', limit);
   // Gathering chunks would hold it twice.
   if (status?.isFile() && status.size > 0) return readFileSync(path);
-  const stream = path === '-' ? process.stdin : createReadStream(path, { highWaterMark: 2 ** 20 });
+  const stream = path === '-' ? process.stdin : (await import('../native/streams.js')).openReadStream(path);
   const chunks: Buffer[] = [];
   let length = 0;
   try {
@@ -28,23 +29,37 @@ export async function readInput(path: string, limit: number, signal: AbortSignal
   return Buffer.concat(chunks);
 }
 
+interface OutputOptions {
+  json?: boolean | undefined;
+  signal?: AbortSignal | undefined;
+}
+
 /**
  * A regular file is replaced whole or not at all, which also leaves a mounted older image alone.
  * Returns false if the bytes went to standard output, where nothing else may then go.
  */
-export function writeOutput(path: string, bytes: Buffer, { json }: { json?: boolean } = {}): boolean {
+export async function writeOutput(path: string, bytes: Buffer, { json, signal }: OutputOptions): Promise<boolean> {
   if (path === '-' || path === '/dev/stdout') {
     if (json) throw new CfstoreError('USAGE', 'the image and --json cannot share the output', 'Give -o a file.');
     if (process.stdout.isTTY) throw new CfstoreError('USAGE', 'an image is not for a terminal', 'Redirect the output.');
-    for (let at = 0; at < bytes.length; at += 2 ** 30) process.stdout.write(bytes.subarray(at, at + 2 ** 30));
+    for (const piece of piecesOf(bytes)) process.stdout.write(piece);
     return false;
   }
   try {
     const existing = ifPresent(() => statSync(path));
-    if (existing && !existing.isFile()) withDescriptor(path, 'w', (fd) => writeAll(fd, bytes));
+    if (existing?.isFIFO()) {
+      const { openFifoToWrite } = await import('../native/streams.js');
+      await pipeline(piecesOf(bytes), await openFifoToWrite(path, signal), { signal });
+    } else if (existing && !existing.isFile()) withDescriptor(path, 'w', (fd) => writeAll(fd, bytes));
     else replaceFile(existing ? realpathSync(path) : path, bytes, existing && existing.mode & 0o777);
     return true;
   } catch (error) {
+    signal?.throwIfAborted();
     throw withContext(error, `cannot write ${path}`);
   }
+}
+
+/** Node refuses a single write of 2 GiB. */
+function* piecesOf(bytes: Buffer): Generator<Buffer> {
+  for (let at = 0; at < bytes.length; at += 2 ** 30) yield bytes.subarray(at, at + 2 ** 30);
 }

@@ -1,8 +1,9 @@
 import { execFileSync, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { existsSync, readFileSync, statSync, writeFileSync } from 'node:fs';
+import { open, readFile } from 'node:fs/promises';
 import { join } from 'node:path';
-import { expect, test } from 'vitest';
+import { expect, onTestFinished, test } from 'vitest';
 import { computeVerityDigest } from '../../src/index.js';
 import { Forge, someFiles } from '../support/forge.js';
 import { objectFile, rot } from '../support/inspect.js';
@@ -163,6 +164,42 @@ test('a signal stops mkimage while it waits for input, and nothing is written', 
   child.kill('SIGTERM');
   expect([(await once(child, 'exit'))[0], existsSync(output)]).toEqual([143, false]);
 });
+
+/** `mkimage` with a FIFO for its dump and another for its image, which is larger than a pipe holds. */
+async function mkimageBetweenFifos() {
+  const [input, output] = [join(scratch(), 'in'), join(scratch(), 'out')];
+  execFileSync('mkfifo', [input, output]);
+  const files = Array.from({ length: 100 }, (_, n) => `/${n} 3000 100644 1 0 0 0 0.0 - ${'x'.repeat(3000)} -\n`);
+  const dump = `/ 0 40755 2 0 0 0 0.0 - - -\n${files.join('')}`;
+  const { child, done } = startCfstore(null, ['mkimage', '--from-dump', input, '-o', output]);
+  onTestFinished(() => void child.kill('SIGKILL'));
+  // This waits until the command has opened its end.
+  const writer = await open(input, 'w');
+  onTestFinished(() => writer.close());
+  return { child, done, output, sendDump: () => writer.writeFile(dump).then(() => writer.close()) };
+}
+
+test('a FIFO gets the whole image', async () => {
+  const { done, output, sendDump } = await mkimageBetweenFifos();
+  await sendDump();
+  const image = await readFile(output);
+  expect(await done).toMatchObject({ status: 0, stdout: `${computeVerityDigest(image)}\n` });
+});
+
+test.for(['silent writer', 'absent reader', 'stalled reader'])(
+  "a signal stops mkimage at a FIFO's %s",
+  async (wait) => {
+    const { child, done, output, sendDump } = await mkimageBetweenFifos();
+    if (wait !== 'silent writer') await sendDump();
+    if (wait === 'stalled reader') {
+      const reader = await open(output, 'r');
+      onTestFinished(() => reader.close());
+      await reader.read(Buffer.alloc(1));
+    }
+    child.kill('SIGTERM');
+    expect(await done).toMatchObject({ status: 143, stderr: expect.stringContaining('stopped by SIGTERM') });
+  },
+);
 
 test('-o keeps the mode of the file it replaces, and - is the image alone', async () => {
   const [{ repository }, path] = [await pulled(), join(scratch(), 'image')];

@@ -93,7 +93,7 @@ function generateCommand(delta: Command, context: Context): void {
         ...options,
         ...context.operation,
       });
-      if (writeOutput(output as string, bytes))
+      if (await writeOutput(output as string, bytes, context.operation))
         context.report({ from, to, size: bytes.length }, () => [
           `wrote ${formatSize(bytes.length)} to ${printable(output as string)}`,
         ]);

@@ -17,7 +17,10 @@ export function imageCommand(program: Command, context: Context): void {
         layout,
         ...context.operation,
       });
-      if (output !== undefined && !(await import('../files.js')).writeOutput(output, bytes, context.globals)) return;
+      if (output !== undefined) {
+        const { writeOutput } = await import('../files.js');
+        if (!(await writeOutput(output, bytes, { ...context.globals, ...context.operation }))) return;
+      }
       context.print({ commit, layout, digest, size: bytes.length }, () => [digest]);
     });
 }

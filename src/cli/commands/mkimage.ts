@@ -45,7 +45,10 @@ export function mkimageCommand(program: Command, context: Context): void {
         directory === undefined
           ? await buildFromDump(fromDump as string, options)
           : await (await import('../../image/from-directory.js')).imageFromDirectory(directory, options);
-      if (output !== undefined && !(await import('../files.js')).writeOutput(output, bytes, context.globals)) return;
+      if (output !== undefined) {
+        const { writeOutput } = await import('../files.js');
+        if (!(await writeOutput(output, bytes, { ...context.globals, ...context.operation }))) return;
+      }
       context.print({ digest, size: bytes.length }, () => [digest]);
     });
 }

@@ -1,23 +1,12 @@
 /* The bytes of a tarball, from a file or a stream. */
-import { constants, createReadStream, openSync, statSync } from 'node:fs';
-import { Socket } from 'node:net';
+import { statSync } from 'node:fs';
 import { Readable } from 'node:stream';
-import { isatty, ReadStream } from 'node:tty';
 import { deferred } from '../../concurrency.js';
 import { CfstoreError } from '../../errors.js';
-
-const READ_SIZE = 256 * 1024;
+import { openReadStream } from '../../native/streams.js';
 
 /** A file's path, or its bytes, such as a readable stream. A chunk must not change once it is given. */
 export type Tarball = string | AsyncIterable<Uint8Array>;
-
-/** A FIFO or a terminal is polled. A thread that blocked on one could not be stopped, and would keep the process alive. */
-function openFile(path: string): Readable {
-  const isFifo = statSync(path).isFIFO();
-  const fd = openSync(path, constants.O_RDONLY | constants.O_NOCTTY | (isFifo ? constants.O_NONBLOCK : 0));
-  if (isFifo) return new Socket({ fd, writable: false });
-  return isatty(fd) ? new ReadStream(fd) : createReadStream(path, { fd, highWaterMark: READ_SIZE });
-}
 
 export class TarballInput implements AsyncIterator<Buffer> {
   readonly #source: AsyncIterable<Uint8Array>;
@@ -31,7 +20,7 @@ export class TarballInput implements AsyncIterator<Buffer> {
   constructor(tarball: Tarball, signal: AbortSignal, progress: (done: number, total: number) => void) {
     const isPath = typeof tarball === 'string';
     this.#size = isPath ? statSync(tarball).size : 0;
-    this.#source = isPath ? openFile(tarball) : tarball;
+    this.#source = isPath ? openReadStream(tarball) : tarball;
     this.#chunks = this.#source[Symbol.asyncIterator]();
     this.#signal = signal;
     this.#progress = progress;
