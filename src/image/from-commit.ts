@@ -10,7 +10,7 @@ import type { Encoding } from '../formats/output.js';
 import type { CommitTree } from '../formats/repository/commit-tree.js';
 import type { HashResult } from '../native/hashing.js';
 import { hashEach, verityDigest, verityDigestOfChunks } from '../native/hashing.js';
-import { mismatchedObject, objectPath } from '../store/objects.js';
+import { mismatchedObject, objectPath, readFailure } from '../store/objects.js';
 import type { Repository } from '../store/repository.js';
 import type { Transaction } from '../store/write/transaction.js';
 import { CommitNodes, templateOf } from './commit-nodes.js';
@@ -145,7 +145,8 @@ function hashWithSha256(
     algorithm: 'sha256',
     requestFor: (row) => ({ path: pathOf(objectOf(row)), header: encodeHashedHeader(tree.file(row)) }),
     onResult(row: number, result: HashResult): void {
-      if (result instanceof Error) throw withContext(result, 'cannot read a file of the commit');
+      if (result instanceof Error)
+        throw withContext(readFailure(result, objectOf(row)), 'cannot read a file of the commit');
       if (result.checksum !== tree.table.idOf(row)) throw mismatchedObject(objectOf(row));
       onDigest(row, result.digest);
     },

@@ -1,18 +1,18 @@
 /* Writes a stored commit's objects into an archive repository. */
 import { createHash } from 'node:crypto';
-import { closeSync, openSync, readSync, writeFileSync } from 'node:fs';
+import { closeSync, writeFileSync } from 'node:fs';
 import { setImmediate } from 'node:timers/promises';
 import { Deflate, type DeflateOptions, deflateSync } from 'fflate';
 import { withContext } from '../errors.js';
 import { decodeUtf8 } from '../formats/bytes.js';
-import type { Checksum } from '../formats/ids.js';
+import type { Checksum, VerityDigest } from '../formats/ids.js';
 import { MiB } from '../formats/limits.js';
 import { encodeArchiveHeader, encodeHashedHeader } from '../formats/ostree/file.js';
 import { ostreeObjectPath } from '../formats/ostree/names.js';
 import type { CommitTree } from '../formats/repository/commit-tree.js';
 import type { StoredFile } from '../formats/repository/stored-object.js';
 import { type OperationOptions, progressReporter } from '../operation.js';
-import { objectPath } from '../store/objects.js';
+import { objectChunks, openPresent } from '../store/objects.js';
 import type { Repository } from '../store/repository.js';
 import type { Archive } from './archive.js';
 import type { Placed } from './readers.js';
@@ -47,7 +47,7 @@ export async function exportCommit(
       const file = tree.file(tree.table.rowOf(id));
       writeFileSync(fd, encodeArchiveHeader(file));
       if (file.size > STREAM_ABOVE && file.digest) {
-        await deflateLarge(objectPath(repository, file.digest), id, file, fd, settings, options.signal);
+        await deflateLarge(repository, id, file, fd, settings, options.signal);
         return;
       }
       // A symlink has no content, but reading it checks its header.
@@ -74,7 +74,7 @@ function deflateSettings({ config }: Archive): DeflateOptions {
 
 /** It yields between chunks, since a file of gigabytes takes minutes. */
 async function deflateLarge(
-  path: string,
+  repository: Repository,
   id: Checksum,
   file: StoredFile,
   output: number,
@@ -83,13 +83,12 @@ async function deflateLarge(
 ): Promise<void> {
   const hash = createHash('sha256').update(encodeHashedHeader(file));
   const deflater = new Deflate(settings, (piece: Uint8Array): void => writeFileSync(output, piece));
-  const chunk = Buffer.allocUnsafeSlow(MiB);
-  const fd = openSync(path, 'r');
+  const digest = file.digest as VerityDigest;
+  const fd = openPresent(repository, digest);
   try {
-    for (let length = 1; length > 0; ) {
-      length = readSync(fd, chunk);
-      hash.update(chunk.subarray(0, length));
-      deflater.push(chunk.subarray(0, length), length === 0);
+    for (const chunk of objectChunks(fd, digest)) {
+      hash.update(chunk);
+      deflater.push(chunk, chunk.length === 0);
       await setImmediate();
       signal?.throwIfAborted();
     }

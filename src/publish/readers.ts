@@ -1,5 +1,5 @@
 /* Commits and their files, from wherever a publisher has them. Everything read is checked against its checksum. */
-import { damaged, isSystemError, withContext } from '../errors.js';
+import { damaged, withContext } from '../errors.js';
 import { NONE } from '../formats/columns.js';
 import { type Checksum, checksumOf } from '../formats/ids.js';
 import type { FileHeader } from '../formats/ostree/file.js';
@@ -9,7 +9,7 @@ import { ABSENT } from '../formats/repository/object-table.js';
 import type { StoredFile } from '../formats/repository/stored-object.js';
 import { fileChecksum } from '../formats/repository/stored-object.js';
 import { readUpTo } from '../native/files.js';
-import { missingObject, objectPath, objectSize, unreadableObject } from '../store/objects.js';
+import { missingObject, objectPath, objectSize, readFailure } from '../store/objects.js';
 import type { Repository } from '../store/repository.js';
 import { abbreviate } from '../text.js';
 
@@ -87,7 +87,7 @@ export function storeReader(repository: Repository, trees: CommitTree[]): FileRe
         if (!content || fileChecksum(file, content) !== id) throw rottenFile(id);
         return content;
       } catch (error) {
-        const known = file.digest && isSystemError(error, 'EIO') ? unreadableObject(file.digest) : error;
+        const known = file.digest ? readFailure(error, file.digest) : error;
         throw withContext(known, `cannot read file ${abbreviate(id)}`);
       }
     },

@@ -83,7 +83,7 @@ function checkSeal(repository: Repository, digest: VerityDigest, fd: number): bo
   return sealed;
 }
 
-function openPresent(repository: Repository, digest: VerityDigest): number {
+export function openPresent(repository: Repository, digest: VerityDigest): number {
   const fd = ifPresent(() => openToRead(objectPath(repository, digest)));
   if (fd === undefined) throw missingObject(digest);
   return fd;
@@ -94,7 +94,7 @@ function openObject<T>(repository: Repository, digest: VerityDigest, use: (fd: n
   try {
     return closing(fd, () => use(fd, checkSeal(repository, digest, fd)));
   } catch (error) {
-    throw isSystemError(error, 'EIO') ? unreadableObject(digest) : error;
+    throw readFailure(error, digest);
   }
 }
 
@@ -102,9 +102,9 @@ export function missingObject(digest: VerityDigest): Error {
   return damaged(`object ${abbreviate(digest)} is missing`);
 }
 
-/** For EIO, which is how the kernel refuses a block that fails fs-verity. */
-export function unreadableObject(digest: VerityDigest): Error {
-  return damaged(`object ${abbreviate(digest)} is unreadable`);
+/** What an error from reading an object means. EIO is how the kernel refuses a block that fails fs-verity. */
+export function readFailure<T>(error: T, digest: VerityDigest): T | Error {
+  return isSystemError(error, 'EIO') ? damaged(`object ${abbreviate(digest)} is unreadable`) : error;
 }
 
 export function mismatchedObject(digest: VerityDigest): Error {
@@ -211,7 +211,16 @@ export function openCheckedObject(repository: Repository, digest: VerityDigest):
     return fd;
   } catch (error) {
     closeSync(fd);
-    throw error;
+    throw readFailure(error, digest);
+  }
+}
+
+/** `chunksOf` for an object, where a block that cannot be read is damage. */
+export function* objectChunks(fd: number, digest: VerityDigest): Generator<Buffer> {
+  try {
+    yield* chunksOf(fd);
+  } catch (error) {
+    throw readFailure(error, digest);
   }
 }
 

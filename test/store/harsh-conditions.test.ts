@@ -5,7 +5,9 @@ import { expect, test } from 'vitest';
 import { classify, isSystemError } from '../../src/errors.js';
 import { ObjectMap } from '../../src/formats/repository/object-map.js';
 import * as library from '../../src/index.js';
+import { withDescriptor } from '../../src/native/files.js';
 import { commitStreamDigest, readCommitStream, writeCommitStream } from '../../src/store/commits.js';
+import { objectChunks } from '../../src/store/objects.js';
 import { transact } from '../../src/store/write/transaction.js';
 import { tarball, tarEntry } from '../publish/tar-writer.js';
 import { Forge, someFiles } from '../support/forge.js';
@@ -170,4 +172,10 @@ test('status shows a pull that was interrupted, and not one that runs', async ()
   controller.abort();
   await running;
   expect((await cfstore(repository, 'status')).stdout).toMatch(/Interrupted pulls:\nos +[\d.]+ k?B +20\d\d-/);
+});
+
+test('a block that the kernel will not hand out is damage to its object', () => {
+  // Nothing is mapped at address 0, so reading there is EIO.
+  const read = () => withDescriptor('/proc/self/mem', 'r', (fd) => [...objectChunks(fd, 'ab'.repeat(32))]);
+  expect(read).toThrow(expect.objectContaining({ code: 'DAMAGED', problem: 'object abababababab… is unreadable' }));
 });

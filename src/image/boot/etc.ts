@@ -18,7 +18,7 @@ import { OVERLAY } from '../../formats/erofs/layout.js';
 import { PERMISSION_BITS } from '../../formats/inode.js';
 import { closing, writeAll } from '../../native/files.js';
 import { setXattr } from '../../native/xattrs.js';
-import { chunksOf, openCheckedObject } from '../../store/objects.js';
+import { objectChunks, openCheckedObject } from '../../store/objects.js';
 import type { Repository } from '../../store/repository.js';
 import { quote } from '../../text.js';
 import { contentOfShell, isShell, type UpperEntry, walkUpper } from '../mount/upper.js';
@@ -55,7 +55,7 @@ function fillShell(shell: UpperEntry, copy: Buffer, repository: Repository, view
   closing(openSync(copy, 'wx', 0o600), (fd) => {
     if (!digest) return writeAll(fd, node.content ?? EMPTY);
     closing(openCheckedObject(repository, digest), (object) => {
-      for (const chunk of chunksOf(object)) writeAll(fd, chunk);
+      for (const chunk of objectChunks(object, digest)) writeAll(fd, chunk);
     });
   });
 }

@@ -7,7 +7,7 @@ import { hashEach } from '../../native/hashing.js';
 import type { OperationOptions } from '../../operation.js';
 import { quote } from '../../text.js';
 import { withLock } from '../lock.js';
-import { isSealedAs, mismatchedObject, missingObject, objectPath, objectSize, unreadableObject } from '../objects.js';
+import { isSealedAs, mismatchedObject, missingObject, objectPath, objectSize, readFailure } from '../objects.js';
 import type { Repository } from '../repository.js';
 import { findPath, isFile, openRevision } from './paths.js';
 
@@ -24,8 +24,7 @@ export function checkContents(
 ): Promise<void> {
   const faultOf = (digest: VerityDigest, result: HashResult): Error | null => {
     if (!(result instanceof Error)) return result.digest === digest ? null : mismatchedObject(digest);
-    if (result.code === 'EIO') return unreadableObject(digest);
-    return objectSize(repository, digest) === null ? missingObject(digest) : result;
+    return objectSize(repository, digest) === null ? missingObject(digest) : readFailure(result, digest);
   };
   return hashEach([...paths.keys()], {
     algorithm: repository.algorithm,
