@@ -4,7 +4,7 @@ import { addAbortSignal } from 'node:stream';
 import { pipeline } from 'node:stream/promises';
 import { CfstoreError, ifPresent, withContext } from '../errors.js';
 import { tooLarge } from '../formats/limits.js';
-import { withDescriptor, writeAll } from '../native/files.js';
+import { MAX_TRANSFER, withDescriptor, writeAll } from '../native/files.js';
 import { replaceFile } from '../store/state.js';
 
 /** `-` is standard input. */
@@ -59,7 +59,6 @@ export async function writeOutput(path: string, bytes: Buffer, { json, signal }:
   }
 }
 
-/** Node refuses a single write of 2 GiB. */
 function* piecesOf(bytes: Buffer): Generator<Buffer> {
-  for (let at = 0; at < bytes.length; at += 2 ** 30) yield bytes.subarray(at, at + 2 ** 30);
+  for (let at = 0; at < bytes.length; at += MAX_TRANSFER) yield bytes.subarray(at, at + MAX_TRANSFER);
 }

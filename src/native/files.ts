@@ -16,7 +16,7 @@ import { formatSize } from '../text.js';
 import { addon, checkStatus, errnoName, type Status, systemError } from './addon.js';
 
 /** Node refuses a single read or write of 2 GiB. */
-const MAX_TRANSFER = 2 ** 30;
+export const MAX_TRANSFER: number = 2 ** 30;
 
 export function withDescriptor<T>(path: string, flags: string | number, use: (fd: number) => T): T {
   return closing(openSync(path, flags), use);

@@ -134,6 +134,11 @@ export class Archive implements FileReader {
     return regularFileSize(this.#locate(path));
   }
 
+  /** Its tree may be missing. */
+  hasCommitObject(id: Checksum): boolean {
+    return this.size(ostreeObjectPath(id, 'commit')) !== null;
+  }
+
   /** The files at any depth under a folder, by their paths from the root. */
   list(folder: string): string[] {
     const items = ifPresent(() => readdirSync(join(this.path, folder), { recursive: true, withFileTypes: true })) ?? [];
@@ -195,7 +200,7 @@ export class Archive implements FileReader {
 
   /** libostree's own rule: a commit that is there and not marked partial is complete. */
   hasCommit(id: Checksum): boolean {
-    return this.size(ostreeObjectPath(id, 'commit')) !== null && this.size(partialMarker(id)) === null;
+    return this.hasCommitObject(id) && this.size(partialMarker(id)) === null;
   }
 
   metadata(id: Checksum, type: MetadataType): Buffer {

@@ -69,7 +69,7 @@ export async function checkNoLockout(
 
   for (const [ref, release] of releases) {
     const previous = before.get(ref);
-    const isMoving = previous && previous !== release.id && archive.size(ostreeObjectPath(previous, 'commit')) !== null;
+    const isMoving = previous && previous !== release.id && archive.hasCommitObject(previous);
     const data = isMoving ? archive.metadata(previous, 'commit') : null;
     if (previous && data) {
       // A commit that brings its own signatures is a mirror's, and which keys make those is upstream's business.
@@ -100,7 +100,7 @@ export async function checkNoLockout(
 }
 
 function isPullableAs(archive: Archive, commit: Checksum, ref: string): boolean {
-  if (archive.size(ostreeObjectPath(commit, 'commit')) === null) return false;
+  if (!archive.hasCommitObject(commit)) return false;
   return refBindings(parseCommit(archive.metadata(commit, 'commit')))?.includes(ref) ?? true;
 }
 

@@ -7,7 +7,6 @@ import type { IdSet } from '../formats/byte-sets.js';
 import { deltaDirectory, parseDeltaName } from '../formats/delta/names.js';
 import { routeIndexPath } from '../formats/delta/routes.js';
 import type { Checksum } from '../formats/ids.js';
-import { ostreeObjectPath } from '../formats/ostree/names.js';
 import { summarySignaturePath } from '../formats/ostree/summary.js';
 import { ObjectTable } from '../formats/repository/object-table.js';
 import { listLocalDeltas } from '../remote/sources/local.js';
@@ -33,8 +32,7 @@ export function liveObjects(archive: Archive, commits: Iterable<Checksum>): IdSe
   for (const commit of commits) {
     table.rowOf(commit);
     // A commit that is marked partial keeps what it has. In any other, a missing directory stops the prune.
-    if (archive.size(ostreeObjectPath(commit, 'commit')) !== null)
-      archive.readTree(commit, table, { skipAbsent: !archive.hasCommit(commit) });
+    if (archive.hasCommitObject(commit)) archive.readTree(commit, table, { skipAbsent: !archive.hasCommit(commit) });
   }
   return table.ids;
 }

@@ -234,9 +234,7 @@ async function writeCommits(
 }
 
 function timeOf(archive: Archive, commit: Checksum): bigint {
-  return archive.size(ostreeObjectPath(commit, 'commit')) === null
-    ? 0n
-    : parseCommit(archive.metadata(commit, 'commit')).timestamp;
+  return !archive.hasCommitObject(commit) ? 0n : parseCommit(archive.metadata(commit, 'commit')).timestamp;
 }
 
 /** Signatures only ever gather: those that are published, those from upstream, and ours. */

@@ -2,7 +2,7 @@
 import { CfstoreError } from '../errors.js';
 import { type Checksum, isChecksum } from '../formats/ids.js';
 import { metadataText, refBindings } from '../formats/ostree/commit.js';
-import { isRef, METADATA_REF, ostreeObjectPath } from '../formats/ostree/names.js';
+import { isRef, METADATA_REF } from '../formats/ostree/names.js';
 import { partOf, refusePart } from '../formats/ostree/partial-commit.js';
 import { type OperationOptions, warn } from '../operation.js';
 import { bareRef } from '../pull/targets.js';
@@ -143,7 +143,7 @@ export function planRefChanges(
 
 /** No summary can list a ref without its commit object. */
 function checkHasCommit(archive: Archive, ref: string, commit: Checksum, releases: ReadonlyMap<string, Release>): void {
-  if (archive.size(ostreeObjectPath(commit, 'commit')) !== null) return;
+  if (archive.hasCommitObject(commit)) return;
   if ([...releases.values()].some(({ id }) => id === commit)) return;
   const remedy = `Publish that ref again, or add --withdraw ${ref}.`;
   throw new CfstoreError('NOT_FOUND', `the commit of ${quote(ref)} is missing`, remedy);

@@ -1,7 +1,6 @@
 /* Where the config promises tombstones, libostree takes a parent commit that is absent without one for damage. */
 import * as gv from '../formats/gvariant/codecs.js';
 import { type Checksum, fanOut } from '../formats/ids.js';
-import { ostreeObjectPath } from '../formats/ostree/names.js';
 import type { Archive } from './archive.js';
 
 function tombstonePath(commit: Checksum): string {
@@ -16,7 +15,7 @@ export function stageTombstone(archive: Archive, commit: Checksum): void {
 
 /** A commit is often published without its parent. */
 export function stageParentTombstone(archive: Archive, parent: Checksum | null): void {
-  if (parent && archive.size(ostreeObjectPath(parent, 'commit')) === null) stageTombstone(archive, parent);
+  if (parent && !archive.hasCommitObject(parent)) stageTombstone(archive, parent);
 }
 
 export function removeTombstone(archive: Archive, commit: Checksum): void {

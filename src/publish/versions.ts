@@ -2,7 +2,6 @@
 import { type Checksum, checksumOf, isChecksum } from '../formats/ids.js';
 import { MAX_NAME } from '../formats/inode.js';
 import { parseCommit } from '../formats/ostree/commit.js';
-import { ostreeObjectPath } from '../formats/ostree/names.js';
 import { flattenName } from '../store/refs/ref-names.js';
 import type { Archive } from './archive.js';
 
@@ -31,7 +30,7 @@ export function versionsOf(archive: Archive, ref: string | null, head: Checksum,
   // If another program has moved the ref since, its parents come before the notes.
   const versions = new Set([head, ...(notes[0] === head ? notes.filter((id) => archive.hasCommit(id)) : [])]);
   for (const id of versions) {
-    if (versions.size > earlier || archive.size(ostreeObjectPath(id, 'commit')) === null) break;
+    if (versions.size > earlier || !archive.hasCommitObject(id)) break;
     const { parent } = parseCommit(archive.metadata(id, 'commit'));
     if (parent && archive.hasCommit(parent)) versions.add(parent);
   }

@@ -121,7 +121,7 @@ export function readObject(repository: Repository, digest: VerityDigest): Buffer
   });
 }
 
-/** The same, with the fewest system calls, for an object of a known size. `room` must be larger than that. */
+/** Reads and checks an object of a known size with the fewest system calls. `room` must be larger than that. */
 export function readObjectInto(repository: Repository, digest: VerityDigest, size: number, room: Buffer): void {
   closing(openPresent(repository, digest), (fd) => {
     if (repository.sealed) checkSeal(repository, digest, fd);

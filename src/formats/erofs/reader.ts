@@ -169,7 +169,6 @@ function readObjectPath(bytes: Buffer, start: number, end: number, digest: DataV
   return true;
 }
 
-/** The inode that was last opened, as it is stored. */
 function xattrsOf(inode: StoredInode, image: Buffer): Xattr[] {
   const xattrs: Xattr[] = [];
   inode.forEachXattr((prefix, suffix, value, end) => {
@@ -179,6 +178,7 @@ function xattrsOf(inode: StoredInode, image: Buffer): Xattr[] {
   return xattrs;
 }
 
+/** The inode that was last opened, as it is stored. */
 export function nodeOf(inode: StoredInode, image: Buffer, xattrs: Xattr[] = xattrsOf(inode, image)): ImageNode {
   const { start, extended, type } = inode;
   const node = createNode({
