@@ -15,7 +15,7 @@ const files = {
   later: noise('later', 5000),
   good: noise('good', 5000),
 };
-const objectOf = (name) => computeVerityDigest(files[name]).replace(/^../, 'repo/objects/$&/');
+const objectOf = (name, contents = files) => computeVerityDigest(contents[name]).replace(/^../, 'repo/objects/$&/');
 
 function userWithImage(context) {
   const user = fuseUser(context);
@@ -144,12 +144,11 @@ test.for([SMALL, SMALL + 1])(
     const [user, names] = [fuseUser(context), [...'abcdefghi']];
     const contents = Object.fromEntries(names.map((name) => [name, noise(name, size)]));
     new Forge(join(user.home, 'source')).commit('os', contents);
-    const object = (name) => computeVerityDigest(contents[name]).replace(/^../, 'repo/objects/$&/');
     const { stdout } =
       await user.run(`as_user cfstore -q pull ./source os; as_user mkdir mnt; as_user cfstore -q mount os mnt
     show() { for name; do (as_user cat mnt/$name 2>/dev/null || true) | base64 -w0; echo .; done; }
-    rm ${object('d')}; as_user ls mnt >/dev/null; show a b c d e f
-    for object in ${object('g')} ${object('h')}; do printf X | dd status=none conv=notrunc of=$object; done; show g h i`);
+    rm ${objectOf('d', contents)}; as_user ls mnt >/dev/null; show a b c d e f
+    for object in ${objectOf('g', contents)} ${objectOf('h', contents)}; do printf X | dd status=none conv=notrunc of=$object; done; show g h i`);
     // A small file is served from the bytes that were checked. A large one is read again, and so checked again.
     const unreadable = size === SMALL ? ['d', 'h'] : ['d', 'g', 'h'];
     const shown = (name) => `${unreadable.includes(name) ? '' : contents[name].toString('base64')}.`;
@@ -161,10 +160,9 @@ test('a small object that has grown or shrunk is EIO, and the file that was read
   const [user, names] = [fuseUser(context), ['good', 'grown', 'shrunk']];
   const contents = Object.fromEntries(names.map((name) => [name, noise(name, 20_000)]));
   new Forge(join(user.home, 'source')).commit('os', contents);
-  const object = (name) => computeVerityDigest(contents[name]).replace(/^../, 'repo/objects/$&/');
   const { stdout } =
     await user.run(`as_user cfstore -q pull ./source os; as_user mkdir mnt; as_user cfstore -q mount os mnt
-    printf X >>${object('grown')}; truncate -s -1 ${object('shrunk')}
+    printf X >>${objectOf('grown', contents)}; truncate -s -1 ${objectOf('shrunk', contents)}
     page() { (as_user dd status=none iflag=direct bs=4096 count=1 if=mnt/$1 skip=$2 2>/dev/null || true) | base64 -w0; echo .; }
     page good 0; page grown 0; page good 1; page shrunk 0; page good 4`);
   const page = (index) => `${contents.good.subarray(4096 * index, 4096 * (index + 1)).toString('base64')}.`;

@@ -1,8 +1,9 @@
 /* Connecting has a time-out of its own, which knows who is being waited for. The watch for silence starts after it. */
 import { once } from 'node:events';
 import { createServer } from 'node:net';
-import { expect, onTestFinished, test, vi } from 'vitest';
+import { expect, test, vi } from 'vitest';
 import { transportTo } from '../support/fetching.js';
+import { listen } from '../support/serve.js';
 import { stopWatchdogClock } from './watchdog-clock.js';
 
 /** Names under .invalid are looked up for ever, and no name server is asked. */
@@ -13,12 +14,9 @@ vi.mock('node:dns/promises', async (original) => {
 
 /** A listener that says nothing. `accepted` is its first connection. */
 async function silentListener() {
-  const [server, sockets] = [createServer(), []];
-  server.on('connection', (socket) => sockets.push(socket.on('error', () => {})));
+  const server = createServer();
   const accepted = once(server, 'connection').then(([socket]) => socket);
-  await once(server.listen(0, '127.0.0.1'), 'listening');
-  onTestFinished(() => server.close() && sockets.map((socket) => socket.destroy()));
-  return { address: `127.0.0.1:${server.address().port}`, accepted };
+  return { address: `127.0.0.1:${await listen(server)}`, accepted };
 }
 
 test.each([

@@ -1,6 +1,5 @@
 /* Proxies: the rules against real curl, and the protocols against real tinyproxy and microsocks. */
 import { spawn } from 'node:child_process';
-import { once } from 'node:events';
 import { readFileSync, writeFileSync } from 'node:fs';
 import { connect, createServer } from 'node:net';
 import { join } from 'node:path';
@@ -18,16 +17,7 @@ import { freePort, waitForPort } from '../support/nginx.js';
 import { noise } from '../support/random.js';
 import { start } from '../support/run.js';
 import { newRepository, scratch } from '../support/scratch.js';
-import { serve, serveWithNginx, setEnv } from '../support/serve.js';
-
-/** Listens on loopback, or on a Unix socket, for as long as the test. Returns the port. */
-async function listen(server, path) {
-  const sockets = [];
-  server.on('connection', (socket) => sockets.push(socket.on('error', () => {})));
-  await once(server.listen(path ? { path } : { port: 0, host: '127.0.0.1' }), 'listening');
-  onTestFinished(() => server.close() && sockets.map((socket) => socket.destroy()));
-  return server.address().port;
-}
+import { listen, serve, serveWithNginx, setEnv } from '../support/serve.js';
 
 function forward(socket, port) {
   const upstream = connect(port, '127.0.0.1').on('error', () => socket.destroy());

@@ -1,8 +1,18 @@
+import { once } from 'node:events';
 import { onTestFinished, vi } from 'vitest';
 import { certify } from './certificates.js';
 import { startNginx } from './nginx.js';
 import { scratch } from './scratch.js';
 import { startServer } from './static-server.js';
+
+/** Listens on loopback, or on a Unix socket, for as long as the test. Returns the port. */
+export async function listen(server, path = undefined) {
+  const sockets = [];
+  server.on('connection', (socket) => sockets.push(socket.on('error', () => {})));
+  await once(server.listen(path ? { path } : { port: 0, host: '127.0.0.1' }), 'listening');
+  onTestFinished(() => server.close() && sockets.map((socket) => socket.destroy()));
+  return server.address().port;
+}
 
 /** A server that lasts as long as the test. */
 export async function serve(root) {
