@@ -147,3 +147,12 @@ JS_FUNCTION(js_describe_errno) {
   ARGUMENTS(1);
   return js_string(env, strerror(to_int(env, args[0])));
 }
+
+/* (path, mode, device) => 0 */
+JS_FUNCTION(js_make_node) {
+  ARGUMENTS(3);
+  char *path = to_string(env, args[0]);
+  napi_value result = js_status(env, mknod(path, to_int(env, args[1]), to_int(env, args[2])));
+  free(path);
+  return result;
+}

@@ -19,3 +19,4 @@ JS_FUNCTION(js_lock_file);
 JS_FUNCTION(js_lock_records);
 JS_FUNCTION(js_sync_filesystem);
 JS_FUNCTION(js_describe_errno);
+JS_FUNCTION(js_make_node);

@@ -10,7 +10,8 @@
 #include <unistd.h>
 
 /* Older C libraries declare none of the new mount API. Its numbers are the same on every architecture that Node has. */
-enum { CALL_MOVE_MOUNT = 429, CALL_FSOPEN = 430, CALL_FSCONFIG = 431, CALL_FSMOUNT = 432 };
+enum { CALL_OPEN_TREE = 428, CALL_MOVE_MOUNT = 429, CALL_FSOPEN = 430, CALL_FSCONFIG = 431, CALL_FSMOUNT = 432 };
+enum { CALL_MOUNT_SETATTR = 442, AS_COPY = 1, READ_ONLY = 1 };
 enum { CLOSE_ON_EXEC = 1, SET_FLAG = 0, SET_STRING = 1, CREATE = 6, FROM_DESCRIPTOR = 4, BENEATH = 0x200 };
 
 /* A directory that is there whenever /proc is, and that nothing here looks into. */
@@ -119,6 +120,22 @@ JS_FUNCTION(js_create_mount) {
   free(request.options);
   free(request.directories);
   free(request.type);
+  return js_number(env, -failure);
+}
+
+/* (fd of a directory) => 0. A detached, writable bind mount of the directory takes the place of what `fd` had open. */
+JS_FUNCTION(js_bind_writable) {
+  ARGUMENTS(1);
+  int fd = to_int(env, args[0]), copy = syscall(CALL_OPEN_TREE, fd, "", AS_COPY | O_CLOEXEC | AT_EMPTY_PATH);
+  if (copy < 0) return js_number(env, -errno);
+  struct {
+    uint64_t set, clear, propagation, user_namespace;
+  } change = {.clear = READ_ONLY, .propagation = MS_PRIVATE};
+  if (syscall(CALL_MOUNT_SETATTR, copy, "", AT_EMPTY_PATH, &change, sizeof change) == 0) {
+    return js_number(env, renumber(copy, fd) ? 0 : -errno);
+  }
+  int failure = errno;
+  close(copy);
   return js_number(env, -failure);
 }
 

@@ -4,6 +4,7 @@
 #include "bridge.h"
 
 JS_FUNCTION(js_create_mount);
+JS_FUNCTION(js_bind_writable);
 JS_FUNCTION(js_attach_mount);
 JS_FUNCTION(js_unmount);
 JS_FUNCTION(js_loop_find_free);

@@ -18,3 +18,13 @@ JS_FUNCTION(js_set_xattr) {
   free(path);
   return js_number(env, status);
 }
+
+/* (path, name) => 0, without following a symlink. */
+JS_FUNCTION(js_remove_xattr) {
+  ARGUMENTS(2);
+  char *path = to_string(env, args[0]), *name = to_string(env, args[1]);
+  napi_value result = js_status(env, lremovexattr(path, name));
+  free(path);
+  free(name);
+  return result;
+}

@@ -4,3 +4,4 @@
 #include "bridge.h"
 
 JS_FUNCTION(js_set_xattr);
+JS_FUNCTION(js_remove_xattr);

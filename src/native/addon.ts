@@ -24,6 +24,7 @@ interface Addon {
   actAs<T>(owner: Owner, work: () => T): T;
   addBytes(output: Buffer, at: number, a: Buffer, aAt: number, b: Buffer, bAt: number, length: number): void;
   attachMount(mountFd: number, target: string, beneath: boolean): Status;
+  bindWritable(fd: number): Status;
   createMount(
     request: {
       type: string;
@@ -69,6 +70,7 @@ interface Addon {
   loopConfigure(deviceFd: number, fileFd: number): Status;
   loopFindFree(controlFd: number): Status;
   makeBspatch(pair: [old: Buffer, current: Buffer]): Promise<Buffer>;
+  makeNode(path: Buffer, mode: number, device: number): Status;
   matchBlocks(pair: [old: Buffer, current: Buffer]): Promise<Buffer>;
   mapFile(fd: number, size: number): ArrayBuffer | Status;
   measureVerity(fd: number): string | Status;
@@ -85,6 +87,7 @@ interface Addon {
   receiveDescriptor(socket: number): Status;
   releaseMemory(buffer: Buffer): void;
   removeMany(paths: string[]): Promise<Status[]>;
+  removeXattr(path: string | Buffer, name: Buffer): Status;
   renameIfAbsent(from: string, to: string): Status;
   setXattr(path: string | Buffer, name: Uint8Array, value: Uint8Array): Status;
   socketPair(): [number, number] | Status;

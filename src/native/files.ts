@@ -18,7 +18,7 @@ import { addon, checkStatus, errnoName, type Status, systemError } from './addon
 /** Node refuses a single read or write of 2 GiB. */
 export const MAX_TRANSFER: number = 2 ** 30;
 
-export function withDescriptor<T>(path: string, flags: string | number, use: (fd: number) => T): T {
+export function withDescriptor<T>(path: string | Buffer, flags: string | number, use: (fd: number) => T): T {
   return closing(openSync(path, flags), use);
 }
 
@@ -86,6 +86,11 @@ export function makeDirectories(path: string, mode = 0o777): void {
   }
 }
 
+/** Makes a FIFO, a socket or a device, as the type in `mode` says. */
+export function makeNode(path: Buffer, mode: number, device: number): void {
+  checkStatus(addon().makeNode(path, mode, device), 'mknod', String(path));
+}
+
 function isLockTaken(status: Status, syscall: string): boolean {
   return !(status < 0 && errnoName(status) === 'EAGAIN') && checkStatus(status, syscall) === 0;
 }
@@ -134,7 +139,7 @@ export async function syncFilesystem(path: string): Promise<void> {
 }
 
 /** Brings one file, or the names in one directory, to the disk. */
-export function syncPath(path: string): void {
+export function syncPath(path: string | Buffer): void {
   withDescriptor(path, 'r', fsyncSync);
 }
 
@@ -145,11 +150,19 @@ export interface DiskSpace {
   /** Every file takes a whole number of these. */
   blockSize: number;
   isXfs: boolean;
+  isFat: boolean;
 }
 
 const XFS_MAGIC = 0x58465342;
+const FAT_MAGIC = 0x4d44;
 
 export function diskSpace(path: string): DiskSpace {
   const { type, bsize, bavail, blocks } = statfsSync(path);
-  return { free: bavail * bsize, total: blocks * bsize, blockSize: bsize, isXfs: type === XFS_MAGIC };
+  return {
+    free: bavail * bsize,
+    total: blocks * bsize,
+    blockSize: bsize,
+    isXfs: type === XFS_MAGIC,
+    isFat: type === FAT_MAGIC,
+  };
 }

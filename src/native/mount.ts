@@ -33,6 +33,14 @@ export function createMount({ type, attributes, options, ownNamespace }: MountCa
   }
 }
 
+/** A descriptor for a writable bind mount of a directory, attached nowhere. Null if the kernel refuses this process. */
+export function bindWritable(directory: string): number | null {
+  const fd = openSync(directory, 'r');
+  if (addon().bindWritable(fd) === 0) return fd;
+  closeSync(fd);
+  return null;
+}
+
 /** With `beneath`, which needs Linux 6.5, it goes under the top mount at `target`, and shows once that has gone. */
 export function attachMount(mountFd: number, target: string, { beneath }: { beneath: boolean }): void {
   checkStatus(addon().attachMount(mountFd, target, beneath), 'mount on', target);

@@ -8,6 +8,7 @@ import { makeDirectories, syncPath } from '../native/files.js';
 import { renameIfAbsent } from '../native/mover.js';
 import { foreignOwnerOf } from '../native/owner.js';
 import { defaultRepositoryPath, findRepository, META_FILE, openRepository, type Repository } from './repository.js';
+import { accessPath, withWritableSysroot } from './writable.js';
 import { Ingest } from './write/ingest.js';
 
 const TEMPORARY_PREFIX = `.${META_FILE}-`;
@@ -33,7 +34,7 @@ export async function initRepository(
   let created = false;
   if (!findRepository(path)) {
     try {
-      created = await create(path, options);
+      created = await withWritableSysroot(path, () => create(accessPath(path), options));
     } catch (error) {
       throw withContext(error, `cannot create a repository at ${path}`);
     }

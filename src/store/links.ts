@@ -13,6 +13,7 @@ import { parsePackedSplitstream } from '../formats/repository/splitstream.js';
 import { syncPath } from '../native/files.js';
 import { readObject } from './objects.js';
 import type { Repository } from './repository.js';
+import { accessPath } from './writable.js';
 
 export type LinkKind = 'streams' | 'images';
 
@@ -85,7 +86,7 @@ export function listRefNames(repository: Repository, kind: LinkKind, folder = ''
 export function removeLinks(repository: Repository, paths: readonly string[]): void {
   const directories = new Set<string>();
   for (const path of paths) {
-    ifPresent(() => unlinkSync(join(repository.path, path)));
+    ifPresent(() => unlinkSync(join(accessPath(repository.path), path)));
     directories.add(dirname(join(repository.path, path)));
   }
   for (const directory of directories) ifPresent(() => syncPath(directory));

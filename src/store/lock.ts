@@ -5,6 +5,7 @@ import { tryLock, tryRecordLock } from '../native/files.js';
 import { notify, type OperationOptions } from '../operation.js';
 import { checkWritable, type Repository } from './repository.js';
 import { stateDirectory, statePath } from './state.js';
+import { withWritableSysroot } from './writable.js';
 
 /** A blocking `flock` could be neither aborted nor timed out, and would hold a pool thread. */
 const POLL_INTERVAL = 25;
@@ -24,7 +25,8 @@ export function withLock<T>(
   options: OperationOptions,
   work: () => T | Promise<T>,
 ): Promise<T> {
-  return holding(repository.path, mode, options, work, { holder: mode === 'shared' ? 'a gc' : 'another command' });
+  const holder = mode === 'shared' ? 'a gc' : 'another command';
+  return holding(repository.path, mode, options, () => withWritableSysroot(repository.path, work), { holder });
 }
 
 /**

@@ -11,13 +11,14 @@ import { MappedFile } from '../native/mapping.js';
 import { findPresent } from '../native/presence.js';
 import { abbreviate } from '../text.js';
 import type { Repository } from './repository.js';
+import { accessPath } from './writable.js';
 
 const READ_SIZE = 128 * 1024;
 /** A larger object is checked before it is read into memory, since damage may be what made it large. */
 const MAX_UNCHECKED_SIZE = 64 * MiB;
 
 export function objectsPath(repository: Repository): string {
-  return `${repository.path}/objects`;
+  return `${accessPath(repository.path)}/objects`;
 }
 
 export function objectPath(repository: Repository, digest: VerityDigest): string {

@@ -6,6 +6,7 @@ import { CfstoreError } from '../errors.js';
 import { MAX_METADATA_SIZE } from '../formats/limits.js';
 import { makeDirectories, readUpTo, syncPath, writeAll } from '../native/files.js';
 import { asOwnerOf, handOverFolders } from '../native/owner.js';
+import { accessPath } from './writable.js';
 
 const STATE_VERSION = 1;
 /** The mode of a folder that only the repository's owner may enter. */
@@ -18,7 +19,7 @@ export const COMMIT_RECORDS = 'commits';
 export const SUMMARIES = 'summaries';
 
 export function statePath(repositoryPath: string, ...parts: string[]): string {
-  return join(repositoryPath, 'cfstore', ...parts);
+  return join(accessPath(repositoryPath), 'cfstore', ...parts);
 }
 
 export function checkStateVersion(repositoryPath: string): void {
@@ -41,7 +42,7 @@ export function makeFolder(repositoryPath: string, folder: string, mode?: number
 /** Creates a folder under `cfstore/` if need be. Staged files may be secret, so only the owner gets in. */
 export function stateDirectory(repositoryPath: string, ...parts: string[]): string {
   const directory = statePath(repositoryPath, ...parts);
-  handOverFolders(repositoryPath);
+  handOverFolders(accessPath(repositoryPath));
   makeFolder(repositoryPath, directory, PRIVATE_FOLDER);
   const version = statePath(repositoryPath, 'version');
   if (!existsSync(version)) asOwnerOf(repositoryPath, () => replaceFile(version, `${STATE_VERSION}\n`));

@@ -6,6 +6,7 @@ import { listCommits } from '../commits.js';
 import { flattenName, HISTORY_FOLDER, listCommitRefs } from '../refs/ref-names.js';
 import type { Repository } from '../repository.js';
 import { COMMIT_RECORDS, REF_RECORDS, SUMMARIES, statePath } from '../state.js';
+import { accessPath } from '../writable.js';
 
 const SUMMARY_LIFETIME = 30 * 24 * 3_600_000;
 
@@ -23,7 +24,7 @@ export function sweepState(repository: Repository): void {
   sweep(REF_RECORDS, (name) => refs.has(name));
   sweep(SUMMARIES, (_, path) => Date.now() - (ifPresent(() => statSync(path).mtimeMs) ?? 0) < SUMMARY_LIFETIME);
 
-  const history = join(repository.path, 'streams/refs', HISTORY_FOLDER);
+  const history = join(accessPath(repository.path), 'streams/refs', HISTORY_FOLDER);
   for (const name of ifPresent(() => readdirSync(history)) ?? []) {
     try {
       rmdirSync(join(history, name));

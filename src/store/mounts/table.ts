@@ -14,11 +14,15 @@ export interface MountEntry {
   parent: number;
   /** Major and minor, which no other mounted filesystem has at the same time. */
   device: string;
+  /** The directory of the filesystem that shows at `target`. */
+  root: string;
   target: string;
   type: string;
   source: string;
   /** Those of this mount, and then those of its filesystem. */
   options: string[];
+  /** Whether the filesystem takes writes, even if this mount of it does not. */
+  isFilesystemWritable: boolean;
 }
 
 /** The source that the table shows for an image's mount. cfsctl uses the same. */
@@ -52,17 +56,19 @@ export function readMountTable(): MountEntry[] {
   const lines = ifPresent(() => readFileSync('/proc/self/mountinfo', 'latin1').split('\n').filter(Boolean)) ?? [];
   return lines.map((line) => {
     const fields = line.split(' ');
-    const [id, parent, device = '', , target, own] = fields;
+    const [id, parent, device = '', root, target, own] = fields;
     const [type = '', source, shared] = fields.slice(fields.indexOf('-', 6) + 1);
     return {
       id: Number(id),
       parent: Number(parent),
       device,
+      root: unescapeField(root),
       target: unescapeField(target),
       type,
       source: unescapeField(source),
       // An SELinux context is in quotes, and may have commas.
       options: `${own},${shared}`.match(/(?:[^,"]|"[^"]*")+/g)?.map(unescapeField) ?? [],
+      isFilesystemWritable: shared?.startsWith('rw') ?? false,
     };
   });
 }
@@ -70,6 +76,8 @@ export function readMountTable(): MountEntry[] {
 export interface MountPoint {
   /** With no symlink in it. */
   path: string;
+  /** The mount that the path is on. */
+  holder: MountEntry | undefined;
   /** What is mounted right there, the visible one first. */
   stack: MountEntry[];
   /** What is mounted on directories of those. */
@@ -89,5 +97,5 @@ export function inspectMountPoint(directory: string): MountPoint {
   const inner = [...table.values()].filter(
     ({ parent, target }) => target !== path && stack.some(({ id }) => id === parent),
   );
-  return { path, stack, inner };
+  return { path, holder: table.get(id), stack, inner };
 }

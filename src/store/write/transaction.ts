@@ -23,6 +23,7 @@ import { entryLink, isCurrent, type Link, type LinkKind, refLink } from '../link
 import { isSealedAs, objectPath, objectsPath } from '../objects.js';
 import { checkWritable, type Repository } from '../repository.js';
 import { makeFolder, PRIVATE_FOLDER, readStateFile, statePath } from '../state.js';
+import { accessPath } from '../writable.js';
 import { Ingest } from './ingest.js';
 import { type Reserve, SpaceGuard } from './space.js';
 import { StagedObjects } from './staged-objects.js';
@@ -200,7 +201,7 @@ export class Transaction {
   }
 
   #prepareLink({ path, target }: Link): [from: string, to: string] {
-    const [from, to] = [this.newPath(), join(this.repository.path, path)];
+    const [from, to] = [this.newPath(), join(accessPath(this.repository.path), path)];
     makeFolder(this.repository.path, dirname(to));
     asOwnerOf(this.staging.path, () => symlinkSync(target, from));
     return [from, to];
