@@ -7,6 +7,16 @@ export function addonPath(target: Target): string {
   return `native-shims/build/shims-${target.arch}.node`;
 }
 
+export function setupRootPath(target: Target): string {
+  return `setup-root/build/setup-root-${target.arch}`;
+}
+
+/** Compiles the initramfs's program into an unpacked npm package. */
+export function compileSetupRoot(target: Target, npmTree: string): void {
+  const env = { CC: toolFor(target, 'gcc'), CFLAGS: '-Werror' };
+  run('sh', [`${ROOT}setup-root/build.sh`, join(npmTree, setupRootPath(target))], { env });
+}
+
 /** Compiles the addon into an unpacked npm package. It fails if this machine's glibc has left a mark that is too new. */
 export function compileAddon(target: Target, npmTree: string): void {
   const addon = join(npmTree, addonPath(target));

@@ -1,12 +1,18 @@
 #!/bin/sh
-# Builds the addon if its sources have changed, then the library, the command and the man page.
+# Builds the addon and the initramfs's program if their sources have changed, then the library, the command and the man page.
 set -eu
 cd "$(dirname "$0")/.."
 
-addon=native-shims/build/shims-$(node -p process.arch).node
-if [ ! -e "$addon" ] || [ -n "$(find native-shims -path native-shims/build -prune -o -newer "$addon" -print)" ]; then
-  sh native-shims/build.sh
-fi
+# compile FOLDER OUTPUT
+compile() {
+  if [ ! -e "$1/build/$2" ] || [ -n "$(find "$1" -path "$1/build" -prune -o -newer "$1/build/$2" -print)" ]; then
+    sh "$1/build.sh"
+  fi
+}
+
+arch=$(node -p process.arch)
+compile native-shims "shims-$arch.node"
+case $arch in x64 | arm64) compile setup-root "setup-root-$arch" ;; esac
 tsc
 rolldown --config >/dev/null
 chmod +x dist/bin/cfstore.cjs

@@ -2,7 +2,7 @@
 import { mkdirSync, mkdtempSync, readdirSync, readFileSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { compileAddon } from './addon.js';
+import { compileAddon, compileSetupRoot } from './addon.js';
 import { buildDeb } from './deb.js';
 import { collectLicenses } from './licenses.js';
 import { buildRpm } from './rpm.js';
@@ -14,7 +14,7 @@ import { place, ROOT, run } from './tools.js';
 const OUTPUT = join(ROOT, 'release');
 const { version } = JSON.parse(readFileSync(`${ROOT}package.json`, 'utf8'));
 
-/** What `npm pack` takes from a new build, unpacked, with an addon for each target. */
+/** What `npm pack` takes from a new build, unpacked, with an addon and an initramfs program for each target. */
 function buildNpmTree(work: string): string {
   // tsc leaves the output of deleted sources behind.
   rmSync(`${ROOT}dist`, { recursive: true, force: true });
@@ -23,7 +23,7 @@ function buildNpmTree(work: string): string {
   const tree = join(work, 'package');
   // npm keeps the modes of the clone, whose files may be private to its owner.
   run('chmod', ['-R', 'u=rwX,go=rX', tree]);
-  for (const target of TARGETS) compileAddon(target, tree);
+  for (const target of TARGETS) for (const compile of [compileAddon, compileSetupRoot]) compile(target, tree);
   return tree;
 }
 

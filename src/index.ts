@@ -1,3 +1,11 @@
+export type { LocalChanges } from './boot/changes.js';
+export type { DeployResult } from './boot/deploy.js';
+export type { EtcSync } from './boot/late-changes.js';
+export type { BootOptions } from './boot/machine.js';
+export type { DeployOptions } from './boot/plan.js';
+export type { PreparedBoot } from './boot/prepare-boot.js';
+export type { DeploymentStatus, Status } from './boot/status.js';
+export type { Blessing } from './boot/versions.js';
 export { CfstoreError, type ErrorCode } from './errors.js';
 export type { DeltaName } from './formats/delta/names.js';
 export type { PlainValue } from './formats/gvariant/plain.js';
@@ -5,7 +13,7 @@ export type { Algorithm, Checksum, VerityDigest } from './formats/ids.js';
 export type { Part } from './formats/ostree/partial-commit.js';
 export type { Engine, Signer } from './formats/ostree/signatures.js';
 export { computeVerityDigest } from './formats/verity.js';
-export type { PreparedBoot } from './image/boot/prepare-boot.js';
+export type { Conflict } from './image/changes/carry.js';
 export type { CheckoutOptions, CheckoutResult } from './image/checkout.js';
 export { type DumpOptions, dumpImage, listImageObjects } from './image/dumps.js';
 export type { DirectoryImageOptions } from './image/from-directory.js';
@@ -15,6 +23,7 @@ export type { UnmountOptions } from './image/mount/unmount.js';
 export {
   addRemote,
   applyDelta,
+  bless,
   cacheLookup,
   cacheStats,
   checkForUpdates,
@@ -22,8 +31,10 @@ export {
   commitDirectory,
   commitTarball,
   compactCache,
+  deploy,
   diff,
   diskUsage,
+  dropChanges,
   fsck,
   gc,
   generateDelta,
@@ -33,6 +44,7 @@ export {
   imageFromDump,
   importRemoteKeys,
   initRepository,
+  listChanges,
   listDeltas,
   listFiles,
   listRefs,
@@ -40,6 +52,7 @@ export {
   log,
   mount,
   openRepository,
+  pin,
   planPull,
   prepareBoot,
   publish,
@@ -56,8 +69,10 @@ export {
   showDelta,
   showRemote,
   status,
+  syncEtc,
   tag,
   unmount,
+  unpin,
   untag,
   updateCache,
   why,
@@ -101,5 +116,5 @@ export type { EndOfLife } from './store/refs/end-of-life.js';
 export type { History, HistoryEntry, Rollback } from './store/refs/history.js';
 export type { Ref } from './store/refs/refs.js';
 export { defaultRepositoryPath, type Repository } from './store/repository.js';
-export type { BootStatus, KeptCommit, MountStatus, RefStatus, Status } from './store/status.js';
+export type { BootStatus, KeptCommit, MountStatus, RefStatus } from './store/status.js';
 export type { InterruptedPull } from './store/write/staging.js';

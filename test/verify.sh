@@ -5,9 +5,10 @@ set -euo pipefail
 cd "$(dirname "$0")/.."
 
 sh packaging/setup.sh
-bash test/support/install-peers.sh acl attr btrfs-progs busybox-static cpio curl e2fsprogs erofs-utils fish flatpak fsverity fuse3 g++ git gnupg \
-  groff-base jq kmod libarchive13 libdeflate0 liblzma-dev make microsocks mmdebstrap musl-tools nginx openssl ostree python3-pip \
-  qemu-system-x86 strace systemd systemd-container tinyproxy-bin tmux xfsprogs xz-utils zsh zstd
+bash test/support/install-peers.sh acl attr btrfs-progs busybox-static cpio curl dosfstools e2fsprogs erofs-utils fdisk fish flatpak \
+  fsverity fuse3 g++ git gnupg groff-base jq kmod libarchive13 libdeflate0 liblzma-dev make microsocks mmdebstrap mtools musl-tools \
+  nginx openssl ostree ovmf python3-pip qemu-system-arm qemu-system-x86 strace systemd systemd-container tinyproxy-bin tmux \
+  u-boot-qemu xfsprogs xz-utils zsh zstd
 sh packaging/install-tools.sh
 bash test/support/unpack-peers
 bash test/support/make-debian-roots

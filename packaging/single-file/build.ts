@@ -1,8 +1,8 @@
 /* Builds the command, with Node and the addon inside, as one executable file. */
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { addonPath } from '../addon.js';
-import { nodeCommand, nodeFor, type Target, toolFor } from '../targets.js';
+import { addonPath, setupRootPath } from '../addon.js';
+import { nodeCommand, nodeFor, TARGETS, type Target, toolFor } from '../targets.js';
 import { place, ROOT, run } from '../tools.js';
 import { ADDON, CODE_CACHE_SUFFIX, LICENSES } from './asset-names.js';
 import { addApplication, entryPointOf } from './elf.js';
@@ -17,6 +17,8 @@ export interface Contents {
 /** The form in which Node takes an application: its main script and its assets. */
 function buildBlob(target: Target, { scripts, npmTree, licenses }: Contents, work: string): Buffer {
   const assets: Record<string, string> = { [ADDON]: join(npmTree, addonPath(target)), [LICENSES]: 'licenses' };
+  // Every target's, so that a build machine can deploy for a board.
+  for (const path of TARGETS.map(setupRootPath)) assets[path] = join(npmTree, path);
   const files = [...scripts.modules].map(([name, code], index) => {
     const file = `module-${index}`;
     place(join(work, file), code);

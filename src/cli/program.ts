@@ -1,12 +1,15 @@
 import { Command, Option } from 'commander';
 import { packageVersion } from '../version.js';
 import { applyDeltaCommand } from './commands/apply-delta.js';
+import { bootCommand } from './commands/boot.js';
 import { cacheCommand } from './commands/cache.js';
 import { catCommand } from './commands/cat.js';
+import { changesCommand } from './commands/changes.js';
 import { checkoutCommand } from './commands/checkout.js';
 import { commitCommand } from './commands/commit.js';
 import { completionCommand } from './commands/completion.js';
 import { deltaCommand } from './commands/delta.js';
+import { deployCommand } from './commands/deploy.js';
 import { diffCommand } from './commands/diff.js';
 import { digestCommand } from './commands/digest.js';
 import { duCommand } from './commands/du.js';
@@ -65,6 +68,9 @@ const COMMANDS = [
   digestCommand,
   mountCommand,
   umountCommand,
+  deployCommand,
+  bootCommand,
+  changesCommand,
   prepareBootCommand,
   duCommand,
   whyCommand,

@@ -1,5 +1,10 @@
 /* The functions that take options, as programs get them. Each is documented where it is written. */
-import * as boot from '../image/boot/prepare-boot.js';
+import * as changes from '../boot/changes.js';
+import * as deploys from '../boot/deploy.js';
+import * as lateChanges from '../boot/late-changes.js';
+import * as boot from '../boot/prepare-boot.js';
+import * as report from '../boot/status.js';
+import * as versions from '../boot/versions.js';
 import * as checkouts from '../image/checkout.js';
 import * as dumps from '../image/dumps.js';
 import * as directories from '../image/from-directory.js';
@@ -28,12 +33,18 @@ import * as generations from '../store/refs/history.js';
 import * as refs from '../store/refs/refs.js';
 import * as revisions from '../store/refs/revisions.js';
 import * as repositories from '../store/repository.js';
-import * as report from '../store/status.js';
 import { exposeAsync, exposeGenerator, exposeSync } from './boundary.js';
 import { SCHEMAS } from './schemas.js';
 
 const PULL = { hasSource: true, hasRefs: true };
 
+export const deploy: typeof deploys.deploy = exposeAsync(deploys.deploy, 2, SCHEMAS.deploy);
+export const bless: typeof versions.bless = exposeAsync(versions.bless, 1, SCHEMAS.boot);
+export const pin: typeof versions.pin = exposeAsync(versions.pin, 2, SCHEMAS.operation);
+export const unpin: typeof versions.unpin = exposeAsync(versions.unpin, 2, SCHEMAS.operation);
+export const syncEtc: typeof lateChanges.syncEtc = exposeAsync(lateChanges.syncEtc, 1, SCHEMAS.operation);
+export const listChanges: typeof changes.listChanges = exposeAsync(changes.listChanges, 2, SCHEMAS.operation);
+export const dropChanges: typeof changes.dropChanges = exposeAsync(changes.dropChanges, 2, SCHEMAS.operation);
 export const prepareBoot: typeof boot.prepareBoot = exposeAsync(boot.prepareBoot, 2, SCHEMAS.operation);
 export const releaseBoot: typeof boot.releaseBoot = exposeAsync(boot.releaseBoot, 2, SCHEMAS.operation);
 export const checkout: typeof checkouts.checkout = exposeAsync(checkouts.checkout, 3, SCHEMAS.checkout);
@@ -108,4 +119,4 @@ export const tag: typeof refs.tag = exposeAsync(refs.tag, 3, SCHEMAS.operation);
 export const untag: typeof refs.untag = exposeAsync(refs.untag, 2, SCHEMAS.operation);
 export const revParse: typeof revisions.revParse = exposeAsync(revisions.revParse, 2, SCHEMAS.operation);
 export const openRepository: typeof repositories.openRepository = exposeSync(repositories.openRepository, 1, {});
-export const status: typeof report.status = exposeAsync(report.status, 1, SCHEMAS.operation);
+export const status: typeof report.status = exposeAsync(report.status, 1, SCHEMAS.boot);

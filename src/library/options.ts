@@ -79,7 +79,7 @@ const KINDS: Record<NamedKind, Reading> = {
 
 /** Flags of the command that are other functions here. */
 const OTHER_FUNCTIONS: Record<string, string | undefined> = {
-  dryRun: 'Only gc has it; for a pull, call planPull.',
+  dryRun: 'For a pull, call planPull.',
   check: 'Call checkForUpdates.',
   repair: 'Call repair.',
   release: 'Call releaseBoot.',

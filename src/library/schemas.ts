@@ -1,4 +1,6 @@
 /* The options of each function. The compiler holds these to the declared ones. */
+import type { BootOptions } from '../boot/machine.js';
+import type { DeployOptions } from '../boot/plan.js';
 import type { CheckoutOptions } from '../image/checkout.js';
 import type { DumpOptions } from '../image/dumps.js';
 import type { DirectoryImageOptions } from '../image/from-directory.js';
@@ -28,9 +30,11 @@ interface OptionsOf {
   operation: OperationOptions;
   addRemote: AddRemoteOptions;
   applyDelta: ApplyDeltaOptions;
+  boot: BootOptions;
   checkout: CheckoutOptions;
   commit: CommitOptions;
   commitTarball: CommitTarballOptions;
+  deploy: DeployOptions;
   directoryImage: DirectoryImageOptions;
   dump: DumpOptions;
   fsck: FsckOptions;
@@ -94,9 +98,21 @@ export const SCHEMAS: { [Name in keyof OptionsOf]: Schema<OptionsOf[Name]> } = {
   operation,
   addRemote: { ...inspect, ...trust, force: 'flag', ifNotExists: 'flag' },
   applyDelta: { ...operation, ...trust, reserve: 'size', as: 'text', remote: 'text', allowDowngrade: 'flag' },
+  boot: { ...operation, boot: 'text' },
   checkout: { ...operation, userMode: 'flag', subpath: 'text' },
   commit,
   commitTarball: { ...commit, reserve: 'size' },
+  deploy: {
+    ...operation,
+    boot: 'text',
+    karg: 'texts',
+    dropKarg: 'texts',
+    tries: 'number',
+    loader: ['bls', 'extlinux'],
+    force: 'flag',
+    skipFailed: 'flag',
+    dryRun: 'flag',
+  },
   directoryImage: {
     ...operation,
     ...dump,

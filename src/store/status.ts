@@ -7,7 +7,6 @@ import { partOf } from '../formats/ostree/partial-commit.js';
 import type { Signer } from '../formats/ostree/signatures.js';
 import { type OperationOptions, warn } from '../operation.js';
 import { readCommit } from './commits.js';
-import { withLock } from './lock.js';
 import { bootedImage, bootRef, kernelArgument, listPreparedImages } from './mounts/boot.js';
 import { listMounts, type RepositoryMount } from './mounts/list.js';
 import { heldPins } from './mounts/pins.js';
@@ -66,33 +65,32 @@ export interface KeptCommit {
   reasons: ('earlier' | 'mounted' | 'boot')[];
 }
 
-export interface Status {
+export interface StoreStatus {
   path: string;
   sealed: boolean;
   refs: RefStatus[];
   mounts: MountStatus[];
   booted: BootStatus | null;
-  /** By `prepareBoot`. */
+  /** By `prepareBoot` or `deploy`. */
   prepared: BootStatus[];
   interruptedPulls: InterruptedPull[];
   kept: KeptCommit[];
 }
 
-export function status(repository: Repository, options: OperationOptions = {}): Promise<Status> {
-  return withLock(repository, 'shared', options, () => {
-    const report = new StatusReport(repository, options);
-    const booted = bootedImage(repository);
-    return {
-      path: repository.path,
-      sealed: repository.sealed,
-      refs: report.refs,
-      mounts: listMounts(repository).map((mount) => report.onMount(mount)),
-      booted: booted && report.onBoot(booted),
-      prepared: listPreparedImages(repository).map((image) => report.onBoot(image)),
-      interruptedPulls: listInterruptedPulls(repository),
-      kept: report.kept(),
-    };
-  });
+/** The caller holds the lock. */
+export function readStatus(repository: Repository, options: OperationOptions): StoreStatus {
+  const report = new StatusReport(repository, options);
+  const booted = bootedImage(repository);
+  return {
+    path: repository.path,
+    sealed: repository.sealed,
+    refs: report.refs,
+    mounts: listMounts(repository).map((mount) => report.onMount(mount)),
+    booted: booted && report.onBoot(booted),
+    prepared: listPreparedImages(repository).map((image) => report.onBoot(image)),
+    interruptedPulls: listInterruptedPulls(repository),
+    kept: report.kept(),
+  };
 }
 
 class StatusReport {

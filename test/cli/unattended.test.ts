@@ -15,7 +15,7 @@ test.for(['--system', '--user'])(
   async (scope, context) => {
     needs(context, 'systemd-analyze');
     const units = readdirSync(UNITS).map((name) => join(UNITS, name.replace('@', '@fleet')));
-    expect(units.length).toBe(4);
+    expect(units.length).toBe(8);
     const env = { ...process.env, XDG_RUNTIME_DIR: scratch() };
     const { status, stdout, stderr } = await start('systemd-analyze', [scope, '--man=no', 'verify', ...units], { env })
       .done;

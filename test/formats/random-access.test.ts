@@ -22,8 +22,8 @@ test('each path of an image is found as a walk finds it, and damage gives only t
     const [view, items] = [new ImageView(bytes), [...readImage(bytes)].reverse()];
     for (const { path, node } of items.filter((item) => !isWhiteout(item.node))) {
       const { xattrs, ...rest } = node;
-      expect(view.find(path)).toMatchObject({ ...rest, xattrs: expect.arrayContaining(xattrs) });
-      expect(view.find(`${path}/absent name`)).toBeUndefined();
+      expect(view.node(view.findNid(path))).toMatchObject({ ...rest, xattrs: expect.arrayContaining(xattrs) });
+      expect(view.findNid(`${path}/absent name`)).toBeUndefined();
     }
     const findAll = (copy) => {
       const damaged = new ImageView(copy);

@@ -187,7 +187,7 @@ test('what an image lacks is named, and so is a repository that cannot be booted
   const { repository, release } = await sysroot();
   await release({ usr: { etc: {} }, var: 'a file' });
   await expect(prepareBoot(repository, 'os')).rejects.toThrow(
-    /lacks \/etc, \/var, \/sysroot, \/sbin\/init, \/dev, .*\/usr\/etc/,
+    /lacks \/etc, \/var, \/sysroot, \/sbin\/init, \/dev, .*\/usr\/etc.*cfstore deploy/,
   );
   expect(existsSync(join(repository.path, '../state'))).toBe(false);
   const { sysroot: _, ...rest } = system({});

@@ -83,7 +83,7 @@ describe('the npm tarball', SLOW, () => {
   const commandIn = (project) => `${project}/node_modules/cfstore/dist/bin/cfstore.cjs`;
 
   test('has only what it needs', () => {
-    const usual = /^package\/(dist\/.*\.(c?js|d\.ts)|native-shims\/\w+\.[ch]|systemd\/.*)$|\/$/;
+    const usual = /^package\/(dist\/.*\.(c?js|d\.ts)|(native-shims|setup-root)\/\w+\.[ch]|systemd\/.*)$|\/$/;
     expect(
       run('tar', '-tf', TARBALL)
         .split('\n')
@@ -98,6 +98,9 @@ describe('the npm tarball', SLOW, () => {
         'native-shims/build/shims-arm64.node',
         'native-shims/build/shims-x64.node',
         'package.json',
+        'setup-root/build.sh',
+        'setup-root/build/setup-root-arm64',
+        'setup-root/build/setup-root-x64',
       ].map((path) => `package/${path}`),
     );
   });

@@ -12,7 +12,7 @@ const NOBODY = 65_534;
 function installInto(modules) {
   const { packages } = JSON.parse(readFileSync(`${ROOT}package-lock.json`, 'utf8'));
   const dependencies = Object.keys(packages).filter((path) => path && !packages[path].dev);
-  for (const path of ['package.json', 'dist', 'systemd', ADDON, ...dependencies]) {
+  for (const path of ['package.json', 'dist', 'systemd', 'setup-root/build', ADDON, ...dependencies]) {
     const copy = join(modules, 'cfstore', path);
     mkdirSync(dirname(copy), { recursive: true });
     run('cp', '-rT', ROOT + path, copy);

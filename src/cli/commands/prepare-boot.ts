@@ -11,7 +11,7 @@ export function prepareBootCommand(program: Command, context: Context): void {
     .option('--release', 'undo that: delete its changes to /etc, and let gc have it')
     .addHelpText('after', examples('prepare-boot os/base', 'prepare-boot --release 4cfe0fd7'))
     .action(async (revision: string, { release }: { release?: boolean }) => {
-      const { prepareBoot, releaseBoot } = await import('../../image/boot/prepare-boot.js');
+      const { prepareBoot, releaseBoot } = await import('../../boot/prepare-boot.js');
       const repository = await context.openRepository();
       if (release) {
         const image = await releaseBoot(repository, revision, context.operation);

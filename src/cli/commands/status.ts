@@ -1,9 +1,11 @@
 import type { Command } from 'commander';
+import type { BootOptions } from '../../boot/machine.js';
+import type { DeploymentStatus, Status } from '../../boot/status.js';
 import { describeEndOfLife } from '../../store/refs/end-of-life-text.js';
-import type { BootStatus, ImageStatus, MountStatus, RefStatus, Status } from '../../store/status.js';
-import { abbreviate, formatSize, formatTime, printable } from '../../text.js';
+import type { BootStatus, ImageStatus, MountStatus, RefStatus } from '../../store/status.js';
+import { abbreviate, formatSize, formatTime, plural, printable } from '../../text.js';
 import type { Context } from '../context.js';
-import { examples } from '../help.js';
+import { bootOption, examples } from '../help.js';
 import { table } from '../table.js';
 
 const REASONS = { earlier: 'to roll back to', mounted: 'in use', boot: 'for booting' };
@@ -12,16 +14,31 @@ export function statusCommand(program: Command, context: Context): void {
   program
     .command('status')
     .description('show the refs, what is mounted and booted, and whether it is up to date; asks no server')
+    .addOption(bootOption())
     .addHelpText('after', examples('status'))
-    .action(async () => {
-      const { status } = await import('../../store/status.js');
-      const result = await status(await context.openRepository(), context.operation);
+    .action(async (given: BootOptions) => {
+      const { status } = await import('../../boot/status.js');
+      const result = await status(await context.openRepository(), { ...given, ...context.operation });
       context.print(result, () => describe(result));
     });
 }
 
-function describe({ path, sealed, refs, mounts, booted, prepared, interruptedPulls, kept }: Status): string[] {
-  const bootImages = [...(booted ? [booted] : []), ...prepared.filter(({ image }) => image !== booted?.image)];
+function describe({
+  path,
+  sealed,
+  refs,
+  mounts,
+  booted,
+  prepared,
+  deployments,
+  interruptedPulls,
+  kept,
+}: Status): string[] {
+  const isDeployed = (image: string): boolean => deployments.some((other) => other.entry && other.image === image);
+  const bootImages = [
+    ...(booted ? [booted] : []),
+    ...prepared.filter(({ image }) => image !== booted?.image && !isDeployed(image)),
+  ];
   const sections: [title: string, lines: string[]][] = [
     ['Refs', table(refs.map(refRow))],
     [
@@ -30,6 +47,7 @@ function describe({ path, sealed, refs, mounts, booted, prepared, interruptedPul
     ],
     ['Mounts', table(mounts.map(mountRow))],
     ['Boot', table(bootImages.map((image) => bootRow(image, image === booted)))],
+    ['Deployed', table(deployments.map(deploymentRow))],
     [
       'Interrupted pulls',
       table(
@@ -86,4 +104,27 @@ function bootRow(boot: BootStatus, isBooted: boolean): string[] {
     ...imageCells(boot),
     isBooted && boot.outdated ? 'its ref has moved on' : '',
   ];
+}
+
+function deploymentRow({
+  state,
+  commit,
+  image,
+  version,
+  reason,
+  triesLeft,
+  booted,
+  next,
+  pinned,
+  entry,
+}: DeploymentStatus): string[] {
+  const notes = [
+    booted && 'booted',
+    next && !booted && 'boots next',
+    pinned && 'pinned',
+    !entry && 'released',
+    state === 'trying' && `${plural(triesLeft ?? 0, 'try', 'tries')} left`,
+  ];
+  const remarks = [notes.filter(Boolean).join(', '), reason].filter(Boolean).join('; ');
+  return [state, commit ? abbreviate(commit) : `image ${abbreviate(image)}`, version ?? '-', remarks];
 }

@@ -76,10 +76,10 @@ export class ImageView {
   }
 
   /** Follows no symlink. */
-  find(path: ByteString): ImageNode | undefined {
+  findNid(path: ByteString): number | undefined {
     let nid: number | undefined = this.root;
     for (const name of path.split('/')) if (name !== '' && nid !== undefined) nid = this.lookUp(nid, name);
-    return nid === undefined ? undefined : this.node(nid);
+    return nid;
   }
 
   #read(directory: number): DirectoryListing {

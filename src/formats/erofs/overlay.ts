@@ -90,7 +90,7 @@ function isOverlayXattr({ name }: Xattr): boolean {
   return name.startsWith(OVERLAY.prefix);
 }
 
-function escapeXattr(xattr: Xattr): Xattr {
+export function escapeXattr(xattr: Xattr): Xattr {
   if (!isOverlayXattr(xattr)) return xattr;
   const name = (OVERLAY.escapedPrefix + xattr.name.slice(OVERLAY.prefix.length)) as ByteString;
   if (name.length > MAX_NAME) throw new CfstoreError('LIMIT', `the xattr name ${xattr.name} is too long to escape`);

@@ -10,7 +10,6 @@ import { withLock } from '../../store/lock.js';
 import { pinImage } from '../../store/mounts/pins.js';
 import { identityOf, writeMountRecord } from '../../store/mounts/records.js';
 import { hasUpper, imageOfSource, inspectMountPoint, type MountEntry, mountSource } from '../../store/mounts/table.js';
-import { objectsPath } from '../../store/objects.js';
 import type { Repository } from '../../store/repository.js';
 import { quote } from '../../text.js';
 import { startFuseServer } from '../fuse/launch.js';
@@ -134,9 +133,10 @@ async function mountByKernel(mounting: Mounting): Promise<Outcome> {
     const { hasAcl } = parseImageHeader(file.bytes);
     if (upper) {
       await refuseUpperInUse(upper.upperdir, options);
-      await fitUpper(upper.upperdir, image, new ImageView(file.bytes));
+      await fitUpper({ ...upper, repository, image, imageFd, view: new ImageView(file.bytes) }, options);
     }
-    const objects = objectsPath(repository);
+    // Not `objectsPath`: a layer has to be on an attached mount, which the way into a read-only /sysroot is not.
+    const objects = `${repository.path}/objects`;
     const request = { ...flags, imageFd, hasAcl, objects, source: mountSource(image), requireVerity: verity, upper };
     const { fd, ...method } = createComposefsMount(request);
     return { verity, ...method, atomic: closing(fd, () => attachInPlaceOf(replaced, fd, target, options)) };
@@ -158,7 +158,9 @@ async function mountByFuse({ repository, image, fd, target, flags, replaced, opt
 function record({ repository, ref, commit, image, target, upper }: Mounting): void {
   const [entry] = imagesMountedAt(target);
   const upperdir = upper ? identityOf(upper.upperdir) : null;
-  if (entry) writeMountRecord(entry, { repository: identityOf(repository.path), upperdir, ref, commit, image });
+  const upperPath = upper?.upperdir ?? null;
+  if (entry)
+    writeMountRecord(entry, { repository: identityOf(repository.path), upperdir, upperPath, ref, commit, image });
 }
 
 /** A FUSE mount whose server has gone still counts, so that it can be replaced. */

@@ -6,6 +6,7 @@ import { IdSet } from '../../formats/byte-sets.js';
 import { addImageObjects } from '../../formats/erofs/reader.js';
 import { type Checksum, DIGEST_SIZE, type VerityDigest } from '../../formats/ids.js';
 import { encodeWhole } from '../../formats/output.js';
+import type { CommitTree } from '../../formats/repository/commit-tree.js';
 import type { PackedSplitstream } from '../../formats/repository/splitstream.js';
 import { closing, writeAll } from '../../native/files.js';
 import { verityDigest } from '../../native/hashing.js';
@@ -86,14 +87,30 @@ async function openCommitImage(
   }
 }
 
+/** The digest that `ensureImage` would give, and whether that image is stored and whole. */
+export function predictImage(
+  repository: Repository,
+  stream: PackedSplitstream,
+  tree: CommitTree,
+): { image: VerityDigest; isStored: boolean } {
+  const stored = wholeImage(repository, stream);
+  const image = stored ?? verityDigest(encodeWhole(encodeStoreImage(tree, repository)), repository.algorithm);
+  return { image, isStored: stored !== undefined };
+}
+
+function wholeImage(repository: Repository, stream: PackedSplitstream): VerityDigest | undefined {
+  const stored = servedImage(repository, stream.namedRefs);
+  return stored && !objectFault(repository, stored) ? stored : undefined;
+}
+
 /** The commit's image, stored and whole. */
 export async function ensureImage(
   repository: Repository,
   commit: Checksum,
   stream: PackedSplitstream,
 ): Promise<VerityDigest> {
-  const stored = servedImage(repository, stream.namedRefs);
-  if (stored && !objectFault(repository, stored)) return stored;
+  const stored = wholeImage(repository, stream);
+  if (stored) return stored;
   return transact(repository, async (transaction) => {
     const encoding = encodeStoreImage(openCommit(commit, stream, repository.algorithm), repository);
     const image = await addImage(transaction, encoding);

@@ -1,72 +1,40 @@
 /*
- * An overlay's upper directory, which points into the image that it was used with in two ways:
+ * The upper directory of a writable mount. It fits only the image that it was used with, so for another it is written anew.
  *
- *   - A file that only had its mode, owner or name changed is an empty shell, and takes its content from the image.
- *   - Every copied file has the number of the inode that it came from, which in another image is another file.
+ *   WORKDIR/cfstore.image   a copy of that image, to compare with after gc has taken it from the repository
+ *   WORKDIR/cfstore.upper   the new upper directory while it is written, and the old one while it is deleted
  */
-import { lstatSync, readdirSync, type Stats } from 'node:fs';
+import { constants, copyFileSync, readdirSync, rmSync, statSync } from 'node:fs';
+import { join } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
-import { CfstoreError } from '../../errors.js';
-import { type ByteString, byteString, decodeUtf8, EMPTY, encodeUtf8, toBuffer } from '../../formats/bytes.js';
-import type { ImageView } from '../../formats/erofs/image-view.js';
+import { CfstoreError, ifPresent, rethrowUnexpected, withContext } from '../../errors.js';
+import { ImageView } from '../../formats/erofs/image-view.js';
 import { OVERLAY } from '../../formats/erofs/layout.js';
-import { parseMetacopy } from '../../formats/erofs/overlay.js';
-import type { ImageNode } from '../../formats/erofs/tree.js';
-import type { VerityDigest } from '../../formats/ids.js';
-import { fileType, S_IFREG } from '../../formats/inode.js';
-import { readXattrs, syncFilesystem } from '../../native/files.js';
+import { isDigest, type VerityDigest } from '../../formats/ids.js';
+import { diskSpace, readXattrs, syncFilesystem, withDescriptor } from '../../native/files.js';
+import { verityDigestOfChunks } from '../../native/hashing.js';
+import { MappedFile } from '../../native/mapping.js';
+import { exchange } from '../../native/mover.js';
 import { setXattr } from '../../native/xattrs.js';
 import type { OperationOptions } from '../../operation.js';
 import { identityOf, mayHaveMount, readMountRecord } from '../../store/mounts/records.js';
-import { readMountTable } from '../../store/mounts/table.js';
-import { plural, quote } from '../../text.js';
-import { isUpperInUse } from './kernel.js';
+import { inspectMountPoint, readMountTable } from '../../store/mounts/table.js';
+import { objectPath } from '../../store/objects.js';
+import type { Repository } from '../../store/repository.js';
+import { carryChanges, warnOfConflicts } from '../changes/carry.js';
+import { findChanges } from '../changes/compare.js';
+import { type Entry, overlayRoot, shippedEntry } from '../changes/entry.js';
+import { isUpperInUse, type Upper } from './kernel.js';
 
-const ORIGIN = `${OVERLAY.prefix}origin`;
 /** On the upper directory itself: the image that it was last fitted to. overlayfs hides its whole prefix. */
-const FITTED_TO = `${OVERLAY.prefix}cfstore.image`;
+const FITTED_TO = Buffer.from(`${OVERLAY.prefix}cfstore.image`);
+const IMAGE_COPY = 'cfstore.image';
+/** The copy is left out where it would take more of the free space than this. */
+const MAX_COPY_SHARE = 0.05;
+/** With these from the old version, systemd would not create the new one's users or rebuild its caches. */
+export const UPDATE_STAMPS: readonly string[] = ['/etc/.updated', '/var/.updated'];
 /** Milliseconds. A namespace that is just being made or ended holds its copy of a mount for a moment. */
 const PAUSES = [100, 400, 1500];
-
-export interface UpperEntry {
-  /** From the upper directory, with a slash first. Empty for that directory itself. */
-  path: ByteString;
-  /** On the host. */
-  location: Buffer;
-  /** Where overlayfs looks for it in the lower layer, after any renames. */
-  lowerPath: ByteString;
-  status: Stats;
-  xattrs: Map<string, ByteString>;
-}
-
-/** Each directory comes before its content. */
-export function* walkUpper(upperdir: string): Generator<UpperEntry> {
-  const pending = [{ path: '', lowerParent: '', name: '' }];
-  for (let next = pending.pop(); next; next = pending.pop()) {
-    const path = next.path as ByteString;
-    const location = toBuffer((encodeUtf8(upperdir) + path) as ByteString);
-    const xattrs = new Map(readXattrs(location).map(([name, value]) => [byteString(name), byteString(value)]));
-    const name = xattrs.get(OVERLAY.redirect as ByteString) ?? next.name;
-    const lowerPath = (name === '' || name.startsWith('/') ? name : `${next.lowerParent}/${name}`) as ByteString;
-    const status = lstatSync(location);
-    yield { path, location, lowerPath, status, xattrs };
-    if (!status.isDirectory()) continue;
-    for (const child of readdirSync(location, 'latin1'))
-      pending.push({ path: `${path}/${child}`, lowerParent: lowerPath, name: child });
-  }
-}
-
-export function isShell({ status, xattrs }: UpperEntry): boolean {
-  return status.isFile() && xattrs.has(OVERLAY.metacopy);
-}
-
-/** The file that would give a shell its content, if that has the size and any digest that the shell expects. */
-export function contentOfShell(shell: UpperEntry, view: ImageView, lowerRoot = ''): ImageNode | undefined {
-  const node = view.find((lowerRoot + shell.lowerPath) as ByteString);
-  const digest = parseMetacopy(shell.xattrs.get(OVERLAY.metacopy) as ByteString);
-  const fits = node && fileType(node) === S_IFREG && node.size === shell.status.size;
-  return fits && (!digest || digest === node.digest) ? node : undefined;
-}
 
 /** The kernel only warns of this, and then neither mount can be relied on. */
 export async function refuseUpperInUse(upperdir: string, { signal }: OperationOptions): Promise<void> {
@@ -84,27 +52,85 @@ export async function refuseUpperInUse(upperdir: string, { signal }: OperationOp
   }
 }
 
-/** Makes an upper directory safe to use with this image, or throws and changes nothing. */
-export async function fitUpper(upperdir: string, image: VerityDigest, view: ImageView): Promise<void> {
-  const orphans: ByteString[] = [];
-  const copies: Buffer[] = [];
-  let earlier: string | undefined;
-  for (const entry of walkUpper(upperdir)) {
-    if (entry.path === '') earlier = entry.xattrs.get(FITTED_TO);
-    if (earlier === image) return;
-    if (isShell(entry) && !contentOfShell(entry, view)) orphans.push(entry.path);
-    if (entry.xattrs.get(ORIGIN)) copies.push(entry.location);
+export interface Fitting extends Upper {
+  repository: Repository;
+  image: VerityDigest;
+  imageFd: number;
+  view: ImageView;
+}
+
+/** Makes an upper directory show the same changes on this image, or throws and changes nothing. */
+export async function fitUpper(fitting: Fitting, options: OperationOptions): Promise<void> {
+  const { upperdir, workdir, image } = fitting;
+  refuseUnlessSiblings(fitting);
+  const earlier = readXattrs(upperdir)
+    .find(([name]) => name.equals(FITTED_TO))?.[1]
+    .toString();
+  const fresh = join(workdir, 'cfstore.upper');
+  rmSync(fresh, { recursive: true, force: true });
+  if (earlier !== image && readdirSync(upperdir).length > 0) {
+    try {
+      await rewrite(fitting, earlier, fresh, options);
+    } catch (error) {
+      throw withContext(error, `cannot carry the changes in ${upperdir} over`);
+    } finally {
+      rmSync(fresh, { recursive: true, force: true });
+    }
+  } else if (earlier !== image) setXattr(upperdir, FITTED_TO, Buffer.from(image));
+  keepImage(fitting, earlier === image);
+}
+
+function refuseUnlessSiblings({ upperdir, workdir }: Upper): void {
+  const isWithin = (inner: string, outer: string): boolean => `${inner}/`.startsWith(`${outer}/`);
+  const mountOf = (path: string): number | undefined => inspectMountPoint(path).holder?.id;
+  if (isWithin(upperdir, workdir) || isWithin(workdir, upperdir) || mountOf(upperdir) !== mountOf(workdir))
+    throw new CfstoreError('SYSTEM', '--upperdir and --workdir must be separate directories on one filesystem');
+}
+
+async function rewrite(
+  fitting: Fitting,
+  earlier: string | undefined,
+  fresh: string,
+  options: OperationOptions,
+): Promise<void> {
+  const { repository, upperdir, image, view } = fitting;
+  const base = openEarlierImage(fitting, earlier);
+  try {
+    const lower = { repository, view: base ? new ImageView(base.bytes) : view, root: '' };
+    // The upper directory's own mode and owner are those that the user gave it.
+    const changes = { ...findChanges(overlayRoot(lower, upperdir), shippedEntry(lower), UPDATE_STAMPS), differs: true };
+    const next = shippedEntry({ repository, view, root: '' }) as Entry;
+    const conflicts = carryChanges(changes, next, fresh, { prefix: '', takesFiles: true, isBaseUnknown: !base });
+    setXattr(fresh, FITTED_TO, Buffer.from(image));
+    await syncFilesystem(fresh);
+    exchange(fresh, upperdir);
+    // The exchange must be on the disk before the old directory is emptied.
+    await syncFilesystem(upperdir);
+    warnOfConflicts(conflicts, options);
+  } finally {
+    base?.close();
   }
-  if (orphans.length > 0) {
-    const example = quote(decodeUtf8(orphans.sort()[0] as ByteString));
-    throw new CfstoreError(
-      'UNSUPPORTED',
-      `${upperdir} has a new mode, owner or name for ${plural(orphans.length, 'file')} that this image has changed or dropped, such as ${example}`,
-      `Delete each from that directory to get this image's file. To keep the old one, mount ${earlier ?? 'the earlier image'} with that directory and run ": >> FILE".`,
-    );
+}
+
+function openEarlierImage({ repository, workdir }: Fitting, image: string | undefined): MappedFile | null {
+  if (!image || !isDigest(image, repository.algorithm)) return null;
+  for (const path of [objectPath(repository, image), join(workdir, IMAGE_COPY)]) {
+    const file = ifPresent(() => withDescriptor(path, 'r', (fd) => new MappedFile(fd, path)));
+    if (file && verityDigestOfChunks(file.pieces(), repository.algorithm) === image) return file;
+    file?.close();
   }
-  // To overlayfs, an empty value says that the file was copied, but not from where.
-  for (const location of copies) setXattr(location, Buffer.from(ORIGIN), EMPTY);
-  if (copies.length > 0) await syncFilesystem(upperdir);
-  setXattr(upperdir, Buffer.from(FITTED_TO), Buffer.from(image));
+  return null;
+}
+
+/** A mount does without the copy, so failing to make one is no error. */
+function keepImage({ workdir, imageFd }: Fitting, isSameImage: boolean): void {
+  const [source, copy] = [`/proc/self/fd/${imageFd}`, join(workdir, IMAGE_COPY)];
+  try {
+    const { size } = statSync(source);
+    if (isSameImage && ifPresent(() => statSync(copy))?.size === size) return;
+    rmSync(copy, { force: true });
+    if (size <= MAX_COPY_SHARE * diskSpace(workdir).free) copyFileSync(source, copy, constants.COPYFILE_FICLONE);
+  } catch (error) {
+    rethrowUnexpected(error);
+  }
 }

@@ -33,9 +33,17 @@ export function kernelArgument({ sealed, algorithm }: Repository, image: VerityD
  */
 export function bootedImage(repository: Repository): VerityDigest | null {
   const roots = readMountTable().flatMap(({ target, source }) => (target === '/' && imageOfSource(source)) || []);
-  const commandLine = ifPresent(() => readFileSync('/proc/cmdline', 'latin1')) ?? '';
-  const named = commandLine.matchAll(/(?<=^|[\s"])composefs(?:=\??|\.digest="?\??v\d-sha\d+-12:)([0-9a-f]+)/g);
   const isStored = (name: string): name is VerityDigest =>
     isDigest(name, repository.algorithm) && readEntry(repository, 'images', name) !== undefined;
-  return [...roots.reverse(), ...Array.from(named, ([, name = '']) => name)].find(isStored) ?? null;
+  return [...roots.reverse(), ...imagesNamedBy(readCommandLine())].find(isStored) ?? null;
+}
+
+/** The running kernel's. Empty without /proc. */
+export function readCommandLine(): string {
+  return ifPresent(() => readFileSync('/proc/cmdline', 'utf8')) ?? '';
+}
+
+export function imagesNamedBy(commandLine: string): string[] {
+  const named = commandLine.matchAll(/(?<=^|[\s"])composefs(?:=\??|\.digest="?\??v\d-sha\d+-12:)([0-9a-f]+)/g);
+  return Array.from(named, ([, name = '']) => name);
 }

@@ -17,6 +17,8 @@ export interface MountRecord {
   /** These two are as `identityOf` gives them. */
   repository: string;
   upperdir: string | null;
+  /** Absent from the records of 0.2.0. */
+  upperPath?: string | null;
   ref: string | null;
   commit: Checksum | null;
   image: VerityDigest;
