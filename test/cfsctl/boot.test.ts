@@ -43,7 +43,7 @@ test('a sealed system boots, updates itself, keeps /etc and /var, and rolls back
   };
   // Runs a step of the manual. Its last line is the kernel argument.
   const step = (text, values) =>
-    `output=$(set -e; ${documentedScript('booting', text, values)}); last=$(echo "$output" | tail -1)`;
+    `output=$(set -e; ${documentedScript('prepare-boot', text, values)}); last=$(echo "$output" | tail -1)`;
   const first = await release('one');
   const keys = writeTree({ 'public.pem': publicKey.export({ type: 'spki', format: 'pem' }) });
   await machine.install(

@@ -2,7 +2,9 @@
 import { cpSync, mkdtempSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
+import { gunzipSync } from 'node:zlib';
 import { afterAll, beforeEach, describe, expect, test } from 'vitest';
+import { listEntries, newMachine, systemFor } from '../boot/disk.js';
 import { Forge, someFiles } from '../support/forge.js';
 import { needs } from '../support/needs.js';
 import { MAIN, ROOT, run, start } from '../support/run.js';
@@ -73,6 +75,17 @@ test('everyone can read what the packages hold', () => {
   expect(lines.filter((line) => !/^(-rw-r--r--|[-d]rwxr-xr-x|lrwxrwxrwx) /.test(line))).toEqual([]);
 });
 
+/** Each form holds the initramfs's program for both machines, and takes the one that the image's init is for. */
+async function expectDeploysForBoth(command) {
+  for (const machine of [62, 183]) {
+    const { repository, partition, release } = await newMachine();
+    await release(systemFor(machine));
+    await succeed([...command, '--repo', repository.path, 'deploy', 'os', '--boot', partition]);
+    const initrd = gunzipSync(readFileSync(join(partition, listEntries(partition)[0].files[2])));
+    expect(initrd[initrd.indexOf('\x7fELF') + 18]).toBe(machine);
+  }
+}
+
 describe('the npm tarball', SLOW, () => {
   async function installed(options = {}) {
     const project = newProject();
@@ -136,6 +149,9 @@ describe('the npm tarball', SLOW, () => {
     await expectSignedPulls([...underQemu(context), nodeProgram(20, 'arm64'), commandIn(await installed())]);
   });
 
+  test('deploys for x86-64 and for arm64', async () =>
+    expectDeploysForBoth([process.execPath, commandIn(await installed())]));
+
   test('has all that compiling the addon takes', async () => {
     const project = await installed();
     rmSync(join(project, 'node_modules/cfstore/native-shims/build'), { recursive: true });
@@ -175,6 +191,8 @@ describe('the single file', SLOW, () => {
     };
     expect(await imageBy(...underQemu(context), ARM64)).toBe(await imageBy(process.execPath, MAIN));
   });
+
+  test('deploys for x86-64 and for arm64', () => expectDeploysForBoth([X64]));
 
   test('has the packages that are loaded late: for long pulls, metalinks, SOCKS and publishing', async (context) => {
     needs(context, 'nginx', 'openssl');

@@ -34,5 +34,5 @@ export async function collect(repository, count, options) {
   expect(removed).toBe(count);
 }
 
-/** Shell commands for a new mount namespace, which let go of its copies of other tests' mounts. */
-export const DROP_OTHER_MOUNTS = `findmnt -rn -o TARGET | { grep /cfstore-test- || true; } | xargs -r umount -lq || true`;
+/** Shell commands for a new mount namespace, which let go of its copies of other tests' mounts: all but `$OWN_MOUNTS`. */
+export const DROP_OTHER_MOUNTS = `findmnt -rn -o TARGET | { grep /cfstore-test- | grep -vxF "\${OWN_MOUNTS:-}" || true; } | xargs -r umount -lq || true`;
