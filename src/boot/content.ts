@@ -16,6 +16,8 @@ export interface Content {
   digest: string;
   /** Each lasts until the next is asked for. */
   chunks(): Iterable<Buffer>;
+  /** Gives a descriptor of it. Only a stored object has one. */
+  open?(): number;
 }
 
 export function contentOfBytes(bytes: Buffer): Content {
@@ -35,11 +37,13 @@ export function joinContents(parts: Content[]): Content {
 export function contentOfFile(repository: Repository, tree: CommitTree, place: Place): Content {
   const { size, digest, inline } = tree.file(place.object);
   if (!digest) return contentOfBytes(inline ?? EMPTY);
+  const open = (): number => openCheckedObject(repository, digest);
   return {
     size,
     digest,
+    open,
     *chunks(): Generator<Buffer> {
-      const fd = openCheckedObject(repository, digest);
+      const fd = open();
       try {
         yield* objectChunks(fd, digest);
       } finally {

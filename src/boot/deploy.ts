@@ -149,6 +149,8 @@ async function addEntry(
   { signal }: DeployOptions,
 ): Promise<void> {
   const { state, record, partition } = machine;
+  // On FAT, what a power cut left of a file may name clusters that count as free, so it goes before any are handed out.
+  await partition.remove([...missing.keys()]);
   for (const [path, content] of missing) {
     partition.write(path, content);
     await setImmediate();

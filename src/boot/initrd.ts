@@ -1,12 +1,13 @@
 /* Our initrd, which the kernel unpacks on top of the distribution's: setup-root, its hooks, and the modules that it needs. */
+import { closeSync } from 'node:fs';
 import { gzipSync } from 'fflate';
-import { CfstoreError, withContext } from '../errors.js';
+import { CfstoreError, malformed, withContext } from '../errors.js';
+import { xzUnpackedSize } from '../formats/delta/xz.js';
 import { gunzip } from '../formats/gzip.js';
 import { MAX_XZ_MEMORY, MiB, tooLarge } from '../formats/limits.js';
 import { type CpioFile, encodeCpio } from '../formats/loader/cpio.js';
 import type { CommitTree } from '../formats/repository/commit-tree.js';
-import { zstdDecompress } from '../native/compression.js';
-import { unpack } from '../native/unpacker.js';
+import { xzDecode, zstdDecompress } from '../native/compression.js';
 import { readOwnFile } from '../own-command.js';
 import type { Repository } from '../store/repository.js';
 import { quote } from '../text.js';
@@ -57,16 +58,15 @@ function readSetupRoot(architecture: string): Buffer {
 
 /** A distribution's initramfs seldom has these. They go in uncompressed, since not every kernel can decompress a module. */
 async function collectModules(repository: Repository, tree: CommitTree, folder: string): Promise<CpioFile[]> {
-  const read = (path: string): Buffer | undefined => {
-    const content = findContent(repository, tree, path.startsWith('/') ? path : `${folder}/${path}`);
-    return content && readContent(content, path, MAX_MODULES_SIZE);
-  };
+  const find = (path: string): Content | undefined =>
+    findContent(repository, tree, path.startsWith('/') ? path : `${folder}/${path}`);
+  const dependencies = readContent(find('modules.dep') as Content, 'modules.dep', MAX_MODULES_SIZE).toString();
   // erofs asks the kernel for a crc32c, and fs-verity for its hash, without depending on a module.
   const hashes = repository.algorithm === 'sha512' ? ['crc32c_generic', 'sha512_generic'] : ['crc32c_generic'];
   const files: CpioFile[] = [];
   let room = MAX_MODULES_SIZE;
-  for (const path of loadOrder(String(read('modules.dep')), [...hashes, 'erofs', 'overlay', 'loop'])) {
-    const packed = read(path);
+  for (const path of loadOrder(dependencies, [...hashes, 'erofs', 'overlay', 'loop'])) {
+    const packed = find(path);
     if (!packed) continue;
     const content = await unpackModule(path, packed, room).catch((error) =>
       Promise.reject(withContext(error, `its module ${quote(path)}`)),
@@ -78,24 +78,19 @@ async function collectModules(repository: Repository, tree: CommitTree, folder: 
   return files;
 }
 
-async function unpackModule(path: string, packed: Buffer, limit: number): Promise<Buffer> {
+async function unpackModule(path: string, content: Content, limit: number): Promise<Buffer> {
+  const packed = readContent(content, path, MAX_MODULES_SIZE);
   if (path.endsWith('.gz')) return gunzip(packed, limit);
   if (path.endsWith('.zst')) return zstdDecompress(packed, limit);
   if (!path.endsWith('.xz')) return packed;
-  const input = (async function* (): AsyncGenerator<Buffer> {
-    yield packed;
-  })();
-  const pieces: Buffer[] = [];
-  let length = 0;
-  for await (const records of unpack('xz', input, MAX_XZ_MEMORY)) {
-    for (const { tag, bytes } of records) {
-      if (tag !== 'data') continue;
-      pieces.push(Buffer.from(bytes));
-      length += bytes.length;
-    }
-    if (length > limit) throw tooLarge('its content', limit);
-  }
-  return Buffer.concat(pieces);
+  const size = xzUnpackedSize(packed);
+  if (size > limit) throw tooLarge('its content', limit);
+  if (!content.open) throw malformed('it is too small to be a module');
+  const [output, inputFd, { signal }] = [Buffer.alloc(size), content.open(), new AbortController()];
+  await xzDecode({ inputFd, offset: 0, output, size, memoryLimit: MAX_XZ_MEMORY, signal }).finally(() =>
+    closeSync(inputFd),
+  );
+  return output;
 }
 
 /** Each line of modules.dep is a module's path, a colon, and all that it needs, with the first to load last. */

@@ -10,6 +10,7 @@
 import { randomUUID } from 'node:crypto';
 import {
   closeSync,
+  constants,
   existsSync,
   fstatSync,
   fsyncSync,
@@ -31,6 +32,7 @@ import {
   closing,
   diskSpace,
   makeDirectories,
+  O_PATH,
   readUpTo,
   syncFilesystem,
   withDescriptor,
@@ -42,6 +44,8 @@ import { sum } from '../text.js';
 import type { Content } from './content.js';
 
 export const ENTRIES = 'loader/entries';
+/** Files that are held open at once. */
+const REMOVAL_BATCH = 256;
 const TEMPORARY_PREFIX = '.cfstore-';
 /** Where a system mounts it, the likeliest first. */
 const USUAL_PLACES = ['boot', 'efi', 'boot/efi'];
@@ -166,9 +170,27 @@ export class BootPartition {
 
   /** Has reached the disk when it returns. */
   async remove(paths: string[]): Promise<void> {
-    const present = paths.filter((path) => ifPresent(() => lstatSync(this.#access(path))));
-    for (const path of present) rmSync(this.#access(path), { recursive: true });
-    if (present.length > 0) await this.sync();
+    const doomed = paths.flatMap((path) => this.#contentFirst(path));
+    for (let at = 0; at < doomed.length; at += REMOVAL_BATCH) {
+      const held: number[] = [];
+      try {
+        // As in `replace`, each stays open until its name has gone from the disk.
+        for (const path of doomed.slice(at, at + REMOVAL_BATCH)) {
+          held.push(openSync(this.#access(path), O_PATH | constants.O_NOFOLLOW));
+          rmSync(this.#access(path), { recursive: true });
+        }
+        await this.sync();
+      } finally {
+        for (const fd of held) closeSync(fd);
+      }
+    }
+  }
+
+  /** All that is at or below a path. */
+  #contentFirst(path: string): string[] {
+    const status = ifPresent(() => lstatSync(this.#access(path)));
+    const names = status?.isDirectory() ? this.list(path) : [];
+    return status ? [...names.flatMap((name) => this.#contentFirst(`${path}/${name}`)), path] : [];
   }
 
   /** What an interrupted `replace` left. On FAT it may share its clusters with the renamed file, so it is left to fsck. */

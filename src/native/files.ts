@@ -15,6 +15,9 @@ import { CfstoreError, ifPresent, isSystemError } from '../errors.js';
 import { formatSize } from '../text.js';
 import { addon, checkStatus, errnoName, type Status, systemError } from './addon.js';
 
+/** Opens a name of any type without reading it. Node has no constant for it. */
+export const O_PATH = 0o10000000;
+
 /** Node refuses a single read or write of 2 GiB. */
 export const MAX_TRANSFER: number = 2 ** 30;
 

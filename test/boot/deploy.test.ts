@@ -144,12 +144,12 @@ test('of several kernels it takes the newest that has an initramfs, and follows 
 
 test('our initrd has the modules that the image needs, uncompressed and in their order', async (context) => {
   needs(context, 'cpio', 'xz', 'zstd');
-  const folder = 'usr/lib/modules/6.1.0';
+  const [folder, long] = ['usr/lib/modules/6.1.0', noise('erofs', 99).toString('hex')];
   const files = {
     vmlinuz: KERNEL,
     'initramfs.img': INITRAMFS,
     'modules.dep': 'k/not-erofs.ko:\nk/erofs.ko.xz: k/netfs.ko.zst k/crc.ko\nk/overlay.ko.gz: k/crc.ko\nk/crc.ko:\n',
-    'k/erofs.ko': 'erofs\n',
+    'k/erofs.ko': `${long}\n`,
     'k/netfs.ko': 'netfs\n',
     'k/crc.ko': 'crc\n',
     'k/overlay.ko.gz': gzipSync('overlay\n'),
@@ -160,7 +160,7 @@ test('our initrd has the modules that the image needs, uncompressed and in their
   });
   const initrd = join(machine.partition, listEntries(machine.partition)[0].files[2]);
   const script = 'cd "$0"; gzip -dc <"$1" | cpio --quiet -i; test -x cfstore/setup-root; cat cfstore/modules/*';
-  expect(run('sh', '-ec', script, scratch(), initrd).split('\n')).toEqual(['crc', 'netfs', 'erofs', 'overlay']);
+  expect(run('sh', '-ec', script, scratch(), initrd).split('\n')).toEqual(['crc', 'netfs', long, 'overlay']);
 });
 
 test.for([

@@ -3,11 +3,9 @@ import { readFileSync, readlinkSync } from 'node:fs';
 import { ifPresent } from '../../errors.js';
 import { decodeUtf8 } from '../../formats/bytes.js';
 import type { VerityDigest } from '../../formats/ids.js';
-import { withDescriptor } from '../../native/files.js';
+import { O_PATH, withDescriptor } from '../../native/files.js';
 
 const SOURCE_PREFIX = 'composefs:';
-/** Opens a path without asking its filesystem, which may be a FUSE mount whose server has gone. */
-const O_PATH = 0o10000000;
 
 export interface MountEntry {
   id: number;
