@@ -100,7 +100,7 @@ export function writeBoardDeviceTree(path) {
 export async function boardMachine(context, { share }, tree) {
   needs(context, 'sfdisk', 'mkfs.vfat', 'mcopy', 'qemu-system-aarch64');
   const work = scratch();
-  const [disk, flash] = [join(work, 'disk'), join(work, 'flash')];
+  const [disk, emptyDisk, flash] = ['disk', 'empty', 'flash'].map((name) => join(work, name));
   const [root, boot] = [directoryIn(work, 'root'), directoryIn(work, 'fat')];
   // The image's own cfstore, since this build may have no program for arm64.
   const cfstore = (...args) => run(process.execPath, `${tree}/usr/bin/cfstore`, '--repo', `${root}/composefs`, ...args);
@@ -121,20 +121,17 @@ export async function boardMachine(context, { share }, tree) {
   run(
     'bash',
     '-ec',
-    `cd "$0"; truncate -s 2G disk; truncate -s 64M flash; printf 'start=1MiB, size=127MiB, type=c\\ntype=83\\n' | sfdisk --quiet disk
-    mkfs.vfat --offset 2048 disk 130048; mcopy -s -i disk@@1M fat/* ::; mkfs.ext4 -q -b 4096 -E offset=134217728 -d root disk 1900M`,
+    `cd "$0"; truncate -s 2G disk; truncate -s 64M empty flash; printf 'start=1MiB, size=127MiB, type=c\\ntype=83\\n' | sfdisk --quiet disk
+    mkfs.vfat -F 16 -s 8 --offset 2048 disk 130048; mcopy -s -i disk@@1M fat/* ::; mkfs.ext4 -q -b 4096 -E offset=134217728 -d root disk 1900M`,
     work,
   );
 
   const args = [...BOARD, '-drive', `if=pflash,index=1,format=raw,file=${flash}`];
   const settings = documentedScript('booting', 'bootcount', { 'mmc 0:1': 'virtio 0:1' }, 'text');
   const lines = ['setenv preboot virtio scan', 'setenv bootdelay 0', ...settings.trim().split('\n'), 'poweroff'];
-  let [isStopped, typed] = [false, 0];
-  await emulate('qemu-system-aarch64', args, { disk, share }, (shown, type) => {
-    if (!isStopped && shown.includes('stop autoboot')) {
-      isStopped = true;
-      type(' ');
-    }
+  let typed = 0;
+  // With an empty disk, U-Boot ends at its prompt.
+  await emulate('qemu-system-aarch64', args, { disk: emptyDisk, share }, (shown, type) => {
     if (shown.split('\n=> ').length - 1 > typed && typed < lines.length) type(`${lines[typed++]}\r`);
   });
   return machineOf(share, () => emulate('qemu-system-aarch64', args, { disk, share }));

@@ -6,7 +6,7 @@ import { documentedScript } from '../support/manual.js';
 const DEPLOYED = `cfstore status | sed -n '/^Deployed/,/^$/p' | grep '  ' | sed -E 's/ +[0-9a-f]{12}[^ ]*//; s/ +/ /g; s/ $//'`;
 const UPDATE = 'systemctl start cfstore-deploy@fleet.service';
 /** It has to restart the machine, or the script fails. */
-const RESTART = 'systemctl start cfstore-reboot.service; exec sleep 900';
+const RESTART = 'systemctl --no-block start cfstore-reboot.service; exec sleep 900';
 
 /** With `cutsPower`, the first version is never shut down, so the second has to fetch its late changes. */
 export async function liveThroughUpdates(boot, system, { isSealed, cutsPower }) {
@@ -18,16 +18,18 @@ export async function liveThroughUpdates(boot, system, { isSealed, cutsPower }) 
     ${UPDATE}; ${DEPLOYED}; cfstore deploy | sed 's/^[^ ]* //'
     echo late >/etc/late; rm /etc/early; systemctl --quiet disable cfstore-reboot.timer cfstore-deploy@fleet.timer cfstore-gc.timer
     ${cutsPower ? 'sync; poweroff -f' : RESTART}`);
-  expect(first.lines).toEqual([
-    '1',
-    isSealed ? '1' : '0',
-    'good v1 booted',
-    '2',
-    'no new version waits',
-    'trying v2 boots next, 3 tries left',
-    'good v1 booted',
-    '(v2) is deployed already; it boots at the next restart',
-  ]);
+  expect
+    .soft(first.lines)
+    .toEqual([
+      '1',
+      isSealed ? '1' : '0',
+      'good v1 booted',
+      '2',
+      'no new version waits',
+      'trying v2 boots next, 3 tries left',
+      'good v1 booted',
+      '(v2) is deployed already; it boots at the next restart',
+    ]);
 
   await system.release(3);
   const second =
@@ -35,18 +37,20 @@ export async function liveThroughUpdates(boot, system, { isSealed, cutsPower }) 
     cfstore changes | grep -E 'etc/(early|late|motd|version)$'; journalctl -b -q -u cfstore-etc | grep -c 'took .* changes' || true
     systemctl list-units --failed --plain --no-legend | grep -E 'cfstore|bless' || true
     ${UPDATE}; ${RESTART}`);
-  expect(second.lines).toEqual([
-    '2',
-    '2',
-    'late',
-    'one',
-    '1',
-    'good v2 booted',
-    'good v1',
-    'A    /etc/late',
-    'D    /etc/motd',
-    cutsPower ? '1' : '0',
-  ]);
+  expect
+    .soft(second.lines)
+    .toEqual([
+      '2',
+      '2',
+      'late',
+      'one',
+      '1',
+      'good v2 booted',
+      'good v1',
+      'A    /etc/late',
+      'D    /etc/motd',
+      cutsPower ? '1' : '0',
+    ]);
 
   await system.release(4);
   const unhealthy = 'its boot was not complete, and these units failed:';
@@ -55,25 +59,29 @@ export async function liveThroughUpdates(boot, system, { isSealed, cutsPower }) 
     cfstore -q pull fleet; cfstore -q deploy --tries 1 2>&1 | grep -c 'lacks /sbin/init'; ${RESTART}`,
     { failures: 3 },
   );
-  for (const shown of third.failed) expect(shown).toContain(unhealthy);
-  expect(third.lines).toEqual([
-    '2',
-    expect.stringMatching(`^failed v3 ${unhealthy}.* health.service`),
-    'good v2 booted',
-    'no new version waits',
-    '1',
-  ]);
+  for (const shown of third.failed) expect.soft(shown).toContain(unhealthy);
+  expect
+    .soft(third.lines)
+    .toEqual([
+      '2',
+      expect.stringMatching(`^failed v3 ${unhealthy}.* health.service`),
+      'good v2 booted',
+      'no new version waits',
+      '1',
+    ]);
 
   const last = await boot(
     `cat /usr/lib/version /etc/late; ${DEPLOYED}; cfstore -q gc --keep 0; cfstore -q fsck --quick; poweroff -f`,
     { failures: 1 },
   );
-  expect(last.failed[0]).toContain('cannot boot: the image has no init');
-  expect(last.lines).toEqual([
-    '2',
-    'late',
-    'failed v4 the image has no init',
-    'good v2 booted',
-    expect.stringMatching(`^failed v3 released; ${unhealthy}`),
-  ]);
+  expect.soft(last.failed[0]).toContain('cannot boot: the image has no init');
+  expect
+    .soft(last.lines)
+    .toEqual([
+      '2',
+      'late',
+      'failed v4 the image has no init',
+      'good v2 booted',
+      expect.stringMatching(`^failed v3 released; ${unhealthy}`),
+    ]);
 }
