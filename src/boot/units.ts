@@ -56,7 +56,8 @@ const CFSTORE = 'cfstore --repo /sysroot/composefs --progress none';
 /** An initramfs with systemd shares /run with the system, and must start none of these. */
 const RUNTIME: Record<string, string> = {
   'systemd/system/multi-user.target.d/cfstore.conf': '[Unit]\nWants=cfstore-bless.service\n',
-  'systemd/system/sysinit.target.d/cfstore.conf': '[Unit]\nWants=cfstore-etc.service cfstore-retry.timer\n',
+  'systemd/system/sysinit.target.d/cfstore.conf':
+    '[Unit]\nWants=cfstore-etc.service cfstore-shutdown.service cfstore-retry.timer\n',
   'systemd/system/systemd-bless-boot.service.d/cfstore.conf': `[Service]
 ExecStartPost=-/bin/sh -c ': >/run/cfstore/trial'
 `,
@@ -71,17 +72,29 @@ ${CFSTORE_SERVICE}
 ExecStart=/usr/bin/env ${CFSTORE} boot bless
 `,
   'systemd/system/cfstore-etc.service': `[Unit]
+Description=Fetch late changes to /etc from the cfstore version before this one
+DefaultDependencies=no
+ConditionPathExists=!/etc/initrd-release
+ConditionPathExists=/run/cfstore/state/etc/carried.json
+Before=systemd-sysusers.service systemd-sysctl.service sysinit.target
+
+[Service]
+${CFSTORE_SERVICE}
+TimeoutSec=5min
+ExecStart=-/usr/bin/env ${CFSTORE} boot sync-etc
+`,
+  // A unit of its own: one that comes both after a mount and before systemd-sysusers would close a circle.
+  'systemd/system/cfstore-shutdown.service': `[Unit]
 Description=Carry late changes in /etc to the next cfstore version
 DefaultDependencies=no
 ConditionPathExists=!/etc/initrd-release
-RequiresMountsFor=/sysroot
-Before=systemd-sysusers.service systemd-sysctl.service sysinit.target shutdown.target
+RequiresMountsFor=/sysroot /var
+Before=sysinit.target shutdown.target
 Conflicts=shutdown.target
 
 [Service]
 ${CFSTORE_SERVICE}
 TimeoutSec=5min
-ExecStart=-/bin/sh -c 'test ! -e /run/cfstore/state/etc/carried.json || exec ${CFSTORE} boot sync-etc'
 ExecStop=/usr/bin/env ${CFSTORE} boot sync-etc
 `,
   'systemd/system/cfstore-retry.timer': `[Unit]

@@ -1,8 +1,10 @@
 /* Machines under QEMU, with real firmware and boot loaders. Each `start` lasts until the machine restarts or turns off. */
+
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { existsSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { crc32 } from 'node:zlib';
 import { expect, onTestFinished } from 'vitest';
 import { debianRoot } from '../package/roots.js';
 import { documentedScript } from '../support/manual.js';
@@ -59,6 +61,7 @@ function machineOf(share, start) {
     const consoles = [];
     while (!existsSync(output) && consoles.length <= failures) consoles.push(await start());
     expect([existsSync(output), consoles.length], consoles.join('\n\n').slice(-20_000)).toEqual([true, failures + 1]);
+    expect(consoles.join('')).not.toMatch(/ordering cycle/i);
     return { lines: readFileSync(output, 'utf8').trim().split('\n'), failed: consoles.slice(0, -1) };
   };
 }
@@ -96,6 +99,14 @@ export function writeBoardDeviceTree(path) {
   run('qemu-system-aarch64', ...BOARD, '-m', '1G', '-nodefaults', '-display', 'none', '-machine', `dumpdtb=${path}`);
 }
 
+/** What `saveenv` would write, were this U-Boot able to write to QEMU's flash: a CRC, and then 256 KiB of variables. */
+function saveEnvironment(flash, variables) {
+  const bytes = Buffer.alloc(256 * 1024);
+  bytes.write(variables.join('\0'), 4, 'latin1');
+  bytes.writeUInt32LE(crc32(bytes.subarray(4)));
+  writeFileSync(flash, bytes, { flag: 'r+' });
+}
+
 /** An arm64 board with U-Boot. Its disk is put together here, as a build machine would, and U-Boot is set up as the manual says. */
 export async function boardMachine(context, { share }, tree) {
   needs(context, 'sfdisk', 'mkfs.vfat', 'mcopy', 'qemu-system-aarch64');
@@ -127,12 +138,13 @@ export async function boardMachine(context, { share }, tree) {
   );
 
   const args = [...BOARD, '-drive', `if=pflash,index=1,format=raw,file=${flash}`];
-  const settings = documentedScript('booting', 'bootcount', { 'mmc 0:1': 'virtio 0:1' }, 'text');
-  const lines = ['setenv preboot virtio scan', 'setenv bootdelay 0', ...settings.trim().split('\n'), 'poweroff'];
+  const settings = documentedScript('booting', 'bootcount', { 'mmc 0:1': 'virtio 0:1', saveenv: 'printenv' }, 'text');
+  const lines = `setenv preboot virtio scan\nsetenv bootdelay 0\n${settings}poweroff`.split('\n');
   let typed = 0;
   // With an empty disk, U-Boot ends at its prompt.
-  await emulate('qemu-system-aarch64', args, { disk: emptyDisk, share }, (shown, type) => {
+  const session = await emulate('qemu-system-aarch64', args, { disk: emptyDisk, share }, (shown, type) => {
     if (shown.split('\n=> ').length - 1 > typed && typed < lines.length) type(`${lines[typed++]}\r`);
   });
+  saveEnvironment(flash, session.split('=> printenv')[1].match(/^\w+=.*/gm));
   return machineOf(share, () => emulate('qemu-system-aarch64', args, { disk, share }));
 }
