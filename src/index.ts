@@ -29,6 +29,7 @@ export {
   checkForUpdates,
   checkout,
   commitDirectory,
+  commitRevision,
   commitTarball,
   compactCache,
   deploy,
@@ -55,6 +56,7 @@ export {
   pin,
   planPull,
   prepareBoot,
+  promote,
   publish,
   pull,
   readCommitMetadata,
@@ -81,7 +83,8 @@ export type { MessageEvent, OperationEvent, OperationOptions, ProgressEvent } fr
 export type { Tarball } from './publish/commit/tarball-input.js';
 export type { CommitOptions, CommitResult, CommitTarballOptions } from './publish/commit.js';
 export type { GeneratedDelta, GenerateOptions } from './publish/delta/generate.js';
-export type { PublishOptions, PublishResult } from './publish/publish.js';
+export type { PromoteOptions, PublishOptions, PublishResult } from './publish/publish.js';
+export type { OutsideSigner } from './publish/signing/ed25519.js';
 export type { SigningOptions } from './publish/signing.js';
 export type { ApplyDeltaOptions } from './pull/apply-delta.js';
 export type { PlannedDelta, PullPlan } from './pull/plan.js';

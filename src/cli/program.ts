@@ -25,6 +25,7 @@ import { manCommand } from './commands/man.js';
 import { mkimageCommand } from './commands/mkimage.js';
 import { mountCommand } from './commands/mount.js';
 import { prepareBootCommand } from './commands/prepare-boot.js';
+import { promoteCommand } from './commands/promote.js';
 import { publishCommand } from './commands/publish.js';
 import { pullCommand } from './commands/pull.js';
 import { refsCommand } from './commands/refs.js';
@@ -79,6 +80,7 @@ const COMMANDS = [
   cacheCommand,
   commitCommand,
   publishCommand,
+  promoteCommand,
   completionCommand,
   manCommand,
 ];

@@ -58,12 +58,14 @@ export const getImage: typeof images.getImage = exposeAsync(images.getImage, 2, 
 export const mount: typeof mounts.mount = exposeAsync(mounts.mount, 3, SCHEMAS.mount);
 export const unmount: typeof unmounts.unmount = exposeSync(unmounts.unmount, 1, SCHEMAS.unmount);
 export const commitDirectory: typeof commits.commitDirectory = exposeAsync(commits.commitDirectory, 2, SCHEMAS.commit);
+export const commitRevision: typeof commits.commitRevision = exposeAsync(commits.commitRevision, 2, SCHEMAS.commit);
 export const commitTarball: typeof commits.commitTarball = exposeAsync(commits.commitTarball, 2, SCHEMAS.commitTarball);
 export const generateDelta: typeof generation.generateDelta = exposeAsync(
   generation.generateDelta,
   1,
   SCHEMAS.generateDelta,
 );
+export const promote: typeof publishing.promote = exposeAsync(publishing.promote, 3, SCHEMAS.promote);
 export const publish: typeof publishing.publish = exposeAsync(publishing.publish, 3, SCHEMAS.publish, {
   hasRefs: true,
 });

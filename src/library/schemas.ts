@@ -10,7 +10,7 @@ import type { UnmountOptions } from '../image/mount/unmount.js';
 import type { OperationOptions } from '../operation.js';
 import type { CommitOptions, CommitTarballOptions } from '../publish/commit.js';
 import type { GenerateOptions } from '../publish/delta/generate.js';
-import type { PublishOptions } from '../publish/publish.js';
+import type { DestinationOptions, PromoteOptions, PublishOptions } from '../publish/publish.js';
 import type { SigningOptions } from '../publish/signing.js';
 import type { ApplyDeltaOptions } from '../pull/apply-delta.js';
 import type { RepairOptions } from '../pull/repair.js';
@@ -49,6 +49,7 @@ interface OptionsOf {
   log: LogOptions;
   metadata: MetadataReadOptions;
   mount: MountOptions;
+  promote: PromoteOptions;
   publish: PublishOptions;
   pull: PullOptions;
   repair: RepairOptions;
@@ -59,7 +60,24 @@ interface OptionsOf {
 const operation: Schema<OperationOptions> = { signal: 'signal', onEvent: 'function', lockTimeout: 'number' };
 const keys: Schema<KeyOptions> = { gpgKey: 'keys', ed25519Key: 'keys', spkiKey: 'keys', revokedKey: 'keys' };
 const trust: Schema<TrustOptions> = { ...keys, verify: 'switch', verifySummary: 'flag', collectionId: 'text' };
-const signing: Schema<SigningOptions> = { gpgSign: 'texts', gpgHomedir: 'text', ed25519Sign: 'keys' };
+const signing: Schema<SigningOptions> = {
+  gpgSign: 'texts',
+  gpgHomedir: 'text',
+  gpgSecretKey: 'keys',
+  ed25519Sign: 'keys',
+  ed25519Signer: 'objects',
+  passphrase: 'text',
+};
+const destination: Schema<DestinationOptions> = {
+  ...operation,
+  ...signing,
+  sign: 'switch',
+  allowLockout: 'flag',
+  deltas: 'texts',
+  bags: 'switch',
+  dryRun: 'flag',
+  leaseTime: 'number',
+};
 const dump: Schema<DumpOptions> = { formatVersion: [0, 1] };
 const inspect: Schema<InspectOptions> = {
   ...operation,
@@ -143,21 +161,20 @@ export const SCHEMAS: { [Name in keyof OptionsOf]: Schema<OptionsOf[Name]> } = {
     options: 'texts',
     fuse: 'switch',
   },
+  promote: { ...destination, ...keys, bindRef: 'texts' },
   publish: {
-    ...operation,
-    ...signing,
+    ...destination,
     all: 'flag',
+    continueHistory: 'flag',
+    alias: 'pairs',
     withdraw: 'texts',
     withdrawMissing: 'flag',
-    sign: 'switch',
-    allowLockout: 'flag',
     metadata: 'pairs',
     removeMetadata: 'texts',
-    deltas: 'texts',
     extraDeltas: 'objects',
-    bags: 'switch',
     prune: 'flag',
     keep: 'number',
+    grace: 'number',
   },
   pull: {
     ...inspect,

@@ -1,16 +1,17 @@
-/* `commit`: stores a directory or a tarball as the commit that `ostree commit` would make of it. */
+/* `commit`: stores a directory, a tarball or a stored tree as the commit that `ostree commit` would make of it. */
 import { realpathSync, statSync } from 'node:fs';
-import { CfstoreError } from '../errors.js';
+import { CfstoreError, damaged } from '../errors.js';
 import { compareStrings, EMPTY, encodeUtf8 } from '../formats/bytes.js';
 import * as gv from '../formats/gvariant/codecs.js';
 import { type Checksum, checksumOf, idBytes, isChecksum, type VerityDigest } from '../formats/ids.js';
 import { COMPOSEFS_DIGEST_KEY, type Commit, commitCodec, REF_BINDING_KEY } from '../formats/ostree/commit.js';
 import { inHashTableOrder } from '../formats/ostree/dictionary-order.js';
 import { isRef } from '../formats/ostree/names.js';
+import { refusePart } from '../formats/ostree/partial-commit.js';
 import { CommitTree } from '../formats/repository/commit-tree.js';
 import { encodeStoreImage, ostreeImageDigest } from '../image/from-commit.js';
 import { indexNewCommits, tryCacheChange } from '../store/cache/update.js';
-import { type StoredCommit, storeCommit } from '../store/commits.js';
+import { loadCommit, missingFiles, type StoredCommit, storeCommit } from '../store/commits.js';
 import { withLock } from '../store/lock.js';
 import { checkRefName, currentCommit } from '../store/refs/ref-names.js';
 import { moveRefs } from '../store/refs/refs.js';
@@ -18,7 +19,7 @@ import { resolveRevision } from '../store/refs/revisions.js';
 import type { Repository } from '../store/repository.js';
 import { defaultReserve, type Reserve } from '../store/write/space.js';
 import { type Transaction, transact } from '../store/write/transaction.js';
-import { quote } from '../text.js';
+import { plural, quote } from '../text.js';
 import { isCollectionId } from './archive-refs.js';
 import { storeDirectory } from './commit/directory.js';
 import type { EntryOptions } from './commit/entries.js';
@@ -77,6 +78,26 @@ export async function commitTarball(
   const { storeTarball } = await import('./commit/tarball.js');
   const reserve = options.reserve ?? defaultReserve();
   return commitTree(repository, options, (transaction) => storeTarball(transaction, tarball, options), reserve);
+}
+
+/** Takes only the tree of a stored commit, and none of its metadata, as `ostree commit --tree=ref=REV` does. No file is read. */
+export async function commitRevision(
+  repository: Repository,
+  revision: string,
+  options: CommitOptions,
+): Promise<CommitResult> {
+  const { ownerUid, ownerGid, xattrs } = options;
+  if (ownerUid !== undefined || ownerGid !== undefined || xattrs === false) {
+    const problem = 'a stored tree is taken as it is, so --owner-uid, --owner-gid and --no-xattrs cannot apply';
+    throw new CfstoreError('USAGE', problem, 'Check it out, and commit the directory.');
+  }
+  return commitTree(repository, options, async () => {
+    const tree = loadCommit(repository, resolveRevision(repository, revision));
+    refusePart(tree.id, tree.commit);
+    const missing = await missingFiles(repository, tree);
+    if (missing > 0) throw damaged(`${quote(revision)} has lost ${plural(missing, 'file')}`);
+    return { tree: tree.commit.rootTree, meta: tree.commit.rootMeta, objects: tree.table };
+  });
 }
 
 async function commitTree(

@@ -1,29 +1,26 @@
-/* An archive's static deltas: which to make, and the indexes through which clients find them. */
-import { CfstoreError, malformed, problemOf, rethrowUnexpected } from '../errors.js';
-import {
-  type DeltaName,
-  deltaDirectory,
-  deltaIndexPath,
-  encodeDeltaIndex,
-  formatDeltaName,
-} from '../formats/delta/names.js';
-import { encodeDeltaFilter, encodeRouteIndex, type RouteEntry, routeIndexPath } from '../formats/delta/routes.js';
-import { encodeSuperblock, parseSuperblock, type Superblock } from '../formats/delta/superblock.js';
-import { type Checksum, checksumOf } from '../formats/ids.js';
+/* An archive's static deltas: which to make, and making them. */
+import { CfstoreError } from '../errors.js';
+import { type DeltaName, deltaDirectory, formatDeltaName } from '../formats/delta/names.js';
+import { encodeSuperblock, type Superblock } from '../formats/delta/superblock.js';
+import type { Checksum } from '../formats/ids.js';
+import type { CommitObject } from '../formats/ostree/commit.js';
 import { ostreeObjectPath } from '../formats/ostree/names.js';
-import { type OperationOptions, warn } from '../operation.js';
+import type { OperationOptions } from '../operation.js';
 import { describeDelta } from '../pull/routes/delta/offers.js';
-import { cheapestChains, costOf } from '../pull/routes/delta/pricing.js';
-import { listLocalDeltas } from '../remote/sources/local.js';
+import { costOf } from '../pull/routes/delta/pricing.js';
 import { quote, sum } from '../text.js';
 import type { Archive } from './archive.js';
-import { compileDelta } from './delta/compile.js';
-import { NOTES, versionsOf } from './versions.js';
+import type { DeltaSet } from './delta-set.js';
+import { sourceOf } from './promotion.js';
+import { NOTES } from './storage/storage.js';
+import type { StoredTrees } from './stored-trees.js';
+import { versionsOf } from './versions.js';
 
 /** A delta must cost at most this share of its single objects. */
 const WORTHWHILE = 0.9;
-/** The most starting points that one ref's route index serves. */
-const MAX_STARTS = 1000;
+
+/** It holds an empty file for each delta that saved too little, so that none is compiled twice. */
+export const DROPPED_NOTES: string = `${NOTES}/dropped`;
 
 export interface Strategy {
   /** From how many earlier versions. */
@@ -48,16 +45,15 @@ export function parseStrategies(texts: readonly string[] = ['incremental']): Str
   return strategy;
 }
 
-export function wantedDeltas(
+export async function wantedDeltas(
   archive: Archive,
-  heads: ReadonlyMap<string, Checksum>,
+  ref: string,
+  to: Checksum,
   { latest, scratch }: Strategy,
-): DeltaName[] {
-  return [...heads]
-    .filter(([, to]) => archive.hasCommit(to))
-    .flatMap(([ref, to]) =>
-      [...versionsOf(archive, ref, to, latest).slice(1), ...(scratch ? [null] : [])].map((from) => ({ from, to })),
-    );
+): Promise<DeltaName[]> {
+  if ((latest === 0 && !scratch) || !(await archive.objects.hasCommit(to))) return [];
+  const earlier = (await versionsOf(archive, ref, to, latest)).slice(1);
+  return [...earlier, ...(scratch ? [null] : [])].map((from) => ({ from, to }));
 }
 
 export interface MadeDelta extends DeltaName {
@@ -68,116 +64,71 @@ export interface MadeDelta extends DeltaName {
   published: boolean;
 }
 
-function droppedNote(name: DeltaName): string {
-  return `${NOTES}/dropped/${formatDeltaName(name)}`;
-}
-
-/** Throws unless the superblock can be read and each part is there. */
-function readDelta(archive: Archive, name: DeltaName): { bytes: Buffer; superblock: Superblock } {
-  const directory = deltaDirectory(name);
-  const bytes = archive.read(`${directory}/superblock`);
-  if (!bytes) throw malformed('it has no superblock');
-  const superblock = parseSuperblock(bytes);
-  const lost = superblock.parts.find(
-    ({ index, inline, size }) => !inline && archive.size(`${directory}/${index}`) !== size,
-  );
-  if (lost) throw malformed(`its part ${lost.index} is missing or has the wrong size`);
-  return { bytes, superblock };
-}
-
-function hasDelta(archive: Archive, name: DeltaName): boolean {
-  try {
-    readDelta(archive, name);
-    return true;
-  } catch (error) {
-    rethrowUnexpected(error);
-    return false;
-  }
+function readCommitMeta(archive: Archive, commit: Checksum): Promise<Buffer | null> {
+  return archive.read(ostreeObjectPath(commit, 'commitmeta')).then((bytes) => bytes ?? null);
 }
 
 /** Stages a delta, its superblock last. Null if it was made, or dropped, before. `force` keeps it whatever it saves. */
 export async function addDelta(
   archive: Archive,
+  deltas: DeltaSet,
+  trees: StoredTrees,
   name: DeltaName,
   force: boolean,
   options: OperationOptions,
 ): Promise<MadeDelta | null> {
-  const directory = deltaDirectory(name);
-  if (hasDelta(archive, name) || (!force && archive.size(droppedNote(name)) !== null)) return null;
-  const commitMeta = archive.read(ostreeObjectPath(name.to, 'commitmeta')) ?? null;
+  const droppedNote = `${DROPPED_NOTES}/${formatDeltaName(name)}`;
+  if ((await deltas.find(name)) || (!force && (await archive.exists(droppedNote)))) return null;
+  const { objects } = archive;
   const job = {
-    from: name.from && archive.tree(name.from),
-    to: archive.tree(name.to),
-    reader: archive,
-    commitMeta,
+    ...(name.from ? await trees.deltaSource(name.from) : { from: null, reader: objects }),
+    to: await objects.tree(name.to),
+    commitMeta: await readCommitMeta(archive, name.to),
     allowFallbacks: true,
+    label: describeDelta(name),
   };
-  const { superblock, parts, singly } = await compileDelta({ ...job, label: describeDelta(name) }, options);
+  const { superblock, parts, singly } = await (await import('./delta/compile.js')).compileDelta(job, options);
 
-  const bytes = encodeSuperblock(superblock);
   const files = [...superblock.parts, ...superblock.fallbacks];
-  const size = bytes.length + sum(files, (file) => file.size);
+  const size = encodeSuperblock(superblock).length + sum(files, (file) => file.size);
   const published = force || costOf({ requests: 1 + files.length, downloadBytes: size }) <= WORTHWHILE * costOf(singly);
   if (published) {
-    for (const [index, part] of parts.entries()) archive.stage(`${directory}/${index}`, part);
-    archive.stage(`${directory}/superblock`, bytes);
+    for (const [index, part] of parts.entries()) archive.put(`${deltaDirectory(name)}/${index}`, part);
+    deltas.stage(superblock);
   } else {
-    archive.stage(droppedNote(name), '');
+    archive.put(droppedNote, '');
   }
   return { ...name, size, objectsSize: singly.downloadBytes, published };
 }
 
-/** Every delta that can be served. libostree checks only the signatures inside a superblock, so those are brought up to date. */
-export function surveyDeltas(archive: Archive, options: OperationOptions): RouteEntry[] {
-  // A stray copy, such as `NAME~`, can read as the same name.
-  const names = new Map(listLocalDeltas(archive.path).map((name) => [formatDeltaName(name), name]));
-  return [...names.values()].flatMap((name) => {
-    const path = `${deltaDirectory(name)}/superblock`;
-    if (archive.size(path) === null) return [];
-    try {
-      let { bytes, superblock } = readDelta(archive, name);
-      const commitMeta = archive.read(ostreeObjectPath(name.to, 'commitmeta'));
-      if (commitMeta && !superblock.signed && !superblock.commitMeta?.equals(commitMeta)) {
-        bytes = encodeSuperblock({ ...superblock, commitMeta });
-        archive.stage(path, bytes);
-      }
-      const files = [...superblock.parts.filter(({ inline }) => !inline), ...superblock.fallbacks];
-      return { ...name, digest: checksumOf(bytes), size: bytes.length + sum(files, (file) => file.size) };
-    } catch (error) {
-      warn(options, `leaving out ${describeDelta(name)}: ${problemOf(error)}`);
-      return [];
-    }
-  });
-}
-
-export interface DeltaTables {
-  deltas: RouteEntry[];
-  filter: Buffer;
-  /** The hash of the route index of each head that has one. */
-  routeIndexes: Map<Checksum, Checksum>;
-}
-
-/** Stages libostree's index for each target, and ours for each head. */
-export function indexDeltas(archive: Archive, deltas: RouteEntry[], heads: Iterable<Checksum>): DeltaTables {
-  const sorted = deltas.toSorted((a, b) => (formatDeltaName(a) < formatDeltaName(b) ? -1 : 1));
-  const indexes = new Set(sorted.map(({ to }) => deltaIndexPath(to)));
-  // libostree fails a pull over a delta that is listed and cannot be had.
-  for (const path of archive.list('delta-indexes'))
-    if (path.endsWith('.index') && !indexes.has(path)) archive.remove(path);
-  archive.stageIndexedDeltas();
-  for (const to of new Set(sorted.map((delta) => delta.to)))
-    archive.stage(deltaIndexPath(to), encodeDeltaIndex(sorted.filter((delta) => delta.to === to)));
-
-  const pairs: [Checksum | null, Checksum][] = [];
-  const routeIndexes = new Map<Checksum, Checksum>();
-  for (const head of new Set(heads)) {
-    const chains = [...cheapestChains(sorted, head)].slice(0, MAX_STARTS);
-    if (chains.length === 0) continue;
-    // The first delta of each start's cheapest chain: together they hold every such chain.
-    const index = encodeRouteIndex(chains.map(([, chain]) => chain[0] as RouteEntry));
-    archive.stage(routeIndexPath(checksumOf(index)), index);
-    routeIndexes.set(head, checksumOf(index));
-    for (const [start] of chains) pairs.push([start, head]);
+/**
+ * A delta's parts depend only on its two trees. So those that lead to the source of a promotion, from scratch or from the
+ * tree of the ref's last commit, serve the new commit too. Returns their new names.
+ */
+export async function reuseDeltas(
+  archive: Archive,
+  deltas: DeltaSet,
+  source: Checksum,
+  to: CommitObject,
+): Promise<DeltaName[]> {
+  const { objects } = archive;
+  const parent = await objects.commitIfAny(to.commit.parent);
+  const hasParentsTree = async (id: Checksum): Promise<boolean> => {
+    if (!parent || sourceOf(parent.commit) === id) return parent !== null;
+    const { rootTree, rootMeta } = (await objects.commitIfAny(id))?.commit ?? {};
+    return rootTree === parent.commit.rootTree && rootMeta === parent.commit.rootMeta;
+  };
+  const reused: DeltaName[] = [];
+  for (const twin of deltas.leadingTo(source)) {
+    const name = { from: twin.from && to.commit.parent, to: to.id };
+    if ((twin.from && !(await hasParentsTree(twin.from))) || (await deltas.find(name))) continue;
+    const original: Superblock | null = await deltas.find(twin);
+    if (!original) continue;
+    for (const { index, size } of original.parts.filter(({ inline }) => !inline))
+      archive.copy(`${deltaDirectory(name)}/${index}`, `${deltaDirectory(twin)}/${index}`, size);
+    const commitMeta = await readCommitMeta(archive, to.id);
+    deltas.stage({ ...original, ...name, commit: to.bytes, commitMeta, timestamp: Number(to.commit.timestamp) });
+    reused.push(name);
   }
-  return { deltas: sorted, filter: encodeDeltaFilter(pairs), routeIndexes };
+  return reused;
 }

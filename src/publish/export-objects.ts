@@ -8,31 +8,26 @@ import { decodeUtf8 } from '../formats/bytes.js';
 import type { Checksum, VerityDigest } from '../formats/ids.js';
 import { MiB } from '../formats/limits.js';
 import { encodeArchiveHeader, encodeHashedHeader } from '../formats/ostree/file.js';
-import { ostreeObjectPath } from '../formats/ostree/names.js';
 import type { CommitTree } from '../formats/repository/commit-tree.js';
 import type { StoredFile } from '../formats/repository/stored-object.js';
 import { type OperationOptions, progressReporter } from '../operation.js';
 import { objectChunks, openPresent } from '../store/objects.js';
 import type { Repository } from '../store/repository.js';
 import type { Archive } from './archive.js';
-import type { Placed } from './readers.js';
-import { metadataBytes, objectsInPathOrder, rottenFile, storeReader } from './readers.js';
+import { findMissing } from './missing-objects.js';
+import { metadataBytes, rottenFile, servedPath, storeReader } from './readers.js';
 
 const STREAM_ABOVE = 32 * MiB;
 
-/** Stages only what the archive lacks, the commit object last. Returns how many objects that was. */
-export async function exportCommit(
+/** Stages the objects that the archive lacks, but not the commit object. Returns how many that was. */
+export async function exportTree(
   repository: Repository,
   archive: Archive,
   tree: CommitTree,
-  label: string,
+  { label, bases }: { label: string; bases: readonly Checksum[] },
   options: OperationOptions,
 ): Promise<number> {
-  const pathOf = (id: Checksum, type: Placed['type'] | 'commit'): string =>
-    ostreeObjectPath(id, type === 'file' ? 'filez' : type);
-  const isMissing = (id: Checksum, type: Placed['type'] | 'commit'): boolean => archive.size(pathOf(id, type)) === null;
-  const commit = isMissing(tree.id, 'commit') ? [{ id: tree.id, type: 'commit' as const, path: '' }] : [];
-  const missing = [...objectsInPathOrder(tree, isMissing), ...commit];
+  const missing = await findMissing(archive, tree, bases);
   const reader = storeReader(repository, [tree]);
   const settings = deflateSettings(archive);
   const progress = progressReporter(options, label, 'objects');
@@ -51,11 +46,11 @@ export async function exportCommit(
         return;
       }
       // A symlink has no content, but reading it checks its header.
-      const content = reader.content(id);
+      const content = await reader.content(id);
       if (!file.target) writeFileSync(fd, deflateSync(content, settings));
     };
     try {
-      await archive.stageWithAsync(pathOf(id, type), write);
+      await archive.putWith(servedPath(object), write);
     } catch (error) {
       throw withContext(error, `cannot publish ${decodeUtf8(path) || '/'}`);
     }

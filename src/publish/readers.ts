@@ -3,7 +3,7 @@ import { damaged, withContext } from '../errors.js';
 import { NONE } from '../formats/columns.js';
 import { type Checksum, checksumOf } from '../formats/ids.js';
 import type { FileHeader } from '../formats/ostree/file.js';
-import type { MetadataType } from '../formats/ostree/names.js';
+import { type MetadataType, ostreeObjectPath } from '../formats/ostree/names.js';
 import type { CommitTree } from '../formats/repository/commit-tree.js';
 import { ABSENT } from '../formats/repository/object-table.js';
 import type { StoredFile } from '../formats/repository/stored-object.js';
@@ -14,10 +14,12 @@ import type { Repository } from '../store/repository.js';
 import { abbreviate } from '../text.js';
 
 export interface FileReader {
-  header(id: Checksum): FileHeader;
-  content(id: Checksum): Buffer;
+  header(id: Checksum): Promise<FileHeader>;
+  content(id: Checksum): Promise<Buffer>;
   /** What fetching it singly would download, where that is known. */
-  servedSize(id: Checksum): number;
+  servedSize(id: Checksum): Promise<number>;
+  /** Says what is about to be read, so that a distant reader can ask for several at once. */
+  prefetch?(ids: readonly Checksum[], what: 'header' | 'content'): Promise<void>;
 }
 
 export interface Placed {
@@ -25,6 +27,10 @@ export interface Placed {
   type: Exclude<MetadataType, 'commit'> | 'file';
   /** The first that it has. */
   path: string;
+}
+
+export function servedPath({ id, type }: Pick<Placed, 'id' | 'type'>): string {
+  return ostreeObjectPath(id, type === 'file' ? 'filez' : type);
 }
 
 /** Those objects of a commit that `isWanted`, each once and in path order. The commit object itself is left out. */
@@ -75,9 +81,9 @@ export function storeReader(repository: Repository, trees: CommitTree[]): FileRe
     return tree.file(tree.table.rowOf(id));
   };
   return {
-    header: find,
-    servedSize: (id: Checksum): number => find(id).size,
-    content(id: Checksum): Buffer {
+    header: async (id: Checksum): Promise<FileHeader> => find(id),
+    servedSize: async (id: Checksum): Promise<number> => find(id).size,
+    async content(id: Checksum): Promise<Buffer> {
       const file = find(id);
       try {
         const content = file.digest

@@ -1,126 +1,91 @@
-import { execFile } from 'node:child_process';
-import { type KeyObject, sign, verify } from 'node:crypto';
-import { promisify } from 'node:util';
-import { CfstoreError } from '../errors.js';
+/* The keys that one operation signs with. */
 import { EMPTY } from '../formats/bytes.js';
-import { parseEd25519SecretKey } from '../formats/config/public-keys.js';
 import type { Dictionary } from '../formats/gvariant/codecs.js';
 import { ENGINES, type Engine, signaturesIn, withSignatures } from '../formats/ostree/signatures.js';
 import type { OperationOptions } from '../operation.js';
 import type { KeySource } from '../remote/trust/keys.js';
-import { readKeys } from '../remote/trust/keys.js';
+import { isSignatureBy, type OutsideSigner, outsideSigner, secretKeySigner } from './signing/ed25519.js';
+import type { KeySigner } from './signing/signer.js';
 
 export interface SigningOptions {
   /** Ids of GPG keys. `gpg` itself signs, so agents and smart cards work. */
   gpgSign?: readonly string[] | undefined;
   gpgHomedir?: string | undefined;
+  /** What `gpg --export-secret-keys` writes: the names of its files, or what those would hold. These need no `gpg`. */
+  gpgSecretKey?: readonly KeySource[] | undefined;
   /** ed25519 secret keys: the names of their files, or what those would hold. */
   ed25519Sign?: readonly KeySource[] | undefined;
+  /** For ed25519 keys that stay elsewhere, such as in an HSM. */
+  ed25519Signer?: readonly OutsideSigner[] | undefined;
+  /** The passphrase itself, for each key that is encrypted. */
+  passphrase?: string | undefined;
 }
 
-interface SignerCounts {
-  ours: number;
-  others: number;
-  missing: number;
-}
-
-async function issuersIn(metadata: Dictionary): Promise<Set<string | null>> {
-  const { issuerOf } = await import('../remote/trust/gpg.js');
-  return new Set(signaturesIn(metadata, 'gpg').map(issuerOf));
-}
+const loadGpg = (): Promise<typeof import('./signing/gpg.js')> => import('./signing/gpg.js');
 
 export class Signers {
-  readonly #gpgKeys: readonly string[];
-  readonly #gpgHomedir: string | undefined;
-  readonly #ed25519Keys: KeyObject[];
-  readonly #signal: AbortSignal | undefined;
-  readonly #issuers = new Map<string, string | null>();
+  readonly #keys: KeySigner[];
 
-  constructor({ gpgSign = [], gpgHomedir, ed25519Sign = [], signal }: SigningOptions & OperationOptions) {
-    this.#signal = signal;
-    this.#gpgKeys = gpgSign;
-    this.#gpgHomedir = gpgHomedir;
-    this.#ed25519Keys = ed25519Sign.flatMap((key) => readKeys(key, (bytes) => [parseEd25519SecretKey(bytes)]));
+  /** Reads and decrypts the keys now, so that a mistake shows before any work. */
+  static async open(options: SigningOptions & OperationOptions): Promise<Signers> {
+    const { gpgSign = [], gpgSecretKey = [], ed25519Sign = [], ed25519Signer = [] } = options;
+    const keys = [
+      ...ed25519Sign.map((key) => secretKeySigner(key, options.passphrase)),
+      ...ed25519Signer.map((signer) => outsideSigner(signer, options.signal)),
+    ];
+    for (const name of gpgSign) keys.push((await loadGpg()).keyringSigner(name, options));
+    for (const key of gpgSecretKey) keys.push(...(await (await loadGpg()).exportedKeySigners(key, options)));
+    return new Signers(keys);
+  }
+
+  private constructor(keys: KeySigner[]) {
+    this.#keys = keys;
   }
 
   get isEmpty(): boolean {
-    return this.#gpgKeys.length + this.#ed25519Keys.length === 0;
+    return this.#keys.length === 0;
+  }
+
+  only(engine: Engine): Signers {
+    return new Signers(this.#keys.filter((key) => key.engine === engine));
+  }
+
+  /** As in `KeySigner`. */
+  async ids(): Promise<string[]> {
+    for (const key of this.#keys) if (key.id === undefined) await key.sign(EMPTY);
+    return [...new Set(this.#keys.map(({ id }) => id as string))];
   }
 
   /** `metadata` with a signature of `data` by each key that has not made one yet. */
   async sign(data: Buffer, metadata: Dictionary = []): Promise<Dictionary> {
-    let signed = withSignatures(
-      metadata,
-      'ed25519',
-      this.#ed25519Keys.map((key) => sign(null, data, key)),
-    );
-    for (const key of this.#gpgKeys) {
-      // GPG signatures hold the time, so two by one key never have the same bytes.
-      const issuers = await issuersIn(signed);
-      if (issuers.has(this.#issuers.get(key) ?? '')) continue;
-      const signature = await this.#signAndLearnIssuer(key, data);
-      if (!issuers.has(this.#issuers.get(key) ?? '')) signed = withSignatures(signed, 'gpg', [signature]);
+    let signed = metadata;
+    for (const key of this.#keys) {
+      const earlier = await this.identify(key.engine, data, signed);
+      if (earlier.includes(key.id ?? '')) continue;
+      const signature = await key.sign(data);
+      if (!earlier.includes(key.id as string)) signed = withSignatures(signed, key.engine, [signature]);
     }
     return signed;
   }
 
-  /** How many of the keys of one kind that signed `data` are among these, how many are not, and how many of these did not. */
-  async countSigners(engine: Engine, data: Buffer, metadata: Dictionary): Promise<SignerCounts> {
+  /**
+   * The ids of the keys of one kind that signed `data`. An ed25519 signature does not name its key, so one that is by
+   * neither these keys nor the `known` ones gets an id that no key has.
+   */
+  async identify(engine: Engine, data: Buffer, metadata: Dictionary, known: readonly string[] = []): Promise<string[]> {
     const signatures = signaturesIn(metadata, engine);
-    if (engine === 'spki') return { ours: 0, others: signatures.length, missing: 0 };
-    if (engine === 'ed25519') {
-      const isBy = (key: KeyObject, signature: Buffer): boolean => verify(null, data, key, signature);
-      const ours = signatures.filter((signature) => this.#ed25519Keys.some((key) => isBy(key, signature)));
-      const missing = this.#ed25519Keys.filter((key) => !ours.some((signature) => isBy(key, signature))).length;
-      return { ours: ours.length, others: signatures.length - ours.length, missing };
-    }
-    if (signatures.length === 0) return { ours: 0, others: 0, missing: this.#gpgKeys.length };
-    // Only gpg knows which subkey a name stands for.
-    for (const key of this.#gpgKeys) if (!this.#issuers.has(key)) await this.#signAndLearnIssuer(key, EMPTY);
-    const [theirs, own] = [await issuersIn(metadata), new Set(this.#issuers.values())];
-    const ours = [...theirs].filter((issuer) => own.has(issuer)).length;
-    return { ours, others: theirs.size - ours, missing: own.size - ours };
+    if (signatures.length === 0) return [];
+    if (engine === 'gpg') return [...new Set(signatures.map((await loadGpg()).gpgIdOf))];
+    const candidates = engine === 'ed25519' ? [...this.#keys.flatMap(({ id }) => id ?? []), ...known] : [];
+    const idOf = (signature: Buffer): string =>
+      candidates.find((id) => isSignatureBy(id, data, signature)) ?? `unknown:${signature.toString('base64')}`;
+    return [...new Set(signatures.map(idOf))];
   }
 
   /** Whether all of these keys have signed `data`, and no others. */
   async areSignersOf(data: Buffer, metadata: Dictionary): Promise<boolean> {
-    for (const engine of ENGINES) {
-      const { others, missing } = await this.countSigners(engine, data, metadata);
-      if (others + missing > 0) return false;
-    }
-    return true;
-  }
-
-  async #signAndLearnIssuer(key: string, data: Buffer): Promise<Buffer> {
-    const signature = await this.#signWithGpg(key, data);
-    this.#issuers.set(key, (await import('../remote/trust/gpg.js')).issuerOf(signature));
-    return signature;
-  }
-
-  /** gpg may wait for a passphrase or a smart card, so an abort ends it. */
-  async #signWithGpg(key: string, input: Buffer): Promise<Buffer> {
-    const home = this.#gpgHomedir === undefined ? [] : [`--homedir=${this.#gpgHomedir}`];
-    try {
-      const running = promisify(execFile)(
-        'gpg',
-        [...home, '--batch', '--no-armor', '--no-textmode', `--local-user=${key}`, '--detach-sign'],
-        { encoding: 'buffer', signal: this.#signal },
-      );
-      // One that stops reading says why as it ends.
-      running.child.stdin?.on('error', () => {}).end(input);
-      return (await running).stdout;
-    } catch (cause) {
-      this.#signal?.throwIfAborted();
-      const { code, stderr } = cause as { code?: string; stderr?: Buffer };
-      if (code === 'ENOENT')
-        throw new CfstoreError('UNSUPPORTED', 'signing with a GPG key needs gpg', 'Install GnuPG.');
-      const reason = stderr?.toString().trim().split('\n').at(-1);
-      throw new CfstoreError(
-        'SYSTEM',
-        `cannot sign with GPG key ${key}: ${reason}`,
-        'Check "gpg --list-secret-keys".',
-        { cause },
-      );
-    }
+    const theirs = (await Promise.all(ENGINES.map((engine) => this.identify(engine, data, metadata)))).flat();
+    const ours = await this.ids();
+    return theirs.length === ours.length && theirs.every((id) => ours.includes(id));
   }
 }

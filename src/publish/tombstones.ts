@@ -7,17 +7,18 @@ function tombstonePath(commit: Checksum): string {
   return `objects/${fanOut(commit)}.tombstone-commit`;
 }
 
-export function stageTombstone(archive: Archive, commit: Checksum): void {
+export async function stageTombstone(archive: Archive, commit: Checksum): Promise<void> {
   if (!archive.isSet('tombstone-commits')) return;
   const content = [gv.entryOf('commit', gv.bytes, Buffer.from(`${commit}\0`))];
-  archive.stage(tombstonePath(commit), gv.encode(gv.dictionary, content));
+  await archive.stage(tombstonePath(commit), gv.encode(gv.dictionary, content));
 }
 
 /** A commit is often published without its parent. */
-export function stageParentTombstone(archive: Archive, parent: Checksum | null): void {
-  if (parent && !archive.hasCommitObject(parent)) stageTombstone(archive, parent);
+export async function stageParentTombstone(archive: Archive, parent: Checksum | null): Promise<void> {
+  if (parent && archive.isSet('tombstone-commits') && !(await archive.objects.hasCommitObject(parent)))
+    await stageTombstone(archive, parent);
 }
 
-export function removeTombstone(archive: Archive, commit: Checksum): void {
-  archive.remove(tombstonePath(commit));
+export function removeTombstone(archive: Archive, commit: Checksum): Promise<void> {
+  return archive.removeIfPresent(tombstonePath(commit));
 }

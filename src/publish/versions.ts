@@ -1,12 +1,9 @@
 /* The versions of a published ref. Commits need not name a parent, so each head that is replaced is noted. */
 import { type Checksum, checksumOf, isChecksum } from '../formats/ids.js';
 import { MAX_NAME } from '../formats/inode.js';
-import { parseCommit } from '../formats/ostree/commit.js';
 import { flattenName } from '../store/refs/ref-names.js';
 import type { Archive } from './archive.js';
-
-/** The publisher's own notes. libostree leaves `extensions/` to other programs, and no client reads it. */
-export const NOTES = 'extensions/cfstore';
+import { NOTES } from './storage/storage.js';
 
 const MAX_NOTED = 1000;
 
@@ -15,24 +12,37 @@ export function versionsNote(ref: string): string {
   return `${NOTES}/versions/${Buffer.byteLength(flat) > MAX_NAME ? checksumOf(Buffer.from(ref)) : flat}`;
 }
 
-function noted(archive: Archive, ref: string): Checksum[] {
-  return (archive.read(versionsNote(ref))?.toString().split('\n') ?? []).filter(isChecksum);
+/** Newest first. */
+export async function notedVersions(archive: Archive, ref: string): Promise<Checksum[]> {
+  return ((await archive.read(versionsNote(ref)))?.toString().split('\n') ?? []).filter(isChecksum);
 }
 
-export function noteVersion(archive: Archive, ref: string, head: Checksum, replaced: Checksum | undefined): void {
-  const versions = new Set([head, replaced ?? head, ...noted(archive, ref)]);
-  archive.stage(versionsNote(ref), [...versions].slice(0, MAX_NOTED).join('\n'));
+export async function noteVersion(
+  archive: Archive,
+  ref: string,
+  head: Checksum,
+  replaced: Checksum | null,
+): Promise<void> {
+  const versions = new Set([head, replaced ?? head, ...(await notedVersions(archive, ref))]);
+  await archive.stage(versionsNote(ref), [...versions].slice(0, MAX_NOTED).join('\n'));
 }
 
 /** The head, and up to `earlier` more that the archive has whole, newest first. A ref of null has only its parents. */
-export function versionsOf(archive: Archive, ref: string | null, head: Checksum, earlier: number): Checksum[] {
-  const notes = ref === null ? [] : noted(archive, ref);
+export async function versionsOf(
+  archive: Archive,
+  ref: string | null,
+  head: Checksum,
+  earlier: number,
+): Promise<Checksum[]> {
+  const { objects } = archive;
+  const notes = ref === null || earlier === 0 ? [] : await notedVersions(archive, ref);
+  const versions = new Set([head]);
+  const add = async (id: Checksum | null | undefined): Promise<void> => {
+    if (id && versions.size <= earlier && (await objects.hasCommit(id))) versions.add(id);
+  };
   // If another program has moved the ref since, its parents come before the notes.
-  const versions = new Set([head, ...(notes[0] === head ? notes.filter((id) => archive.hasCommit(id)) : [])]);
-  for (const id of versions) {
-    if (versions.size > earlier || !archive.hasCommitObject(id)) break;
-    const { parent } = parseCommit(archive.metadata(id, 'commit'));
-    if (parent && archive.hasCommit(parent)) versions.add(parent);
-  }
-  return [...new Set([...versions, ...notes.filter((id) => archive.hasCommit(id))])].slice(0, earlier + 1);
+  if (notes[0] === head) for (const id of notes) await add(id);
+  for (const id of versions) if (versions.size <= earlier) await add((await objects.commitIfAny(id))?.commit.parent);
+  for (const id of notes) await add(id);
+  return [...versions];
 }

@@ -1,6 +1,8 @@
 import { createPublicKey, generateKeyPairSync } from 'node:crypto';
+import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { parseEd25519SecretKey } from '../../src/formats/config/public-keys.js';
+import { parseEd25519SecretKey } from '../../src/formats/config/secret-keys.js';
+import { expectTypedErrors } from '../support/damage.js';
 
 const { privateKey, publicKey } = generateKeyPairSync('ed25519');
 const pem = (key) => key.export({ format: 'pem', type: 'pkcs8' });
@@ -24,4 +26,34 @@ test.each([
   expect(() => parseEd25519SecretKey(Buffer.from(text))).toThrow(
     /^it is not an ed25519 secret key: neither PEM, nor 64 bytes in base64\.?$/,
   );
+});
+
+const encrypted = privateKey.export({ format: 'pem', type: 'pkcs8', cipher: 'aes-256-cbc', passphrase: ' open up' });
+
+test('a key is read whatever a form, an editor or a file of variables has done to it', () => {
+  const lineEnds = fc.constantFrom('\n', '\r\n', '\n\n', ' \n  ', '\\n', ' ', '');
+  const wrappers = fc.constantFrom(
+    (text) => text,
+    (text) => `"${text}"`,
+    (text) => `'${text}'\n`,
+    (text) => `\ufeff${text}`,
+    (text) => Buffer.from(`\ufeff${text}`, 'utf16le'),
+    (text) => Buffer.from(text).toString('base64'),
+  );
+  const keys = fc.constantFrom(pem(privateKey), encrypted, `${libostreeForm}\n`);
+  const property = fc.property(keys, lineEnds, wrappers, (text, lineEnd, wrap) => {
+    const key = parseEd25519SecretKey(Buffer.from(wrap(text.replaceAll('\n', lineEnd))), ' open up');
+    expect(key.equals(privateKey)).toBe(true);
+  });
+  fc.assert(property, { numRuns: 300 });
+});
+
+test('an encrypted key says whether its passphrase is missing or wrong', () => {
+  expect(() => parseEd25519SecretKey(Buffer.from(encrypted))).toThrow(/it is encrypted/);
+  expect(() => parseEd25519SecretKey(Buffer.from(encrypted), 'open up')).toThrow(/passphrase does not decrypt it/);
+});
+
+test('a damaged key gives a typed error', () => {
+  for (const text of [pem(privateKey), libostreeForm, privateKey.export({ format: 'der', type: 'pkcs8' })])
+    expectTypedErrors(Buffer.from(text), parseEd25519SecretKey);
 });

@@ -52,7 +52,6 @@ test('every function that could delete or write refuses dryRun, or honours it', 
   const calls = [
     () => library.untag(repository, 'os', options),
     () => library.repair(repository, options),
-    () => library.publish(repository, path, ['os'], options),
     () => library.checkout(repository, 'os', path, options),
     () => library.initRepository(path, options),
     () => library.readFile(repository, 'os', '/f0', options).next(),
@@ -60,6 +59,7 @@ test('every function that could delete or write refuses dryRun, or honours it', 
     () => gc(repository, { dryrun: true }),
   ];
   for (const call of calls) await expect(call()).rejects.toThrow(/has no option "dry[rR]un"/);
+  expect(await library.publish(repository, path, ['os'], options)).toMatchObject({ dryRun: true });
   expect([existsSync(path), (await listRefs(repository)).length]).toEqual([false, 1]);
 });
 

@@ -88,6 +88,7 @@ test('an alias moves with its ref, and a deleted ref leaves nothing in the way',
   await release('p/q', { a: '1' });
   run('ostree', `--repo=${dest}`, 'refs', '-A', '--create=os/stable', 'os/1');
   run('ostree', `--repo=${dest}`, 'refs', '--delete', 'p/q');
+  run('ostree', `--repo=${dest}`, 'summary', '--update');
   const next = await commit('os/1', { a: '2' }, { bindings: false });
   await publish(repository, dest, ['os/1', 'os/1=p']);
   for (const ref of ['os/stable', 'p']) expect(await ostreePulls(dest, ref)).toBe(next.commit);

@@ -147,7 +147,7 @@ test('a delta that would make a wrong file is never returned', async () => {
   const reader = storeReader(repository, trees);
   let reads = 0;
   // The first read is of the new file, from which the patch is made.
-  const faulty = { ...reader, content: (id) => (reads++ === 0 ? edited(base, 2) : reader.content(id)) };
+  const faulty = { ...reader, content: async (id) => (reads++ === 0 ? edited(base, 2) : reader.content(id)) };
   const job = { from: trees[0], to: trees[1], reader: faulty, commitMeta: null, allowFallbacks: true, subject: '' };
   await expect(compileDelta(job, {})).rejects.toThrow(/makes object \w+ wrongly/);
 });

@@ -3,6 +3,7 @@ import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, test } from 'vitest';
 import { computeVerityDigest, fsck, listDeltas, publish, pull, showDelta, tag } from '../../src/index.js';
+import { ageFiles } from '../support/ageing.js';
 import { buildCrashLibrary, runUntilCrash } from '../support/crashing.js';
 import { someFiles } from '../support/forge.js';
 import { gpgHome } from '../support/gpg.js';
@@ -161,6 +162,7 @@ test('it writes only what is new', async () => {
   expect((await release('os', version(1))).published.refs).toMatchObject([{ newObjects: 3 }]);
   const after = inodes();
   expect([...before.keys()].filter((path) => before.get(path) !== after.get(path)).sort()).toEqual([
+    'extensions/cfstore/catalog',
     'extensions/cfstore/versions/os',
     'refs/heads/os',
     'summary',
@@ -229,6 +231,7 @@ test('--prune removes what the kept versions do not need, and repacks mostly dea
         .split('\t')[0],
     );
   const before = bagBytes();
+  ageFiles(dest, 25);
 
   expect(await publish(null, dest, [], { prune: true })).toMatchObject({
     newBags: 2,
@@ -285,9 +288,14 @@ test('killed at any step, it leaves one whole version, and the next run finishes
   // Every third step: neighbouring ones differ only in which file they name.
   for (let [step, finished] = [1, false]; !finished; step += 3) {
     run('cp', '-a', dest, copy);
-    finished = await runUntilCrash(library, repository.path, ['publish', copy, 'os', '--prune', '--keep=0'], {
-      CRASH_AT: step,
-    });
+    finished = await runUntilCrash(
+      library,
+      repository.path,
+      ['publish', copy, 'os', '--prune', '--keep=0', '--grace=0'],
+      {
+        CRASH_AT: step,
+      },
+    );
     expect(images).toContain(await served());
     await publish(repository, copy, ['os']);
     expect(await served()).toBe(images[1]);

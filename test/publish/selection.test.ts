@@ -5,6 +5,7 @@ import { expect, test } from 'vitest';
 import * as gv from '../../src/formats/gvariant/codecs.js';
 import { parseSummary } from '../../src/formats/ostree/summary.js';
 import { publish, tag, untag } from '../../src/index.js';
+import { ageFiles } from '../support/ageing.js';
 import { needs } from '../support/needs.js';
 import { ostreeRepository, writeTree } from '../support/ostree.js';
 import { publisher } from '../support/publisher.js';
@@ -16,13 +17,14 @@ const summaryOf = (dest) => parseSummary(readFileSync(join(dest, 'summary')));
 const listed = (dest) => summaryOf(dest).refs.map(({ name }) => name);
 const textOf = (dest, key) => gv.lookup(summaryOf(dest).metadata, key, gv.string);
 
-test('a withdrawn ref leaves the summary at once, and its objects go with the next prune', async () => {
+test('a withdrawn ref leaves the summary at once, and its objects go with a prune a day later', async () => {
   const { dest, release } = await publisher();
   const [{ commit }] = [await release('a/old', { n: '1' }), await release('b', { n: '2' })];
   const { stdout } = await cfstore(null, '--json', 'publish', dest, '--withdraw', 'a/old');
   expect(JSON.parse(stdout).withdrawn).toEqual([{ name: 'a/old', commit }]);
   const commits = () => run('find', dest, '-name', '*.commit').split('\n').length;
   expect([listed(dest), commits()]).toEqual([['b'], 2]);
+  ageFiles(dest, 25);
   await publish(null, dest, [], { prune: true });
   expect([listed(dest), commits()]).toEqual([['b'], 1]);
   await expect(publish(null, dest, [], { withdraw: ['a/old'] })).rejects.toMatchObject({ code: 'NOT_FOUND' });

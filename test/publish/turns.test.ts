@@ -90,7 +90,7 @@ async function publishers(roll) {
     },
     'cfstore writes the summary': () => ours([], { deltas: ['none'], metadata: [['turn', String(++version)]] }),
     'cfstore makes deltas': () => ours([], { deltas: ['latest:2', 'scratch'] }),
-    'cfstore prunes': () => ours([], { prune: true, keep: roll(2) }),
+    'cfstore prunes': () => ours([], { prune: true, keep: roll(2), grace: 0 }),
     'cfstore changes keys': () => [addKey(), ours([])].at(-1),
     'cfstore retires a key': () => {
       state.keys = state.keys.slice(-1);

@@ -11,9 +11,10 @@ import { addPair } from '../publishing.js';
 export function commitCommand(program: Command, context: Context): void {
   const command = program
     .command('commit')
-    .description('store a directory or a tarball as an OSTree commit, and print its id')
-    .argument('<tree>', 'a directory; a tarball, plain or compressed; or - for a tarball on standard input')
+    .description('store a directory, a tarball or a stored tree as an OSTree commit, and print its id')
+    .argument('[tree]', 'a directory; a tarball, plain or compressed; or - for a tarball on standard input')
     .requiredOption('--ref <name>', 'the ref to point at the commit')
+    .option('--from <rev>', 'take the tree of this stored commit instead')
     .option('-s, --subject <text>', 'one line about it')
     .option('-m, --body <text>', 'more about it')
     .option('--metadata <key=value>', 'add a string, such as version=1.2', addPair)
@@ -37,20 +38,25 @@ export function commitCommand(program: Command, context: Context): void {
       examples(
         'commit rootfs --ref os/base --metadata version=1.2 --owner-uid 0 --owner-gid 0',
         'commit rootfs.tar.zst --ref os/base --skip-special',
+        'commit --from os/testing --ref os/stable --metadata version=1.2',
       ),
     )
-    .action(async (tree: string, given: CommitTarballOptions) => {
-      const { commitDirectory, commitTarball } = await import('../../publish/commit.js');
+    .action(async (tree: string | undefined, { from, ...given }: CommitTarballOptions & { from?: string }) => {
+      const { commitDirectory, commitRevision, commitTarball } = await import('../../publish/commit.js');
+      if ((tree === undefined) === (from === undefined))
+        throw new CfstoreError('USAGE', 'give either a tree or --from');
       if (tree === '-' && process.stdin.isTTY)
         throw new CfstoreError('USAGE', 'standard input is a terminal', 'Pipe a tarball into it.');
-      const isDirectory = tree !== '-' && statSync(tree).isDirectory();
-      if (isDirectory && given.reserve !== undefined)
+      const isDirectory = tree !== undefined && tree !== '-' && statSync(tree).isDirectory();
+      if ((isDirectory || tree === undefined) && given.reserve !== undefined)
         throw new CfstoreError('USAGE', '--reserve is only for a tarball', 'Leave it out.');
-      const repository = await context.openOrCreateRepository();
+      const repository = await (tree === undefined ? context.openRepository() : context.openOrCreateRepository());
       const options = { ...given, parent: given.parent === 'none' ? null : given.parent, ...context.operation };
-      const result = await (isDirectory
-        ? commitDirectory(repository, tree, options)
-        : commitTarball(repository, tree === '-' ? process.stdin : tree, options));
+      const result = await (tree === undefined
+        ? commitRevision(repository, from as string, options)
+        : isDirectory
+          ? commitDirectory(repository, tree, options)
+          : commitTarball(repository, tree === '-' ? process.stdin : tree, options));
       context.print(result, () => [result.commit]);
     });
 }

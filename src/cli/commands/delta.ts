@@ -6,7 +6,8 @@ import { formatSize, formatTime, plural, printable } from '../../text.js';
 import type { Context } from '../context.js';
 import { examples, SOURCE } from '../help.js';
 import { addNetworkOptions } from '../option-groups.js';
-import { addSigningOptions, describePublish } from '../publishing.js';
+import { nonEmpty } from '../parsers.js';
+import { addSigningOptions, describePublish, type Flags, optionsOf } from '../publishing.js';
 import { table } from '../table.js';
 
 export function deltaCommand(program: Command, context: Context): void {
@@ -65,23 +66,27 @@ function generateCommand(delta: Command, context: Context): void {
     .option('--from <rev>', 'what machines have (default: nothing)')
     .requiredOption('--to <rev>', 'what they are to get')
     .option('-o, --output <file>', 'write one file for "apply-delta", from stored commits')
-    .option('--dest <dir>', 'add it to this archive repository, from its own refs or commits');
+    .option(
+      '--dest <dest>',
+      'add it to this archive repository, a directory or s3://BUCKET/PREFIX, from its own refs or commits',
+      nonEmpty,
+    );
   addSigningOptions(command)
     .addHelpText(
       'after',
       examples('delta generate --from os/base^ --to os/base -o update.delta --ed25519-sign secret.key'),
     )
-    .action(async ({ output, dest, ...options }: GenerateOptions & { output?: string; dest?: string }) => {
+    .action(async ({ output, dest, ...flags }: Flags<GenerateOptions> & { output?: string; dest?: string }) => {
       if ((output === undefined) === (dest === undefined))
         throw new CfstoreError('USAGE', 'give either --output or --dest');
+      const options = await optionsOf<GenerateOptions>(flags, context);
       if (dest !== undefined) {
         const { publish } = await import('../../publish/publish.js');
         const result = await publish(null, dest, [], {
           ...options,
           deltas: ['none'],
           bags: false,
-          extraDeltas: [options],
-          ...context.operation,
+          extraDeltas: [{ from: options.from, to: options.to }],
         });
         return context.report(result, () => describePublish({ ...result, refs: [] }));
       }
@@ -89,10 +94,7 @@ function generateCommand(delta: Command, context: Context): void {
         import('../../publish/delta/generate.js'),
         import('../files.js'),
       ]);
-      const { from, to, bytes } = await generateDelta(await context.openRepository(), {
-        ...options,
-        ...context.operation,
-      });
+      const { from, to, bytes } = await generateDelta(await context.openRepository(), options);
       if (await writeOutput(output as string, bytes, context.operation))
         context.report({ from, to, size: bytes.length }, () => [
           `wrote ${formatSize(bytes.length)} to ${printable(output as string)}`,

@@ -1,6 +1,6 @@
 /* Public keys as people are given them. */
 import { isUtf8 } from 'node:buffer';
-import { createPrivateKey, createPublicKey, type KeyObject } from 'node:crypto';
+import { createPublicKey, type KeyObject } from 'node:crypto';
 import { malformed } from '../../errors.js';
 import { type Line, readLines, withoutByteOrderMark } from './text-file.js';
 
@@ -112,23 +112,4 @@ export function parsePublicKeys(bytes: Buffer): KeyObject[] {
 
 export function publicKeyDer(key: KeyObject): Buffer {
   return key.export({ format: 'der', type: 'spki' });
-}
-
-/** PEM, or libostree's form: the seed and the public key, in base64. */
-export function parseEd25519SecretKey(bytes: Buffer): KeyObject {
-  const text = readLines(bytes)
-    .flatMap((line) => (line.text.startsWith('#') ? [] : line.text))
-    .join('\n');
-  const raw = decodeBase64(text);
-  try {
-    const [d, x] = [0, ED25519_KEY_SIZE].map((at) => raw?.toString('base64url', at, at + ED25519_KEY_SIZE));
-    const key =
-      raw?.length === 2 * ED25519_KEY_SIZE
-        ? createPrivateKey({ key: { kty: 'OKP', crv: 'Ed25519', d, x }, format: 'jwk' })
-        : createPrivateKey(text);
-    if (key.asymmetricKeyType === 'ed25519') return key;
-  } catch {
-    // Said below, without OpenSSL's wording.
-  }
-  throw malformed('it is not an ed25519 secret key: neither PEM, nor 64 bytes in base64');
 }

@@ -14,13 +14,12 @@ export interface Summary {
   metadata: gv.Dictionary;
 }
 
-export const summaryRefsCodec: gv.Codec<SummaryRef[]> = gv.array(
-  gv.struct<SummaryRef>({
-    name: gv.string,
-    head: gv.struct({ size: gv.uint64le, commit: checksumField, metadata: gv.undecoded(gv.dictionary) }),
-  }),
-  1_000_000,
-);
+export const summaryRefCodec: gv.Codec<SummaryRef> = gv.struct<SummaryRef>({
+  name: gv.string,
+  head: gv.struct({ size: gv.uint64le, commit: checksumField, metadata: gv.undecoded(gv.dictionary) }),
+});
+
+export const summaryRefsCodec: gv.Codec<SummaryRef[]> = gv.array(summaryRefCodec, 1_000_000);
 
 export const summaryCodec: gv.Codec<Summary> = gv.struct<Summary>({ refs: summaryRefsCodec, metadata: gv.dictionary });
 

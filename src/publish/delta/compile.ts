@@ -3,7 +3,7 @@
 import { availableParallelism, totalmem } from 'node:os';
 import { forEachConcurrently } from '../../concurrency.js';
 import { CfstoreError } from '../../errors.js';
-import { compareStrings } from '../../formats/bytes.js';
+import { compareStrings, EMPTY } from '../../formats/bytes.js';
 import type { Fallback, PartHeader, Superblock } from '../../formats/delta/superblock.js';
 import type { Checksum } from '../../formats/ids.js';
 import { checksumOf } from '../../formats/ids.js';
@@ -16,7 +16,7 @@ import { MAX_DIFF_INPUT } from '../../native/differ.js';
 import { type OperationOptions, progressReporter } from '../../operation.js';
 import { sum } from '../../text.js';
 import { type FileReader, metadataBytes, objectsInPathOrder, type Placed } from '../readers.js';
-import { pairWith } from './pairing.js';
+import { type PairedFile, pairWith, resemblesAny } from './pairing.js';
 import { PartWriter } from './part-writer.js';
 import { type Recipe, smallestRecipe } from './recipes.js';
 import { tryPart } from './trial.js';
@@ -48,6 +48,8 @@ interface Item extends Placed {
   /** What it makes, and what it takes up in an unpacked part. */
   size: number;
   weight: number;
+  /** What it costs as a single object. */
+  servedSize: number;
 }
 
 export interface DeltaJob {
@@ -87,7 +89,7 @@ export async function compileDelta(job: DeltaJob, options: OperationOptions): Pr
     job.allowFallbacks && header !== null && recipe.kind === 'splice' && size > FALLBACK_ABOVE;
   const fallbacks = items
     .filter(isFallback)
-    .map(({ id, size }): Fallback => ({ id, size: reader.servedSize(id), contentSize: size }));
+    .map(({ id, size, servedSize }): Fallback => ({ id, size: servedSize, contentSize: size }));
   const batches = divideIntoParts(items.filter((item) => !isFallback(item)));
 
   const headers: PartHeader[] = [];
@@ -125,7 +127,7 @@ export async function compileDelta(job: DeltaJob, options: OperationOptions): Pr
     parts: headers,
     fallbacks,
   };
-  const downloadBytes = sum(items, ({ id, header, size }) => (header ? reader.servedSize(id) : size));
+  const downloadBytes = sum(items, ({ servedSize }) => servedSize);
   return { superblock, parts, singly: { requests: items.length, downloadBytes } };
 }
 
@@ -136,28 +138,29 @@ async function chooseRecipes(
   const before = from ? objectsInPathOrder(from) : [];
   // Listing it has given a row to each object that it reaches.
   const isNew = (id: Checksum): boolean => !from?.table.ids.hasHex(id);
-  const items = objectsInPathOrder(to, isNew).map((object): Item => {
-    const header = object.type === 'file' ? reader.header(object.id) : null;
+  const added = objectsInPathOrder(to, isNew);
+  await reader.prefetch?.(
+    added.flatMap(({ id, type }) => (type === 'file' ? id : [])),
+    'content',
+  );
+  const items: Item[] = [];
+  for (const object of added) {
+    const header = object.type === 'file' ? await reader.header(object.id) : null;
     const size = header ? header.size || header.target.length : metadataBytes(to, object.id).length;
     if (size > MAX_DIFF_INPUT && !allowFallbacks) throw tooLarge(`the file ${object.path}`, MAX_DIFF_INPUT);
-    return { ...object, header, recipe: { kind: 'splice' }, group: 'data', size, weight: size };
-  });
+    const servedSize = header ? await reader.servedSize(object.id) : size;
+    items.push({ ...object, header, recipe: { kind: 'splice' }, group: 'data', size, weight: size, servedSize });
+  }
 
-  // A client that is not root cannot read a source file unless everyone can.
-  const sources = before.flatMap(({ id, type, path }) => {
-    const header = type === 'file' ? reader.header(id) : null;
-    return header && header.size > 0 && header.size <= MAX_DIFF_INPUT && header.mode & 0o004
-      ? { id, path, size: header.size }
-      : [];
-  });
-  const findSource = pairWith(sources);
   const files = items.filter(({ header }) => header && header.size > 0 && header.size <= MAX_DIFF_INPUT);
+  const findSource = pairWith(await possibleSources(reader, before, files));
+  await reader.prefetch?.([...new Set(files.flatMap((file) => findSource(file) ?? []))], 'content');
   const progress = progressReporter(options, label, 'files');
   let done = 0;
   const choose = async (item: Item): Promise<void> => {
-    const content = reader.content(item.id);
+    const content = await reader.content(item.id);
     const source = findSource(item);
-    if (source) item.recipe = await smallestRecipe(source, reader.content(source), content);
+    if (source) item.recipe = await smallestRecipe(source, await reader.content(source), content);
     if (item.recipe.kind !== 'splice') item.weight = item.recipe.length;
     item.group =
       item.recipe.kind === 'bsdiff' && isElf(content)
@@ -169,6 +172,28 @@ async function chooseRecipes(
   };
   await forEachConcurrently(files, threads(), choose, options.signal);
   return items;
+}
+
+/** An old file's header may cost a request, so only those are read whose paths could pair them with a new one. */
+async function possibleSources(reader: FileReader, before: Placed[], files: Placed[]): Promise<PairedFile[]> {
+  const usable = async (isWanted: (path: string) => boolean): Promise<PairedFile[]> => {
+    const wanted = before.filter(({ type, path }) => type === 'file' && isWanted(path));
+    await reader.prefetch?.(
+      wanted.map(({ id }) => id),
+      'header',
+    );
+    const sources: PairedFile[] = [];
+    for (const { id, path } of wanted) {
+      const { size, mode } = await reader.header(id);
+      // A client that is not root cannot read a source file unless everyone can.
+      if (size > 0 && size <= MAX_DIFF_INPUT && mode & 0o004) sources.push({ id, path, size });
+    }
+    return sources;
+  };
+  const paths = new Set(files.map(({ path }) => path));
+  const inPlace = new Set((await usable((path) => paths.has(path))).map(({ path }) => path));
+  const resembles = resemblesAny(files.filter(({ path }) => !inPlace.has(path)));
+  return usable((path) => inPlace.has(path) || resembles(path));
 }
 
 function isElf(content: Buffer): boolean {
@@ -207,7 +232,8 @@ function divideIntoParts(items: Item[]): Item[][] {
 async function packPart({ to, reader }: DeltaJob, batch: Item[], signal: AbortSignal): Promise<Buffer> {
   const writer = new PartWriter();
   for (const { id, header, recipe } of batch) {
-    if (header) writer.addFile(header, recipe, () => reader.content(id));
+    const isWhole = header && !header.target && recipe.kind === 'splice';
+    if (header) writer.addFile(header, recipe, isWhole ? await reader.content(id) : EMPTY);
     else writer.addMetadata(metadataBytes(to, id));
   }
   const body = writer.finish();

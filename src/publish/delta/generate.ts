@@ -30,7 +30,8 @@ export interface GeneratedDelta {
 
 /** Every key signs the commit. ed25519 keys sign the superblock too, which has no GPG form. */
 export async function generateDelta(repository: Repository, options: GenerateOptions): Promise<GeneratedDelta> {
-  const [signers, superblockSigners] = [new Signers(options), new Signers({ ed25519Sign: options.ed25519Sign })];
+  const signers = await Signers.open(options);
+  const superblockSigners = signers.only('ed25519');
   return withLock(repository, 'shared', options, async () => {
     const load = (revision: string): ReturnType<typeof loadCommit> =>
       loadCommit(repository, resolveRevision(repository, revision));

@@ -27,6 +27,12 @@ const KEYS: ((path: string) => string)[] = [
   (path) => withoutVersions(baseName(path)),
 ];
 
+/** Tells by its path alone whether an old file could be paired with one of these. */
+export function resemblesAny(files: readonly { path: string }[]): (path: string) => boolean {
+  const tables = KEYS.map((keyOf) => ({ keyOf, keys: new Set(files.map(({ path }) => keyOf(path))) }));
+  return (path) => files.length > 0 && tables.some(({ keyOf, keys }) => keys.has(keyOf(path)));
+}
+
 /** Returns the finder. Among files that share a key, the one closest in size wins. */
 export function pairWith(old: readonly PairedFile[]): (file: PairedFile) => Checksum | undefined {
   const tables = KEYS.map((keyOf) => {

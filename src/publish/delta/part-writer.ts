@@ -17,11 +17,11 @@ export class PartWriter {
     this.#emit('S', bytes.length, this.#store(bytes));
   }
 
-  /** `readContent` is called only for a splice. */
-  addFile(header: FileHeader, recipe: Recipe, readContent: () => Buffer): void {
+  /** `content` is needed only for a splice of a regular file. */
+  addFile(header: FileHeader, recipe: Recipe, content: Buffer): void {
     const attributes = this.#attributes(header);
     if (recipe.kind === 'splice') {
-      const bytes = header.target ? toBuffer(header.target) : readContent();
+      const bytes = header.target ? toBuffer(header.target) : content;
       this.#emit('S', ...attributes, bytes.length, this.#store(bytes));
       return;
     }

@@ -38,8 +38,8 @@ export async function tryPart(
   const window = Buffer.allocUnsafeSlow(2 ** 18);
   let source = { id: '', bytes: EMPTY };
   let open: { id: Checksum; hash: Hash } | undefined;
-  const read = (id: Checksum): Buffer => {
-    if (source.id !== id) source = { id, bytes: reader.content(id) };
+  const read = async (id: Checksum): Promise<Buffer> => {
+    if (source.id !== id) source = { id, bytes: await reader.content(id) };
     return source.bytes;
   };
   const check = (id: Checksum | undefined, actual: string | undefined): void => {
@@ -58,7 +58,8 @@ export async function tryPart(
     else if (step.kind === 'close') check(open?.id, open?.hash.digest('hex'));
     else if (step.kind === 'literal') open?.hash.update(step.bytes);
     else if (step.kind === 'copy')
-      open?.hash.update(sliceExactly(read(step.source), step.offset, step.offset + step.length, 'a copy'));
-    else for (const piece of bspatch(read(step.source), step.patch, step.length, window)) open?.hash.update(piece);
+      open?.hash.update(sliceExactly(await read(step.source), step.offset, step.offset + step.length, 'a copy'));
+    else
+      for (const piece of bspatch(await read(step.source), step.patch, step.length, window)) open?.hash.update(piece);
   }
 }

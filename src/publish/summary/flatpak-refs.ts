@@ -5,11 +5,12 @@ import { NONE } from '../../formats/columns.js';
 import * as gv from '../../formats/gvariant/codecs.js';
 import type { Checksum } from '../../formats/ids.js';
 import { MiB, tooLarge } from '../../formats/limits.js';
-import type { Commit } from '../../formats/ostree/commit.js';
+import { metadataText } from '../../formats/ostree/commit.js';
 import { flatpakArchitecture } from '../../formats/ostree/summary-index.js';
 import type { CommitTree } from '../../formats/repository/commit-tree.js';
 import { quote } from '../../text.js';
 import type { Archive } from '../archive.js';
+import { objectsInPathOrder } from '../readers.js';
 import type { Head } from './heads.js';
 
 /** Of Flatpak's own cache of this data, which it reads back from the subsummaries. */
@@ -38,6 +39,12 @@ export const refDataCodec: gv.Codec<RefData> = gv.struct({
   downloadSize: gv.uint64be,
   metadata: gv.string,
 });
+/** How the catalog keeps it. */
+const flatpakRefCodec = gv.struct<FlatpakRef>({
+  data: refDataCodec,
+  sparse: gv.dictionary,
+  subsets: gv.array(gv.string, MAX_SUBSETS),
+});
 const int32le: gv.Codec<number> = { ...gv.uint32le, signature: 'i' };
 const extraDataCodec = gv.array(
   gv.struct({ name: gv.bytes, downloadSize: gv.uint64be, installedSize: gv.uint64be, sum: gv.bytes, uri: gv.string }),
@@ -45,32 +52,48 @@ const extraDataCodec = gv.array(
 
 export const CACHE_VERSION_ENTRY: gv.Entry<gv.Variant> = gv.entryOf('xa.cache-version', gv.uint32le, CACHE_VERSION);
 
-function metadataOf(commit: Commit): string | undefined {
-  return gv.lookup(commit.metadata, 'xa.metadata', gv.string);
+/** An appstream ref is for one subset, which its name has before the architecture. Other refs have none in theirs. */
+export function placeOf(ref: string): { architecture: string | undefined; subset: string | undefined } {
+  const part = flatpakArchitecture(ref);
+  if (part === undefined || !ref.startsWith('appstream')) return { architecture: part, subset: undefined };
+  const dash = part.lastIndexOf('-');
+  return {
+    architecture: part.slice(dash + 1),
+    subset: ref.startsWith('appstream2') ? part.slice(0, Math.max(0, dash)) : '',
+  };
+}
+
+/** A ref with no architecture is for all. */
+export function isForArchitecture(ref: string, architectures: readonly string[]): boolean {
+  const { architecture } = placeOf(ref);
+  return architecture === undefined || architectures.includes(architecture);
 }
 
 /** By ref. Null for a repository that shows no sign of Flatpak, whatever its refs are called. */
-export function describeFlatpakRefs(archive: Archive, heads: Head[]): Map<string, FlatpakRef> | null {
-  const isFlatpaks = archive.config.has('flatpak') || archive.size('summary.idx') !== null;
-  if (!isFlatpaks && heads.every(({ commit }) => metadataOf(commit) === undefined)) return null;
-  const describe = (head: Head): [string, FlatpakRef] => {
+export async function describeFlatpakRefs(archive: Archive, heads: Head[]): Promise<Map<string, FlatpakRef> | null> {
+  const isFlatpaks = archive.config.has('flatpak') || (await archive.exists('summary.idx'));
+  if (!isFlatpaks && !heads.some(({ facts }) => facts.isFlatpak)) return null;
+  const described = new Map<string, FlatpakRef>();
+  for (const { name, id, facts } of heads.filter(({ name, facts }) => facts.isFlatpak || flatpakArchitecture(name))) {
     try {
-      return [head.name, describeRef(archive, head)];
+      const ref = facts.flatpak ? gv.decode(flatpakRefCodec, facts.flatpak) : await describeCommit(archive, id);
+      // What is said of a partial commit holds only until the rest has come.
+      if (!facts.flatpak && (await archive.objects.hasCommit(id))) facts.flatpak = gv.encode(flatpakRefCodec, ref);
+      described.set(name, ref);
     } catch (error) {
-      throw withContext(error, `cannot describe ${quote(head.name)} to Flatpak`);
+      throw withContext(error, `cannot describe ${quote(name)} to Flatpak`);
     }
-  };
-  return new Map(
-    heads.filter(({ name, commit }) => flatpakArchitecture(name) || metadataOf(commit) !== undefined).map(describe),
-  );
+  }
+  return described;
 }
 
-function describeRef(archive: Archive, { id, commit }: Head): FlatpakRef {
+async function describeCommit(archive: Archive, id: Checksum): Promise<FlatpakRef> {
+  const { commit } = await archive.objects.commit(id);
   const lookUp = <T>(key: string, codec: gv.Codec<T>): T | undefined => gv.lookup(commit.metadata, key, codec);
   const [installed, download] = ['xa.installed-size', 'xa.download-size'].map((key) => lookUp(key, gv.uint64be));
   const sizes =
     installed === undefined || download === undefined
-      ? measure(archive, id)
+      ? await measure(archive, id)
       : { installedSize: installed, downloadSize: download };
   const extras = lookUp('xa.extra-data-sources', extraDataCodec) ?? [];
   const withExtras = (field: keyof typeof sizes, start: bigint = sizes[field]): bigint =>
@@ -87,7 +110,7 @@ function describeRef(archive: Archive, { id, commit }: Head): FlatpakRef {
     data: {
       installedSize: withExtras('installedSize'),
       downloadSize: withExtras('downloadSize'),
-      metadata: metadataOf(commit) ?? readMetadataFile(archive, id),
+      metadata: metadataText(commit, 'xa.metadata') ?? (await readMetadataFile(archive, id)),
     },
     sparse: [
       ...optional('eol', gv.string, lookUp('ostree.endoflife', gv.string)),
@@ -100,19 +123,22 @@ function describeRef(archive: Archive, { id, commit }: Head): FlatpakRef {
 }
 
 /** For a commit that does not state its sizes, such as an appstream ref's. A file counts each time that it appears. */
-function measure(archive: Archive, commit: Checksum): Omit<RefData, 'metadata'> {
-  if (!archive.hasCommit(commit)) return { installedSize: 0n, downloadSize: 0n };
-  const tree = archive.tree(commit);
-  tree.checkSize(tree.rootTree);
+async function measure(archive: Archive, commit: Checksum): Promise<Omit<RefData, 'metadata'>> {
+  const { objects } = archive;
+  if (!(await objects.hasCommit(commit))) return { installedSize: 0n, downloadSize: 0n };
+  const tree = await objects.tree(commit);
   const known = new Map<number, [installed: number, download: number]>();
-  const ofFile = (id: Checksum): [number, number] => {
-    const { size, target } = archive.header(id);
-    return target ? [0, 0] : [alignUp(size, SECTOR), archive.servedSize(id)];
-  };
+  await archive.inParallel(
+    objectsInPathOrder(tree, (_, type) => type === 'file'),
+    async ({ id }) => {
+      const { size, target } = await objects.header(id);
+      known.set(tree.table.rowOf(id), target ? [0, 0] : [alignUp(size, SECTOR), await objects.servedSize(id)]);
+    },
+  );
   const ofDirectory = (dirtree: number): [number, number] => {
     const total: [number, number] = [0, 0];
-    for (const { object, isFile } of entriesOf(tree, dirtree)) {
-      const sizes = known.get(object) ?? (isFile ? ofFile(tree.table.idOf(object)) : ofDirectory(object));
+    for (const { object } of entriesOf(tree, dirtree)) {
+      const sizes = known.get(object) ?? ofDirectory(object);
       known.set(object, sizes);
       total[0] += sizes[0];
       total[1] += sizes[1];
@@ -131,14 +157,14 @@ function* entriesOf(tree: CommitTree, dirtree: number): Generator<{ name: string
   }
 }
 
-function readMetadataFile(archive: Archive, commit: Checksum): string {
-  if (!archive.hasCommit(commit)) return '';
-  const tree = archive.tree(commit);
+async function readMetadataFile({ objects }: Archive, commit: Checksum): Promise<string> {
+  if (!(await objects.hasCommit(commit))) return '';
+  const tree = await objects.tree(commit);
   for (const { name, object, isFile } of entriesOf(tree, tree.rootTree)) {
     if (name !== 'metadata' || !isFile) continue;
     const id = tree.table.idOf(object);
-    if (archive.header(id).size > MAX_METADATA_FILE) throw tooLarge('its /metadata', MAX_METADATA_FILE);
-    return archive.content(id).toString().replace(/\0.*/s, '');
+    if ((await objects.header(id)).size > MAX_METADATA_FILE) throw tooLarge('its /metadata', MAX_METADATA_FILE);
+    return (await objects.content(id)).toString().replace(/\0.*/s, '');
   }
   return '';
 }

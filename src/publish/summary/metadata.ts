@@ -5,7 +5,7 @@ import { type KeyGroup, keyBoolean } from '../../formats/config/keyfile.js';
 import * as gv from '../../formats/gvariant/codecs.js';
 import { quote } from '../../text.js';
 import type { Archive } from '../archive.js';
-import { NOTES } from '../versions.js';
+import { NOTES } from '../storage/storage.js';
 
 export interface MetadataOptions {
   /** Strings for the summary. Later publishes keep them. */
@@ -64,13 +64,17 @@ export function withChanges(entries: gv.Dictionary, { metadata = [], removeMetad
 }
 
 /** The entries that are not worked out from the refs. */
-export function gatherSettings(archive: Archive, previous: gv.Dictionary, options: MetadataOptions): gv.Dictionary {
+export async function gatherSettings(
+  archive: Archive,
+  previous: gv.Dictionary,
+  options: MetadataOptions,
+): Promise<gv.Dictionary> {
   const group = archive.config.get('flatpak');
   const configured = group ? flatpakSettings(group, archive.collection) : [];
   const changed = [...(options.metadata ?? []).map(([key]) => key), ...(options.removeMetadata ?? [])];
   const clash = configured.find(({ key }) => changed.includes(key));
   if (clash) {
-    const problem = `the metadata key ${quote(clash.key)} comes from the [flatpak] group of ${archive.path}/config`;
+    const problem = `the metadata key ${quote(clash.key)} comes from the [flatpak] group of ${archive.nameOf('config')}`;
     throw new CfstoreError('USAGE', problem, 'Change it there.');
   }
 
@@ -78,12 +82,12 @@ export function gatherSettings(archive: Archive, previous: gv.Dictionary, option
   const isFlatpaks = (key: string): boolean =>
     FLATPAK_OTHER.test(key) || (key.startsWith('xa.') && FLATPAK_TEXT.test(key.slice(3)));
   const kept = previous.filter(({ key }) => !COMPUTED.test(key) && !(group && isFlatpaks(key)));
-  return merged(withChanges(merged(archive.readDictionary(NOTE), kept), options), configured).sort((a, b) =>
+  return merged(withChanges(merged(await archive.readDictionary(NOTE), kept), options), configured).sort((a, b) =>
     compareStrings(a.key, b.key),
   );
 }
 
-export function noteMetadata(archive: Archive, options: MetadataOptions): void {
+export async function noteMetadata(archive: Archive, options: MetadataOptions): Promise<void> {
   if (changesMetadata(options))
-    archive.stage(NOTE, gv.encode(gv.dictionary, withChanges(archive.readDictionary(NOTE), options)));
+    await archive.stage(NOTE, gv.encode(gv.dictionary, withChanges(await archive.readDictionary(NOTE), options)));
 }
