@@ -19,7 +19,7 @@ export default defineConfig({
           ...timeouts,
           name: 'default',
           include: ['test/**/*.test.ts'],
-          exclude: ['test/corpus/**', 'test/cfsctl/**'],
+          exclude: ['test/corpus/**', 'test/cfsctl/**', 'test/bucket/**'],
           setupFiles: ['test/support/setup.ts'],
         },
       },
@@ -28,6 +28,14 @@ export default defineConfig({
           ...timeouts,
           name: 'cfsctl',
           include: ['test/cfsctl/*.test.ts'],
+          setupFiles: ['test/support/setup.ts'],
+        },
+      },
+      {
+        test: {
+          ...timeouts,
+          name: 'bucket',
+          include: ['test/bucket/*.test.ts'],
           setupFiles: ['test/support/setup.ts'],
         },
       },

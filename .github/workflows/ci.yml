@@ -13,7 +13,7 @@ concurrency:
   group: ${{ github.workflow }}-${{ github.ref }}
   cancel-in-progress: true
 
-# Both jobs run in Debian 12, as root: the tests' tools are its packages, and a release must be built against its glibc.
+# The jobs run in Debian 12, as root: the tests' tools are its packages, and a release must be built against its glibc.
 jobs:
   verify:
     runs-on: ubuntu-24.04
@@ -43,6 +43,25 @@ jobs:
         with:
           name: coverage
           path: coverage/
+
+  bucket:
+    runs-on: ubuntu-24.04
+    timeout-minutes: 30
+    container:
+      image: node:20-bookworm
+      options: --init
+      # The S3 server keeps each object's headers in xattrs, on a /tmp that is not an overlay.
+      volumes:
+        - /mnt/tmp:/tmp
+    steps:
+      - uses: actions/checkout@v4
+        with:
+          persist-credentials: false
+      - uses: actions/setup-go@v5
+        with:
+          go-version: "1.25"
+          cache: false
+      - run: chmod 1777 /tmp && npm run setup && npm run test:bucket
 
   package:
     runs-on: ubuntu-24.04
