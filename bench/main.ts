@@ -14,6 +14,7 @@ import type { Bench, Figure } from './figures.js';
 import { fuse } from './fuse.js';
 import { hugeFile } from './huge-file.js';
 import { images } from './images.js';
+import { releasing } from './releasing.js';
 import { startServers } from './servers.js';
 import { BENCH_DIR, ROOT, setUp } from './setup.js';
 import { startUp } from './start-up.js';
@@ -24,6 +25,7 @@ const SECTIONS: Record<string, (bench: Bench) => Promise<Figure[]>> = {
   images,
   FUSE: fuse,
   tarball,
+  releasing,
   'huge file': hugeFile,
   'cache at scale': cacheAtScale,
 };

@@ -5,6 +5,7 @@ export type Command = [program: string, ...args: string[]];
 
 export interface Usage {
   seconds: number;
+  processorSeconds: number;
   peakMiB: number;
 }
 
@@ -19,8 +20,10 @@ export async function execute([program, ...args]: Command): Promise<string> {
 export async function measure(command: Command): Promise<Usage> {
   execFileSync('sync');
   const started = performance.now();
-  const stderr = await execute(['/usr/bin/time', '-f', '\n%M', ...command]);
-  return { seconds: (performance.now() - started) / 1000, peakMiB: Number(stderr.trim().split('\n').at(-1)) / 1024 };
+  const stderr = await execute(['/usr/bin/time', '-f', '\n%U %S %M', ...command]);
+  const seconds = (performance.now() - started) / 1000;
+  const [user = 0, system = 0, peakKiB = 0] = stderr.trim().split(/\s/).slice(-3).map(Number);
+  return { seconds, processorSeconds: user + system, peakMiB: peakKiB / 1024 };
 }
 
 export function median(values: number[]): number {

@@ -61,6 +61,7 @@ export function setUp(): Setup {
   runScript('test/support/install-peers.sh', 'fuse3', 'openssl');
   runScript('bench/make-desktop', join(BENCH_DIR, 'desktop'));
   runScript('test/support/install-cfsctl');
+  runScript('test/support/install-s3-server');
   return {
     ...corpus,
     desktop: { archive: join(BENCH_DIR, 'desktop/repo'), v1: commitIn('desktop', 'v1'), v2: commitIn('desktop', 'v2') },
