@@ -9,7 +9,7 @@ export default defineConfig({
     // Only what runs inside the test workers is counted. The command and the FUSE server run as other processes.
     coverage: {
       include: ['src/**/*.ts'],
-      exclude: ['src/cli/**', 'src/image/fuse/**'],
+      exclude: ['src/cli/**', 'src/mount/fuse/**'],
       reporter: ['text-summary', 'html', 'json'],
       reportOnFailure: true,
     },

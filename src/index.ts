@@ -18,8 +18,6 @@ export type { CheckoutOptions, CheckoutResult } from './image/checkout.js';
 export { type DumpOptions, dumpImage, listImageObjects } from './image/dumps.js';
 export type { DirectoryImageOptions } from './image/from-directory.js';
 export type { CommitImage, Image, ImageOptions, Layout } from './image/images.js';
-export type { MountOptions, MountResult } from './image/mount/mount.js';
-export type { UnmountOptions } from './image/mount/unmount.js';
 export {
   addRemote,
   applyDelta,
@@ -79,6 +77,8 @@ export {
   updateCache,
   why,
 } from './library/functions.js';
+export type { MountOptions, MountResult } from './mount/mount.js';
+export type { UnmountOptions } from './mount/unmount.js';
 export type { MessageEvent, OperationEvent, OperationOptions, ProgressEvent } from './operation.js';
 export type { Tarball } from './publish/commit/tarball-input.js';
 export type { CommitOptions, CommitResult, CommitTarballOptions } from './publish/commit.js';

@@ -10,7 +10,7 @@ import type { Checksum, VerityDigest } from '../formats/ids.js';
 import { formatLoaderEntry } from '../formats/loader/entry.js';
 import { metadataText } from '../formats/ostree/commit.js';
 import { type Conflict, warnOfConflicts } from '../image/changes/carry.js';
-import { ensureImage } from '../image/mount/prepare.js';
+import { ensureImage } from '../mount/prepare.js';
 import { resolveImageOrRevision, resolveRevision } from '../store/refs/revisions.js';
 import type { Repository } from '../store/repository.js';
 import { quote, sum } from '../text.js';

@@ -4,7 +4,7 @@ import { rethrowUnexpected } from '../errors.js';
 import type { VerityDigest } from '../formats/ids.js';
 import { argumentValue } from '../formats/loader/command-line.js';
 import { type BootCounter, type LoaderEntry, parseEntryName, parseLoaderEntry } from '../formats/loader/entry.js';
-import { imagesNamedBy } from '../store/mounts/boot.js';
+import { imagesNamedBy } from '../store/in-use/boot.js';
 import { ENTRY_ARGUMENT, machineArguments } from './arguments.js';
 import { type BootPartition, ENTRIES } from './partition.js';
 import type { DeployRecord } from './record.js';

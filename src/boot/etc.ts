@@ -22,10 +22,10 @@ import {
   overlayRoot,
   shippedEntry,
 } from '../image/changes/entry.js';
-import { lacksPrivilege, mayMount } from '../image/mount/unmount.js';
+import { lacksPrivilege, mayMount } from '../mount/unmount.js';
 import { makeDirectories, syncFilesystem } from '../native/files.js';
 import { exchange } from '../native/mover.js';
-import { hasUpper, mountSource, readMountTable } from '../store/mounts/table.js';
+import { hasUpper, mountSource, readMountTable } from '../store/in-use/table.js';
 import { withObject } from '../store/objects.js';
 import type { Repository } from '../store/repository.js';
 import { readStateFile } from '../store/state.js';

@@ -8,7 +8,7 @@ import { type BootCounter, formatEntryName, type LoaderEntry } from '../formats/
 import { metadataText } from '../formats/ostree/commit.js';
 import type { OperationOptions } from '../operation.js';
 import { readCommit } from '../store/commits.js';
-import { bootedImage, bootRef, readCommandLine } from '../store/mounts/boot.js';
+import { bootedImage, bootRef, readCommandLine } from '../store/in-use/boot.js';
 import { readRefCommit } from '../store/refs/ref-names.js';
 import type { Repository } from '../store/repository.js';
 import { withWritableMount } from '../store/writable.js';

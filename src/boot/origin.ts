@@ -6,7 +6,7 @@ import type { Checksum, VerityDigest } from '../formats/ids.js';
 import { argumentValue } from '../formats/loader/command-line.js';
 import { servedImage } from '../store/commit-images.js';
 import { commitStreamDigest, readCommitStream } from '../store/commits.js';
-import { identityOf } from '../store/mounts/records.js';
+import { identityOf } from '../store/in-use/records.js';
 import { shellWord } from '../text.js';
 import { type EtcSource, etcOf } from './etc.js';
 import type { BootState } from './state.js';

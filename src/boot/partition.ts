@@ -38,7 +38,7 @@ import {
   withDescriptor,
   writeAll,
 } from '../native/files.js';
-import { inspectMountPoint } from '../store/mounts/table.js';
+import { inspectMountPoint } from '../store/in-use/table.js';
 import { accessPath } from '../store/writable.js';
 import { sum } from '../text.js';
 import type { Content } from './content.js';

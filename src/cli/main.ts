@@ -76,7 +76,7 @@ async function main(): Promise<number> {
 
 /** The server never lets the event loop turn, so it must leave signals to their default actions. */
 async function serveFuse(request: string): Promise<number> {
-  await (await import('../image/fuse/launch.js')).runFuseServer(request);
+  await (await import('../mount/fuse/launch.js')).runFuseServer(request);
   // fusermount3 is still there, and waits for this process to end.
   process.exit(0);
 }

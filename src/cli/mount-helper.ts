@@ -46,7 +46,7 @@ export function mountHelper(context: Context): Command {
     .exitOverride()
     .action(async (source: string, target: string, { o = [], s, f, v, N }: Flags) => {
       if (N) throw new CfstoreError('USAGE', 'it cannot enter another mount namespace', 'Run mount under nsenter.');
-      const { mountAsHelper } = await import('../image/mount/helper.js');
+      const { mountAsHelper } = await import('../mount/helper.js');
       const result = await mountAsHelper({ source, target, options: o, sloppy: s, fake: f, ...context.operation });
       if (v && result) context.report(result, () => [describeMount(result)]);
     });

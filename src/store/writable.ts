@@ -6,7 +6,7 @@ import { accessSync, closeSync, constants, realpathSync } from 'node:fs';
 import { basename, dirname, join } from 'node:path';
 import { CfstoreError, classify, ifPresent, isSystemError } from '../errors.js';
 import { bindWritable } from '../native/mount.js';
-import { inspectMountPoint } from './mounts/table.js';
+import { inspectMountPoint } from './in-use/table.js';
 
 /** The repository's name at the top of a disk that boots. */
 export const SYSROOT_REPOSITORY = 'composefs';

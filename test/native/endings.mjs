@@ -20,7 +20,7 @@ const jobs = {
 
   /** `file` is an image. */
   async mount() {
-    const { createComposefsMount } = await import(`${dist}/image/mount/kernel.js`);
+    const { createComposefsMount } = await import(`${dist}/mount/kernel.js`);
     const request = { imageFd: openSync(file), objects: dist, source: 'composefs', restrictions: [] };
     closeSync(createComposefsMount(request).fd);
     createComposefsMount(request);

@@ -1,5 +1,5 @@
 import type { Command } from 'commander';
-import type { MountOptions, MountResult } from '../../image/mount/mount.js';
+import type { MountOptions, MountResult } from '../../mount/mount.js';
 import { abbreviate, printable } from '../../text.js';
 import type { Context } from '../context.js';
 import { examples, REVISION } from '../help.js';
@@ -25,8 +25,8 @@ export function mountCommand(program: Command, context: Context): void {
     .addHelpText('after', examples('mount os/base /mnt/base', 'mount --replace -o nosuid,nodev os/base /mnt/base'))
     .action(async (revision: string, directory: string, given: MountOptions) => {
       const [{ mount }, { splitOptions }] = await Promise.all([
-        import('../../image/mount/mount.js'),
-        import('../../image/mount/flags.js'),
+        import('../../mount/mount.js'),
+        import('../../mount/flags.js'),
       ]);
       const options = { ...given, options: given.options?.flatMap(splitOptions), ...context.operation };
       const result = await mount(await context.openRepository(), revision, directory, options);

@@ -1,5 +1,5 @@
 import type { Command } from 'commander';
-import type { UnmountOptions } from '../../image/mount/unmount.js';
+import type { UnmountOptions } from '../../mount/unmount.js';
 import { printable } from '../../text.js';
 import type { Context } from '../context.js';
 import { examples } from '../help.js';
@@ -12,7 +12,7 @@ export function umountCommand(program: Command, context: Context): void {
     .option('--lazy', 'even while it is in use; programs keep the files that they have open')
     .addHelpText('after', examples('umount /mnt/base'))
     .action(async (directory: string, options: UnmountOptions) => {
-      const { unmount } = await import('../../image/mount/unmount.js');
+      const { unmount } = await import('../../mount/unmount.js');
       const target = unmount(directory, options);
       context.report({ target }, () => [`unmounted ${printable(target)}`]);
     });

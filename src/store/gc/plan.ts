@@ -11,8 +11,8 @@ import {
   type StoredManifest,
 } from '../cache/manifest.js';
 import { commitOfEntry } from '../commits.js';
+import { mountDetector, releasedPins } from '../in-use/pins.js';
 import { listEntryNames, streamRefPath } from '../links.js';
-import { mountDetector, releasedPins } from '../mounts/pins.js';
 import { listObjects, objectSize } from '../objects.js';
 import { DEFAULT_GENERATIONS, expiredGenerations } from '../refs/generations.js';
 import type { Repository } from '../repository.js';

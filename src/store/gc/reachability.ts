@@ -7,8 +7,8 @@ import { DIGEST_SIZE } from '../../formats/ids.js';
 import { releaseMemory } from '../../native/mapping.js';
 import { imagesIn } from '../commit-images.js';
 import { commitEntry, commitOfEntry } from '../commits.js';
+import { listMounts } from '../in-use/list.js';
 import { LINK_KINDS, type LinkKind, listEntryNames, listRefNames, readEntry, readRef, readStream } from '../links.js';
-import { listMounts } from '../mounts/list.js';
 import { withObject } from '../objects.js';
 import type { Repository } from '../repository.js';
 

@@ -16,9 +16,9 @@ import {
   openCommit,
   readCommitStream,
 } from '../commits.js';
+import { mountDetector, releasedPins } from '../in-use/pins.js';
 import { readRef, streamRefPath } from '../links.js';
 import { withLock } from '../lock.js';
-import { mountDetector, releasedPins } from '../mounts/pins.js';
 import { listObjects, objectSize } from '../objects.js';
 import { generationRefs, listGenerations } from '../refs/generations.js';
 import { commitRef, displayRef, listCommitRefs } from '../refs/ref-names.js';

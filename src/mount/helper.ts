@@ -1,10 +1,10 @@
 /* What `mount.cfstore` makes of the options that mount(8) hands it, from /etc/fstab or a mount unit. */
-import { CfstoreError, ifPresent } from '../../errors.js';
-import { type OperationOptions, warn } from '../../operation.js';
-import { listMounts } from '../../store/mounts/list.js';
-import { resolveImageOrRevision } from '../../store/refs/revisions.js';
-import { openRepository } from '../../store/repository.js';
-import { quote } from '../../text.js';
+import { CfstoreError, ifPresent } from '../errors.js';
+import { type OperationOptions, warn } from '../operation.js';
+import { listMounts } from '../store/in-use/list.js';
+import { resolveImageOrRevision } from '../store/refs/revisions.js';
+import { openRepository } from '../store/repository.js';
+import { quote } from '../text.js';
 import { isMountFlag, parseMountFlags, splitOptions } from './flags.js';
 import { type MountOptions, type MountResult, mount } from './mount.js';
 import { imagesMountedAt } from './placement.js';

@@ -7,9 +7,9 @@
  */
 import { closeSync, constants, openSync } from 'node:fs';
 import { release } from 'node:os';
-import { CfstoreError, isSystemError } from '../../errors.js';
-import { closing, withDescriptor } from '../../native/files.js';
-import { createMount, type MountCall, withLoopDevice } from '../../native/mount.js';
+import { CfstoreError, isSystemError } from '../errors.js';
+import { closing, withDescriptor } from '../native/files.js';
+import { createMount, type MountCall, withLoopDevice } from '../native/mount.js';
 import { type MountFlags, refuseContextWithoutSelinux } from './flags.js';
 
 /**

@@ -1,11 +1,11 @@
 /* Puts a mount at its place, over or in place of what is there. */
 import { join } from 'node:path';
-import { CfstoreError, isSystemError } from '../../errors.js';
-import { attachMount } from '../../native/mount.js';
-import { type OperationOptions, warn } from '../../operation.js';
-import { holding } from '../../store/lock.js';
-import { runtimeFolder } from '../../store/mounts/records.js';
-import { inspectMountPoint, isComposefs, type MountEntry } from '../../store/mounts/table.js';
+import { CfstoreError, isSystemError } from '../errors.js';
+import { attachMount } from '../native/mount.js';
+import { type OperationOptions, warn } from '../operation.js';
+import { runtimeFolder } from '../store/in-use/records.js';
+import { inspectMountPoint, isComposefs, type MountEntry } from '../store/in-use/table.js';
+import { holding } from '../store/lock.js';
 import { detach } from './unmount.js';
 
 /** Runs `work` while no other cfstore of this user changes a mount. Where /run cannot be written, there is no lock. */

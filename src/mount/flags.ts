@@ -1,8 +1,8 @@
 /* The options of `mount -o`. Only these ever reach the kernel. */
 import { existsSync } from 'node:fs';
-import { CfstoreError } from '../../errors.js';
-import type { MountEntry } from '../../store/mounts/table.js';
-import { quote } from '../../text.js';
+import { CfstoreError } from '../errors.js';
+import type { MountEntry } from '../store/in-use/table.js';
+import { quote } from '../text.js';
 
 const RESTRICTIONS = ['nosuid', 'nodev', 'noexec'] as const;
 const CONTEXT = /^context=("?)([\w.-]+:[\w.-]+:[\w.-]+(?::[\w.,:-]+)?)\1$/;

@@ -1,8 +1,8 @@
 import { readFileSync } from 'node:fs';
-import { CfstoreError, ifPresent, isSystemError, withContext } from '../../errors.js';
-import { unmountFilesystem } from '../../native/mount.js';
-import { inspectMountPoint, isComposefs, isFuse, type MountEntry } from '../../store/mounts/table.js';
-import { unmountFuse } from '../fuse/fusermount.js';
+import { CfstoreError, ifPresent, isSystemError, withContext } from '../errors.js';
+import { unmountFilesystem } from '../native/mount.js';
+import { inspectMountPoint, isComposefs, isFuse, type MountEntry } from '../store/in-use/table.js';
+import { unmountFuse } from './fuse/fusermount.js';
 
 const CAP_SYS_ADMIN = 21n;
 

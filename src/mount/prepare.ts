@@ -1,24 +1,24 @@
 /* Finds the image that a revision stands for, builds it if need be, and opens it. */
 import { constants, openSync } from 'node:fs';
 import { tmpdir } from 'node:os';
-import { classify, hasCode, rethrowUnexpected } from '../../errors.js';
-import { IdSet } from '../../formats/byte-sets.js';
-import { addImageObjects } from '../../formats/erofs/reader.js';
-import { type Checksum, DIGEST_SIZE, type VerityDigest } from '../../formats/ids.js';
-import { encodeWhole } from '../../formats/output.js';
-import type { CommitTree } from '../../formats/repository/commit-tree.js';
-import type { PackedSplitstream } from '../../formats/repository/splitstream.js';
-import { closing, writeAll } from '../../native/files.js';
-import { verityDigest } from '../../native/hashing.js';
-import { type OperationOptions, warn } from '../../operation.js';
-import { addImage, losesXattrs, servedImage, withOwnImage } from '../../store/commit-images.js';
-import { openCommit, readCommitStream, writeCommitStream } from '../../store/commits.js';
-import { countAbsent, findObjects, objectFault, openCheckedObject, withObject } from '../../store/objects.js';
-import { resolveImageOrRevision } from '../../store/refs/revisions.js';
-import type { Repository } from '../../store/repository.js';
-import { transact } from '../../store/write/transaction.js';
-import { abbreviate, plural } from '../../text.js';
-import { encodeStoreImage } from '../from-commit.js';
+import { classify, hasCode, rethrowUnexpected } from '../errors.js';
+import { IdSet } from '../formats/byte-sets.js';
+import { addImageObjects } from '../formats/erofs/reader.js';
+import { type Checksum, DIGEST_SIZE, type VerityDigest } from '../formats/ids.js';
+import { encodeWhole } from '../formats/output.js';
+import type { CommitTree } from '../formats/repository/commit-tree.js';
+import type { PackedSplitstream } from '../formats/repository/splitstream.js';
+import { encodeStoreImage } from '../image/from-commit.js';
+import { closing, writeAll } from '../native/files.js';
+import { verityDigest } from '../native/hashing.js';
+import { type OperationOptions, warn } from '../operation.js';
+import { addImage, losesXattrs, servedImage, withOwnImage } from '../store/commit-images.js';
+import { openCommit, readCommitStream, writeCommitStream } from '../store/commits.js';
+import { countAbsent, findObjects, objectFault, openCheckedObject, withObject } from '../store/objects.js';
+import { resolveImageOrRevision } from '../store/refs/revisions.js';
+import type { Repository } from '../store/repository.js';
+import { transact } from '../store/write/transaction.js';
+import { abbreviate, plural } from '../text.js';
 
 /** A file that has no name, and goes with its last descriptor. */
 const O_TMPFILE = 0o20000000 | constants.O_DIRECTORY;
