@@ -81,9 +81,25 @@ function codeOf({ code, errno }: NodeJS.ErrnoException): string {
   return errno && /^unknown/i.test(String(code)) ? nameOfErrno(-errno) : String(code);
 }
 
-/** For a caller that can do without what failed. A bug or an abort must still get through. */
+/** Rethrows a bug or an abort, which no handler of expected failures may swallow. */
 export function rethrowUnexpected(error: unknown): void {
   if (!(error instanceof CfstoreError || isSystemError(error))) throw error;
+}
+
+/** The result of `attempt`, or `fallback` after an expected failure. It is for a caller that can do without. */
+export function ifPossible<T, F = undefined>(attempt: () => Promise<T>, fallback?: F): Promise<T | F>;
+export function ifPossible<T, F = undefined>(attempt: () => T, fallback?: F): T | F;
+export function ifPossible(attempt: () => unknown, fallback?: unknown): unknown {
+  const recover = (error: unknown): unknown => {
+    rethrowUnexpected(error);
+    return fallback;
+  };
+  try {
+    const result = attempt();
+    return result instanceof Promise ? result.catch(recover) : result;
+  } catch (error) {
+    return recover(error);
+  }
 }
 
 export const FREE_SPACE = 'Free some space and try again; "cfstore gc --keep 0 --staging-hours 0" frees all it can.';

@@ -1,11 +1,9 @@
-/* The bytes of a file for /boot, which come from the store in pieces or are made here. */
-import { closeSync } from 'node:fs';
 import { EMPTY } from '../formats/bytes.js';
 import { tooLarge } from '../formats/limits.js';
 import type { CommitTree } from '../formats/repository/commit-tree.js';
 import { verityDigest } from '../native/hashing.js';
 import { isFile, type Place } from '../store/browse/paths.js';
-import { objectChunks, openCheckedObject } from '../store/objects.js';
+import { ObjectFile } from '../store/objects.js';
 import type { Repository } from '../store/repository.js';
 import { quote } from '../text.js';
 import { findIfPresent } from './requirements.js';
@@ -16,8 +14,8 @@ export interface Content {
   digest: string;
   /** Each lasts until the next is asked for. */
   chunks(): Iterable<Buffer>;
-  /** Gives a descriptor of it. Only a stored object has one. */
-  open?(): number;
+  /** Only for a stored object. */
+  open?(): ObjectFile;
 }
 
 export function contentOfBytes(bytes: Buffer): Content {
@@ -37,17 +35,17 @@ export function joinContents(parts: Content[]): Content {
 export function contentOfFile(repository: Repository, tree: CommitTree, place: Place): Content {
   const { size, digest, inline } = tree.file(place.object);
   if (!digest) return contentOfBytes(inline ?? EMPTY);
-  const open = (): number => openCheckedObject(repository, digest);
+  const open = (): ObjectFile => ObjectFile.checked(repository, digest);
   return {
     size,
     digest,
     open,
     *chunks(): Generator<Buffer> {
-      const fd = open();
+      const file = open();
       try {
-        yield* objectChunks(fd, digest);
+        yield* file.chunks();
       } finally {
-        closeSync(fd);
+        file.close();
       }
     },
   };

@@ -1,6 +1,6 @@
 /* The versions that a machine can boot, as its boot entries, its counters and its kernel's command line tell them. */
 
-import { rethrowUnexpected } from '../errors.js';
+import { ifPossible } from '../errors.js';
 import type { VerityDigest } from '../formats/ids.js';
 import { argumentValue } from '../formats/loader/command-line.js';
 import { type BootCounter, type LoaderEntry, parseEntryName, parseLoaderEntry } from '../formats/loader/entry.js';
@@ -107,10 +107,5 @@ function readDeployment(
 /** Null if it is not text. */
 export function readEntry(partition: BootPartition, file: string): LoaderEntry | null {
   const bytes = partition.read(file);
-  try {
-    return bytes ? parseLoaderEntry(bytes) : null;
-  } catch (error) {
-    rethrowUnexpected(error);
-    return null;
-  }
+  return ifPossible(() => (bytes ? parseLoaderEntry(bytes) : null)) ?? null;
 }

@@ -1,5 +1,5 @@
 /* Our initrd, which the kernel unpacks on top of the distribution's: setup-root, its hooks, and the modules that it needs. */
-import { closeSync } from 'node:fs';
+
 import { gzipSync } from 'fflate';
 import { CfstoreError, malformed, withContext } from '../errors.js';
 import { xzUnpackedSize } from '../formats/delta/xz.js';
@@ -8,6 +8,7 @@ import { MAX_XZ_MEMORY, MiB, tooLarge } from '../formats/limits.js';
 import { type CpioFile, encodeCpio } from '../formats/loader/cpio.js';
 import type { CommitTree } from '../formats/repository/commit-tree.js';
 import { xzDecode, zstdDecompress } from '../native/compression.js';
+import { closing } from '../native/files.js';
 import { readOwnFile } from '../own-command.js';
 import type { Repository } from '../store/repository.js';
 import { quote } from '../text.js';
@@ -86,9 +87,9 @@ async function unpackModule(path: string, content: Content, limit: number): Prom
   const size = xzUnpackedSize(packed);
   if (size > limit) throw tooLarge('its content', limit);
   if (!content.open) throw malformed('it is too small to be a module');
-  const [output, inputFd, { signal }] = [Buffer.alloc(size), content.open(), new AbortController()];
-  await xzDecode({ inputFd, offset: 0, output, size, memoryLimit: MAX_XZ_MEMORY, signal }).finally(() =>
-    closeSync(inputFd),
+  const [output, { signal }] = [Buffer.alloc(size), new AbortController()];
+  await closing(content.open(), ({ fd }) =>
+    xzDecode({ inputFd: fd, offset: 0, output, size, memoryLimit: MAX_XZ_MEMORY, signal }),
   );
   return output;
 }

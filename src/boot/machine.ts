@@ -1,7 +1,7 @@
 /* One look at a disk that boots and at its boot partition, and the steps that change which versions they hold. */
 import { existsSync } from 'node:fs';
 import { basename } from 'node:path';
-import { CfstoreError, rethrowUnexpected } from '../errors.js';
+import { CfstoreError, ifPossible } from '../errors.js';
 import type { Checksum, VerityDigest } from '../formats/ids.js';
 import { argumentValue, splitArguments } from '../formats/loader/command-line.js';
 import { type BootCounter, formatEntryName, type LoaderEntry } from '../formats/loader/entry.js';
@@ -114,16 +114,10 @@ export class Machine {
   }
 
   describe(image: VerityDigest): { commit: Checksum | null; version: string | null } {
-    try {
-      const commit = readRefCommit(this.state.repository, bootRef(image)) ?? null;
-      return {
-        commit,
-        version: (commit && metadataText(readCommit(this.state.repository, commit), 'version')) ?? null,
-      };
-    } catch (error) {
-      rethrowUnexpected(error);
-      return { commit: null, version: null };
-    }
+    const { repository } = this.state;
+    const commit = ifPossible(() => readRefCommit(repository, bootRef(image))) ?? null;
+    const version = commit && ifPossible(() => metadataText(readCommit(repository, commit), 'version'));
+    return { commit, version: version ?? null };
   }
 
   /** The names in `folder` that an entry loads. */

@@ -2,21 +2,21 @@
  * The directory that a checkout fills. Every name is made relative to an open directory, and never over an
  * existing one, so nothing can redirect a write and no path gets longer than the kernel allows.
  */
+
 import {
   chmodSync,
-  closeSync,
   constants,
   fchmodSync,
   fstatSync,
   lstatSync,
   mkdirSync,
-  openSync,
   readdirSync,
   rmdirSync,
   unlinkSync,
 } from 'node:fs';
-import { CfstoreError, ifPresent, rethrowUnexpected } from '../errors.js';
+import { CfstoreError, ifPossible, ifPresent } from '../errors.js';
 import { PERMISSION_BITS } from '../formats/inode.js';
+import { withDescriptor } from '../native/files.js';
 
 const DIRECTORY_FLAGS = constants.O_RDONLY | constants.O_DIRECTORY | constants.O_NOFOLLOW;
 export const PRIVATE = 0o700;
@@ -27,12 +27,7 @@ export function inside(fd: number, name: string): string {
 }
 
 export async function withDirectory<T>(path: string, use: (fd: number) => Promise<T>): Promise<T> {
-  const fd = openSync(path, DIRECTORY_FLAGS);
-  try {
-    return await use(fd);
-  } finally {
-    closeSync(fd);
-  }
+  return withDescriptor(path, DIRECTORY_FLAGS, use);
 }
 
 /**
@@ -63,13 +58,11 @@ export async function fillDirectory(path: string, fill: (fd: number) => Promise<
     try {
       await fill(fd);
     } catch (error) {
-      try {
+      ifPossible(() => {
         removeContent(fd);
         if (existing) restoreMode();
         else rmdirSync(path);
-      } catch (secondary) {
-        rethrowUnexpected(secondary);
-      }
+      });
       throw error;
     }
   });
@@ -84,12 +77,7 @@ function removeContent(fd: number): void {
       continue;
     }
     chmodSync(path, PRIVATE);
-    const child = openSync(path, DIRECTORY_FLAGS);
-    try {
-      removeContent(child);
-    } finally {
-      closeSync(child);
-    }
+    withDescriptor(path, DIRECTORY_FLAGS, removeContent);
     rmdirSync(path);
   }
 }

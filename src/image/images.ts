@@ -1,4 +1,4 @@
-import { rethrowUnexpected } from '../errors.js';
+import { ifPossible } from '../errors.js';
 import type { Checksum, VerityDigest } from '../formats/ids.js';
 import { encodeWhole } from '../formats/output.js';
 import { verityDigest } from '../native/hashing.js';
@@ -58,11 +58,8 @@ export function getImage(
 function storeImageOf(repository: Repository, commit: Checksum): Image {
   const stream = readCommitStream(repository, commit);
   const digest = servedImage(repository, stream.namedRefs);
-  try {
-    if (digest) return { digest, bytes: readObject(repository, digest) };
-  } catch (error) {
-    rethrowUnexpected(error);
-  }
+  const stored = digest && ifPossible(() => readObject(repository, digest));
+  if (digest && stored) return { digest, bytes: stored };
   const bytes = encodeWhole(encodeStoreImage(openCommit(commit, stream, repository.algorithm), repository));
   return { digest: verityDigest(bytes, repository.algorithm), bytes };
 }

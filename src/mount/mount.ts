@@ -128,8 +128,7 @@ async function mountByKernel(mounting: Mounting): Promise<Outcome> {
   const { repository, image, fd: imageFd, target, upper, flags, replaced, options } = mounting;
   if (!mayMount()) throw lacksPrivilege();
   const verity = repository.sealed && options.requireVerity !== false;
-  const file = new MappedFile(imageFd, image);
-  try {
+  return closing(new MappedFile(imageFd, image), async (file) => {
     const { hasAcl } = parseImageHeader(file.bytes);
     if (upper) {
       await refuseUpperInUse(upper.upperdir, options);
@@ -140,9 +139,7 @@ async function mountByKernel(mounting: Mounting): Promise<Outcome> {
     const request = { ...flags, imageFd, hasAcl, objects, source: mountSource(image), requireVerity: verity, upper };
     const { fd, ...method } = createComposefsMount(request);
     return { verity, ...method, atomic: closing(fd, () => attachInPlaceOf(replaced, fd, target, options)) };
-  } finally {
-    file.close();
-  }
+  });
 }
 
 async function mountByFuse({ repository, image, fd, target, flags, replaced, options }: Mounting): Promise<Outcome> {

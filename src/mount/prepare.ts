@@ -1,7 +1,7 @@
 /* Finds the image that a revision stands for, builds it if need be, and opens it. */
 import { constants, openSync } from 'node:fs';
 import { tmpdir } from 'node:os';
-import { classify, hasCode, rethrowUnexpected } from '../errors.js';
+import { classify, hasCode, ifPossible } from '../errors.js';
 import { IdSet } from '../formats/byte-sets.js';
 import { addImageObjects } from '../formats/erofs/reader.js';
 import { type Checksum, DIGEST_SIZE, type VerityDigest } from '../formats/ids.js';
@@ -14,7 +14,7 @@ import { verityDigest } from '../native/hashing.js';
 import { type OperationOptions, warn } from '../operation.js';
 import { addImage, losesXattrs, servedImage, withOwnImage } from '../store/commit-images.js';
 import { openCommit, readCommitStream, writeCommitStream } from '../store/commits.js';
-import { countAbsent, findObjects, objectFault, openCheckedObject, withObject } from '../store/objects.js';
+import { countAbsent, findObjects, ObjectFile, objectFault, withObject } from '../store/objects.js';
 import { resolveImageOrRevision } from '../store/refs/revisions.js';
 import type { Repository } from '../store/repository.js';
 import { transact } from '../store/write/transaction.js';
@@ -56,7 +56,7 @@ export async function openImage(
         options,
         `the kernel cannot read the xattrs of image ${abbreviate(image)}; name its ref or commit to get a right one`,
       );
-    return { ref, commit, image, fd: openCheckedObject(repository, image) };
+    return { ref, commit, image, fd: ObjectFile.checked(repository, image).fd };
   }
   const stream = readCommitStream(repository, commit);
   const checking = warnOfMissing(stream.objectRefs);
@@ -79,7 +79,7 @@ async function openCommitImage(
 ): Promise<Pick<OpenImage, 'image' | 'fd'>> {
   try {
     const image = await ensureImage(repository, commit, stream);
-    return { image, fd: openCheckedObject(repository, image) };
+    return { image, fd: ObjectFile.checked(repository, image).fd };
   } catch (error) {
     if (!isUnwritable(error)) throw error;
     const bytes = encodeWhole(encodeStoreImage(openCommit(commit, stream, repository.algorithm), repository));
@@ -127,10 +127,5 @@ function openUnnamed(bytes: Buffer): number {
       writeAll(fd, bytes);
       return openSync(`/proc/self/fd/${fd}`, 'r');
     });
-  try {
-    return openIn('/run');
-  } catch (error) {
-    rethrowUnexpected(error);
-    return openIn(tmpdir());
-  }
+  return ifPossible(() => openIn('/run')) ?? openIn(tmpdir());
 }

@@ -7,7 +7,7 @@
 import { constants, copyFileSync, readdirSync, rmSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
-import { CfstoreError, ifPresent, rethrowUnexpected, withContext } from '../errors.js';
+import { CfstoreError, ifPossible, ifPresent, withContext } from '../errors.js';
 import { ImageView } from '../formats/erofs/image-view.js';
 import { OVERLAY } from '../formats/erofs/layout.js';
 import { isDigest, type VerityDigest } from '../formats/ids.js';
@@ -125,12 +125,10 @@ function openEarlierImage({ repository, workdir }: Fitting, image: string | unde
 /** A mount does without the copy, so failing to make one is no error. */
 function keepImage({ workdir, imageFd }: Fitting, isSameImage: boolean): void {
   const [source, copy] = [`/proc/self/fd/${imageFd}`, join(workdir, IMAGE_COPY)];
-  try {
+  ifPossible(() => {
     const { size } = statSync(source);
     if (isSameImage && ifPresent(() => statSync(copy))?.size === size) return;
     rmSync(copy, { force: true });
     if (size <= MAX_COPY_SHARE * diskSpace(workdir).free) copyFileSync(source, copy, constants.COPYFILE_FICLONE);
-  } catch (error) {
-    rethrowUnexpected(error);
-  }
+  });
 }

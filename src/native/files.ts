@@ -25,11 +25,18 @@ export function withDescriptor<T>(path: string | Buffer, flags: string | number,
   return closing(openSync(path, flags), use);
 }
 
-export function closing<T>(fd: number, use: (fd: number) => T): T {
+/**
+ * Closes the descriptor or the object once `use` has returned, or its promise has settled. It stands in for the `using`
+ * declaration, which Node 20 lacks, and which tsc would spell out anew in each file.
+ */
+export function closing<R extends number | { close(): void }, T>(resource: R, use: (resource: R) => T): T {
+  const close = (): void => (typeof resource === 'number' ? closeSync(resource) : resource.close());
+  let result: T | undefined;
   try {
-    return use(fd);
+    result = use(resource);
+    return result instanceof Promise ? (result.finally(close) as T) : result;
   } finally {
-    closeSync(fd);
+    if (!(result instanceof Promise)) close();
   }
 }
 
@@ -133,12 +140,7 @@ export function isOpenElsewhere(path: string): boolean | null {
 
 /** Brings everything written to the filesystem of `path` to the disk. */
 export async function syncFilesystem(path: string): Promise<void> {
-  const fd = openSync(path, 'r');
-  try {
-    checkStatus(await addon().syncFilesystem(fd), 'syncfs', path);
-  } finally {
-    closeSync(fd);
-  }
+  checkStatus(await withDescriptor(path, 'r', (fd) => addon().syncFilesystem(fd)), 'syncfs', path);
 }
 
 /** Brings one file, or the names in one directory, to the disk. */

@@ -1,6 +1,7 @@
 /* Writes a stored commit's objects into an archive repository. */
+
 import { createHash } from 'node:crypto';
-import { closeSync, writeFileSync } from 'node:fs';
+import { writeFileSync } from 'node:fs';
 import { setImmediate } from 'node:timers/promises';
 import { Deflate, type DeflateOptions, deflateSync } from 'fflate';
 import { withContext } from '../errors.js';
@@ -10,8 +11,9 @@ import { MiB } from '../formats/limits.js';
 import { encodeArchiveHeader, encodeHashedHeader } from '../formats/ostree/file.js';
 import type { CommitTree } from '../formats/repository/commit-tree.js';
 import type { StoredFile } from '../formats/repository/stored-object.js';
+import { closing } from '../native/files.js';
 import { type OperationOptions, progressReporter } from '../operation.js';
-import { objectChunks, openPresent } from '../store/objects.js';
+import { ObjectFile } from '../store/objects.js';
 import type { Repository } from '../store/repository.js';
 import type { Archive } from './archive.js';
 import { findMissing } from './missing-objects.js';
@@ -78,17 +80,13 @@ async function deflateLarge(
 ): Promise<void> {
   const hash = createHash('sha256').update(encodeHashedHeader(file));
   const deflater = new Deflate(settings, (piece: Uint8Array): void => writeFileSync(output, piece));
-  const digest = file.digest as VerityDigest;
-  const fd = openPresent(repository, digest);
-  try {
-    for (const chunk of objectChunks(fd, digest)) {
+  await closing(new ObjectFile(repository, file.digest as VerityDigest), async (object) => {
+    for (const chunk of object.chunks()) {
       hash.update(chunk);
       deflater.push(chunk, chunk.length === 0);
       await setImmediate();
       signal?.throwIfAborted();
     }
-  } finally {
-    closeSync(fd);
-  }
+  });
   if (hash.digest('hex') !== id) throw rottenFile(id);
 }

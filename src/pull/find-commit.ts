@@ -1,5 +1,5 @@
 /* Gets a commit's own object, and learns whether all the rest of it is stored already. */
-import { hasCode, rethrowUnexpected, withContext } from '../errors.js';
+import { hasCode, ifPossible, withContext } from '../errors.js';
 import type { Checksum, VerityDigest } from '../formats/ids.js';
 import { type CommitObject, parseCommitObject } from '../formats/ostree/commit.js';
 import type { CommitTree } from '../formats/repository/commit-tree.js';
@@ -41,15 +41,12 @@ export async function findCommit(
 
 /** Null if the commit is absent or unreadable; pulling it mends either. */
 export async function findStoredCommit(repository: Repository, id: Checksum): Promise<FoundCommit | null> {
-  try {
+  return ifPossible(async () => {
     if (!commitStreamDigest(repository, id)) return null;
     const stream = readCommitStream(repository, id);
     const tree = openCommit(id, stream, repository.algorithm);
     return { id, bytes: tree.bytes, commit: tree.commit, stored: await checkWhole(repository, tree, stream) };
-  } catch (error) {
-    rethrowUnexpected(error);
-    return null;
-  }
+  }, null);
 }
 
 /** The table lists the files, which spares reading the tree. */

@@ -1,4 +1,4 @@
-import { rethrowUnexpected } from '../errors.js';
+import { ifPossible } from '../errors.js';
 import { filterRows, NONE, withRoom } from '../formats/columns.js';
 import type { Checksum } from '../formats/ids.js';
 import { checksumOf } from '../formats/ids.js';
@@ -76,13 +76,8 @@ export class Inventory {
   inherit(commit: Checksum): void {
     if (this.#tried.has(commit)) return;
     this.#tried.add(commit);
-    let theirs: ObjectTable;
-    try {
-      theirs = this.storedCommit(commit).table;
-    } catch (error) {
-      rethrowUnexpected(error);
-      return;
-    }
+    const theirs = ifPossible(() => this.storedCommit(commit).table);
+    if (!theirs) return;
     const { table } = this;
     const rows = table.merge(theirs, (row) => this.#stateOf(row) === DISTRUSTED);
     const states = withRoom(this.#states, table.size);

@@ -9,7 +9,7 @@
 
 import { appendFileSync, existsSync } from 'node:fs';
 import { basename, join } from 'node:path';
-import { rethrowUnexpected } from '../errors.js';
+import { ifPossible } from '../errors.js';
 import { EMPTY } from '../formats/bytes.js';
 import { type Checksum, checksumOf, isChecksum, isDigest, type VerityDigest } from '../formats/ids.js';
 import { MiB } from '../formats/limits.js';
@@ -64,13 +64,11 @@ export class Journal {
   flush(): void {
     clearTimeout(this.#timer);
     this.#timer = undefined;
-    try {
+    ifPossible(() => {
       // The leading newline ends whatever line a kill cut short.
       if (this.#lines !== '')
         asOwnerOf(this.#transaction.staging.path, () => appendFileSync(this.#path, `\n${this.#lines}`));
-    } catch (error) {
-      rethrowUnexpected(error);
-    }
+    });
     this.#lines = '';
   }
 
@@ -134,11 +132,7 @@ export async function recoverStaged({ repository, inventory, folder, signal, onS
 
   const bytes = readUpTo(join(folder, JOURNAL), MAX_JOURNAL_SIZE) ?? EMPTY;
   for (let start = 0, end = bytes.indexOf(0x0a); end >= 0; start = end + 1, end = bytes.indexOf(0x0a, start)) {
-    try {
-      readLine(bytes.toString('latin1', start, end));
-    } catch (error) {
-      rethrowUnexpected(error);
-    }
+    ifPossible(() => readLine(bytes.toString('latin1', start, end)));
     if (unchecked.length === RECOVERY_BATCH) await checkFiles();
   }
   releaseMemory(bytes);

@@ -1,7 +1,7 @@
 /* Chooses how a commit will travel, and returns that as data. docs/routes.md explains the choice. */
 
 import { forEachConcurrently, once } from '../concurrency.js';
-import { CfstoreError, hasCode, rethrowUnexpected } from '../errors.js';
+import { CfstoreError, hasCode, ifPossible } from '../errors.js';
 import { BAG_SIZE } from '../formats/bags.js';
 import type { Checksum } from '../formats/ids.js';
 import { listedSizes, type ObjectSize } from '../formats/ostree/commit.js';
@@ -123,12 +123,7 @@ export async function chooseRoute(
 }
 
 function isListed({ repository }: ReadOnlySession, commit: Checksum): boolean {
-  try {
-    return commitStreamDigest(repository, commit) !== undefined;
-  } catch (error) {
-    rethrowUnexpected(error);
-    return true;
-  }
+  return ifPossible(() => commitStreamDigest(repository, commit) !== undefined) ?? true;
 }
 
 /** The same bytes, with a request for each bag's index and one for its content. */
@@ -196,14 +191,11 @@ async function planWithoutDeltas(
 }
 
 function sizesFromCommit({ commit, table }: CommitTree, files: Int32Array): ObjectSize[] | null {
-  try {
+  return ifPossible(() => {
     const listed = files.length > 0 ? listedSizes(commit) : undefined;
     const sizes = listed ? [...files].flatMap((row) => listed.get(table.idOf(row)) ?? []) : [];
     return sizes.length === files.length ? sizes : null;
-  } catch (error) {
-    rethrowUnexpected(error);
-    return null;
-  }
+  }, null);
 }
 
 async function measureFiles(

@@ -7,7 +7,7 @@
  * Mostly they are one. cfsctl 0.9.4 ends each xattr name in a NUL, so the kernel finds none of them. Such an image is
  * never served for a commit, but it stays as long as the commit does, since a boot entry may name it.
  */
-import { rethrowUnexpected } from '../errors.js';
+import { ifPossible } from '../errors.js';
 import { hasUnusableXattrs } from '../formats/erofs/reader.js';
 import type { VerityDigest } from '../formats/ids.js';
 import type { Encoding } from '../formats/output.js';
@@ -33,12 +33,7 @@ export function servedImage(repository: Repository, namedRefs: NamedRefs): Verit
 
 /** False for a damaged image too. That is found by whoever reads it. */
 export function losesXattrs(repository: Repository, image: VerityDigest): boolean {
-  try {
-    return withObject(repository, image, hasUnusableXattrs);
-  } catch (error) {
-    rethrowUnexpected(error);
-    return false;
-  }
+  return ifPossible(() => withObject(repository, image, hasUnusableXattrs)) ?? false;
 }
 
 /** These named refs, and an image that cfstore has just built. */

@@ -1,6 +1,6 @@
 /* Commit streams: `streams/ostree-commit-<id>`. */
 
-import { CfstoreError, damaged, hasCode, malformed, rethrowUnexpected, withContext } from '../errors.js';
+import { CfstoreError, damaged, hasCode, ifPossible, malformed, withContext } from '../errors.js';
 import { concatColumns, filterRows, NONE } from '../formats/columns.js';
 import { type Algorithm, type Checksum, checksumOf, isChecksum, type VerityDigest } from '../formats/ids.js';
 import type { Commit } from '../formats/ostree/commit.js';
@@ -93,12 +93,7 @@ export function readCommit(repository: Repository, id: Checksum): Commit {
 
 /** Null for a whole commit, and for one that cannot be read. */
 export function storedPart(repository: Repository, id: Checksum | null): Part | null {
-  try {
-    return id && partOf(readCommit(repository, id));
-  } catch (error) {
-    rethrowUnexpected(error);
-    return null;
-  }
+  return ifPossible(() => id && partOf(readCommit(repository, id))) ?? null;
 }
 
 export function encodeFileMap(tree: CommitTree): Encoding {
@@ -159,12 +154,7 @@ export async function storeCommit(
 
 /** The named refs of a commit that is being stored again. Another program may have added some. */
 function attachedTo(repository: Repository, id: Checksum): Map<string, VerityDigest> {
-  try {
-    return commitStreamDigest(repository, id) ? readCommitStream(repository, id).namedRefs : new Map();
-  } catch (error) {
-    rethrowUnexpected(error);
-    return new Map();
-  }
+  return ifPossible(() => readCommitStream(repository, id).namedRefs) ?? new Map();
 }
 
 /** Returns the new stream's digest. */

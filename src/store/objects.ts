@@ -1,7 +1,7 @@
 /* Reading `objects/`. A Transaction is the only writer. */
 
 import { closeSync, fstatSync, readdirSync, readSync } from 'node:fs';
-import { damaged, ifPresent, isSystemError, problemOf, rethrowUnexpected } from '../errors.js';
+import { damaged, ifPossible, ifPresent, isSystemError, problemOf } from '../errors.js';
 import { fanOut, isDigest, type VerityDigest } from '../formats/ids.js';
 import { MAX_BUFFER_SIZE, MiB } from '../formats/limits.js';
 import type { ObjectTable } from '../formats/repository/object-table.js';
@@ -31,12 +31,7 @@ export function objectSize(repository: Repository, digest: VerityDigest): number
 
 /** Whether the kernel enforces `digest` on the file. */
 export function isSealedAs(path: string, digest: VerityDigest): boolean {
-  try {
-    return closing(openToRead(path), (fd) => measureVerity(fd, path)) === digest;
-  } catch (error) {
-    rethrowUnexpected(error);
-    return false;
-  }
+  return ifPossible(() => closing(openToRead(path), (fd) => measureVerity(fd, path)) === digest) ?? false;
 }
 
 /** The check that reads no content: the object is there, has its size, and is sealed if it must be. */
@@ -77,28 +72,6 @@ export function countAbsent(present: Uint8Array): number {
   return present.reduce((absent, isPresent) => absent - isPresent, present.length);
 }
 
-/** Whether the kernel enforces the digest. In a sealed repository, anything else is damage. */
-function checkSeal(repository: Repository, digest: VerityDigest, fd: number): boolean {
-  const sealed = measureVerity(fd, objectPath(repository, digest)) === digest;
-  if (repository.sealed && !sealed) throw damaged(`object ${abbreviate(digest)} is not sealed under its name`);
-  return sealed;
-}
-
-export function openPresent(repository: Repository, digest: VerityDigest): number {
-  const fd = ifPresent(() => openToRead(objectPath(repository, digest)));
-  if (fd === undefined) throw missingObject(digest);
-  return fd;
-}
-
-function openObject<T>(repository: Repository, digest: VerityDigest, use: (fd: number, sealed: boolean) => T): T {
-  const fd = openPresent(repository, digest);
-  try {
-    return closing(fd, () => use(fd, checkSeal(repository, digest, fd)));
-  } catch (error) {
-    throw readFailure(error, digest);
-  }
-}
-
 export function missingObject(digest: VerityDigest): Error {
   return damaged(`object ${abbreviate(digest)} is missing`);
 }
@@ -112,27 +85,96 @@ export function mismatchedObject(digest: VerityDigest): Error {
   return damaged(`object ${abbreviate(digest)} does not match its name`);
 }
 
-/** The whole object, checked against its name by the kernel or else here. */
-export function readObject(repository: Repository, digest: VerityDigest): Buffer {
-  return openObject(repository, digest, (fd, sealed) => {
-    if (!sealed && fstatSync(fd).size > MAX_UNCHECKED_SIZE) checkContent(repository, digest, fd);
-    const bytes = readWhole(fd, MAX_BUFFER_SIZE);
-    if (!sealed && verityDigest(bytes, repository.algorithm) !== digest) throw mismatchedObject(digest);
-    return bytes;
-  });
+/** An open object. Whatever reads one in this thread opens it here, so each rule about damage stands once. */
+export class ObjectFile {
+  readonly fd: number;
+  readonly #repository: Repository;
+  readonly #digest: VerityDigest;
+  #isSealed: boolean | undefined;
+
+  /** Throws if it is missing, or if the repository is sealed and it is not. */
+  constructor(repository: Repository, digest: VerityDigest) {
+    const fd = ifPresent(() => openToRead(objectPath(repository, digest)));
+    if (fd === undefined) throw missingObject(digest);
+    [this.fd, this.#repository, this.#digest] = [fd, repository, digest];
+    this.#closingOnFailure(() => {
+      if (repository.sealed && !this.isSealed)
+        throw damaged(`object ${abbreviate(digest)} is not sealed under its name`);
+    });
+  }
+
+  /** One from which only the right bytes can be read: the kernel checks them, or they have just been hashed. */
+  static checked(repository: Repository, digest: VerityDigest): ObjectFile {
+    const file = new ObjectFile(repository, digest);
+    file.#closingOnFailure(() => file.isSealed || file.verify());
+    return file;
+  }
+
+  /** Whether the kernel enforces the digest. */
+  get isSealed(): boolean {
+    this.#isSealed ??= measureVerity(this.fd, objectPath(this.#repository, this.#digest)) === this.#digest;
+    return this.#isSealed;
+  }
+
+  /** Reads all of it, and throws unless it matches its name. */
+  verify(): void {
+    if (verityDigestOfChunks(this.chunks(), this.#repository.algorithm) !== this.#digest)
+      throw mismatchedObject(this.#digest);
+  }
+
+  /** The content, checked only if the object is sealed or came from `checked`. */
+  *chunks(): Generator<Buffer> {
+    try {
+      yield* chunksOf(this.fd);
+    } catch (error) {
+      throw readFailure(error, this.#digest);
+    }
+  }
+
+  /** The whole content, checked. */
+  read(): Buffer {
+    if (!this.isSealed && fstatSync(this.fd).size > MAX_UNCHECKED_SIZE) this.verify();
+    return this.#checking(() => readWhole(this.fd, MAX_BUFFER_SIZE));
+  }
+
+  /** The same for an object of a known size, with the fewest system calls. `room` must be larger than that. */
+  readInto(room: Buffer, size: number): void {
+    this.#checking(() => {
+      let at = 0;
+      // One byte more is asked for, which only an object that has grown can give.
+      for (let length = 1; length > 0 && at < size; at += length)
+        length = readSync(this.fd, room, at, size + 1 - at, at);
+      if (at !== size) throw mismatchedObject(this.#digest);
+      return room.subarray(0, size);
+    });
+  }
+
+  close(): void {
+    closeSync(this.fd);
+  }
+
+  #checking(read: () => Buffer): Buffer {
+    try {
+      const bytes = read();
+      if (this.#isSealed || verityDigest(bytes, this.#repository.algorithm) === this.#digest) return bytes;
+      throw mismatchedObject(this.#digest);
+    } catch (error) {
+      throw readFailure(error, this.#digest);
+    }
+  }
+
+  #closingOnFailure(check: () => unknown): void {
+    try {
+      check();
+    } catch (error) {
+      this.close();
+      throw readFailure(error, this.#digest);
+    }
+  }
 }
 
-/** Reads and checks an object of a known size with the fewest system calls. `room` must be larger than that. */
-export function readObjectInto(repository: Repository, digest: VerityDigest, size: number, room: Buffer): void {
-  closing(openPresent(repository, digest), (fd) => {
-    if (repository.sealed) checkSeal(repository, digest, fd);
-    let at = 0;
-    // One byte more is asked for, which only an object that has grown can give.
-    for (let length = 1; length > 0 && at < size; at += length) length = readSync(fd, room, at, size + 1 - at, at);
-    const isRight =
-      at === size && (repository.sealed || verityDigest(room.subarray(0, at), repository.algorithm) === digest);
-    if (!isRight) throw mismatchedObject(digest);
-  });
+export function readObject(repository: Repository, digest: VerityDigest): Buffer {
+  return closing(new ObjectFile(repository, digest), (file) => file.read());
 }
 
 /** An object mapped into memory. Unless the kernel checks it, that waits until someone asks. */
@@ -143,14 +185,12 @@ export class MappedObject {
   #matchesName: boolean | undefined;
 
   constructor(repository: Repository, digest: VerityDigest) {
-    const { file, sealed } = openObject(repository, digest, (fd, sealed) => ({
-      file: new MappedFile(fd, objectPath(repository, digest)),
-      sealed,
-    }));
+    [this.#file, this.#matchesName] = closing(new ObjectFile(repository, digest), ({ fd, isSealed }) => [
+      new MappedFile(fd, objectPath(repository, digest)),
+      isSealed || undefined,
+    ]);
     this.digest = digest;
     this.#repository = repository;
-    this.#file = file;
-    this.#matchesName = sealed || undefined;
   }
 
   get bytes(): Buffer {
@@ -180,8 +220,7 @@ export class MappedObject {
 
 /** Lends `use` the bytes of an object that matches its name. Nothing of them may be kept. */
 export function withObject<T>(repository: Repository, digest: VerityDigest, use: (bytes: Buffer) => T): T {
-  const object = new MappedObject(repository, digest);
-  try {
+  return closing(new MappedObject(repository, digest), (object) => {
     object.verify();
     try {
       return use(object.bytes);
@@ -189,44 +228,17 @@ export function withObject<T>(repository: Repository, digest: VerityDigest, use:
       // A page that could not be read is the real cause of any other failure.
       object.verify();
     }
-  } finally {
-    object.close();
-  }
+  });
 }
 
 /** Why an object cannot be used, or null if it is whole. Reads all of it. */
 export function objectFault(repository: Repository, digest: VerityDigest): string | null {
   try {
-    openObject(repository, digest, (fd) => checkContent(repository, digest, fd));
+    closing(new ObjectFile(repository, digest), (file) => file.verify());
     return null;
   } catch (error) {
     return problemOf(error);
   }
-}
-
-/** A descriptor from which only the right bytes can be read: the kernel checks them, or they have just been hashed. */
-export function openCheckedObject(repository: Repository, digest: VerityDigest): number {
-  const fd = openPresent(repository, digest);
-  try {
-    if (!checkSeal(repository, digest, fd)) checkContent(repository, digest, fd);
-    return fd;
-  } catch (error) {
-    closeSync(fd);
-    throw readFailure(error, digest);
-  }
-}
-
-/** `chunksOf` for an object, where a block that cannot be read is damage. */
-export function* objectChunks(fd: number, digest: VerityDigest): Generator<Buffer> {
-  try {
-    yield* chunksOf(fd);
-  } catch (error) {
-    throw readFailure(error, digest);
-  }
-}
-
-function checkContent({ algorithm }: Repository, digest: VerityDigest, fd: number): void {
-  if (verityDigestOfChunks(chunksOf(fd), algorithm) !== digest) throw mismatchedObject(digest);
 }
 
 let readBuffer: Buffer | undefined;

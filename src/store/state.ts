@@ -1,10 +1,11 @@
 /* `cfstore/`, the one top-level folder that is ours. composefs-rs ignores it. */
+
 import { randomUUID } from 'node:crypto';
-import { closeSync, existsSync, fsyncSync, openSync, renameSync, rmSync } from 'node:fs';
+import { existsSync, fsyncSync, openSync, renameSync, rmSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { CfstoreError } from '../errors.js';
 import { MAX_METADATA_SIZE } from '../formats/limits.js';
-import { makeDirectories, readUpTo, syncPath, writeAll } from '../native/files.js';
+import { closing, makeDirectories, readUpTo, syncPath, writeAll } from '../native/files.js';
 import { asOwnerOf, handOverFolders } from '../native/owner.js';
 import { accessPath } from './writable.js';
 
@@ -53,13 +54,10 @@ export function stateDirectory(repositoryPath: string, ...parts: string[]): stri
 export function replaceFile(path: string, content: Uint8Array | string, mode = 0o666): void {
   const temporary = join(dirname(path), `.tmp-${randomUUID()}`);
   try {
-    const fd = openSync(temporary, 'wx', mode);
-    try {
+    closing(openSync(temporary, 'wx', mode), (fd) => {
       writeAll(fd, typeof content === 'string' ? Buffer.from(content) : content);
       fsyncSync(fd);
-    } finally {
-      closeSync(fd);
-    }
+    });
     renameSync(temporary, path);
   } catch (error) {
     rmSync(temporary, { force: true });

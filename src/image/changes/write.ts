@@ -25,7 +25,7 @@ import { escapeXattr } from '../../formats/erofs/overlay.js';
 import { PERMISSION_BITS, S_IFCHR } from '../../formats/inode.js';
 import { closing, makeNode, readXattrs, syncPath, writeAll } from '../../native/files.js';
 import { removeXattr, setXattr } from '../../native/xattrs.js';
-import { objectChunks, openCheckedObject } from '../../store/objects.js';
+import { ObjectFile } from '../../store/objects.js';
 import { childrenOf, type Entry, isDirectory, KERNEL_XATTRS, locationBelow, PROTECTION } from './entry.js';
 
 /** On a file that was copied up: its inode in the image. In another image, that number is another file's. */
@@ -87,9 +87,9 @@ function createEntry(location: Buffer, entry: Entry): void {
   else if (content.kind === 'inline') writeFileSync(location, content.bytes, { flag: 'wx', mode: 0o600 });
   else if (content.kind === 'lost') throw damaged(`the image has no content for ${entry.local?.location}`);
   else {
-    closing(openCheckedObject(entry.lower.repository, content.digest), (object) =>
+    closing(ObjectFile.checked(entry.lower.repository, content.digest), (object) =>
       closing(openSync(location, 'wx', 0o600), (fd) => {
-        for (const chunk of objectChunks(object, content.digest)) writeAll(fd, chunk);
+        for (const chunk of object.chunks()) writeAll(fd, chunk);
       }),
     );
   }

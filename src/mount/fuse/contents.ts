@@ -1,9 +1,11 @@
 /* Reads from objects at any offset. None of an object is handed out before it has been checked. */
+
 import { closeSync, fstatSync, readSync } from 'node:fs';
 import { damaged } from '../../errors.js';
 import type { FileContent } from '../../formats/erofs/image-view.js';
 import type { Algorithm, VerityDigest } from '../../formats/ids.js';
-import { openCheckedObject, readObjectInto } from '../../store/objects.js';
+import { closing } from '../../native/files.js';
+import { ObjectFile } from '../../store/objects.js';
 import type { Repository } from '../../store/repository.js';
 
 /** Well under the usual limit on descriptors. Opening one again means checking it again. */
@@ -54,7 +56,7 @@ export class ObjectReader {
     if (this.#smallFile === file) return;
     // A failure leaves unchecked bytes behind.
     this.#smallFile = null;
-    readObjectInto(this.#repository, digestOf(file), file.size, this.#smallBytes);
+    closing(new ObjectFile(this.#repository, digestOf(file)), (object) => object.readInto(this.#smallBytes, file.size));
     this.#smallFile = file;
   }
 
@@ -76,7 +78,7 @@ export class ObjectReader {
       closeSync(fd);
       this.#open.delete(oldest);
     }
-    const fd = openCheckedObject(this.#repository, digest);
+    const { fd } = ObjectFile.checked(this.#repository, digest);
     return { fd, changed: fstatSync(fd).ctimeMs };
   }
 }

@@ -2,7 +2,7 @@
  * Programs such as tar and cp read a directory's files in the order that it lists them. Once one has been seen to, the next
  * file is decoded, opened and checked while the program is busy with the last.
  */
-import { rethrowUnexpected } from '../../errors.js';
+import { ifPossible } from '../../errors.js';
 import type { FileContent, ImageView } from '../../formats/erofs/image-view.js';
 import { MiB } from '../../formats/limits.js';
 import type { ObjectReader } from './contents.js';
@@ -47,12 +47,10 @@ export class ReadAhead {
     const nid = this.#due;
     if (nid === undefined) return;
     this.#due = undefined;
-    try {
+    ifPossible(() => {
       const file = this.#view.contentOf(nid, this.#objects.algorithm);
       this.#guess = { nid, file };
       if (!file.content && file.size <= MAX_GUESS_SIZE) this.#objects.prepare(file);
-    } catch (error) {
-      rethrowUnexpected(error);
-    }
+    });
   }
 }

@@ -1,5 +1,5 @@
 /* The checks that come before any of a commit's content is fetched. They apply to a stored commit too. */
-import { CfstoreError, hasCode, problemOf, rethrowUnexpected } from '../../errors.js';
+import { CfstoreError, hasCode, ifPossible, problemOf } from '../../errors.js';
 import type { Checksum } from '../../formats/ids.js';
 import { MAX_METADATA_SIZE } from '../../formats/limits.js';
 import type { CommitObject } from '../../formats/ostree/commit.js';
@@ -118,10 +118,8 @@ export function downgradeCheck(
 }
 
 function timestampOf({ repository, inventory }: ReadOnlySession, id: Checksum): bigint {
-  try {
-    return inventory.storedCommit(id).commit.timestamp;
-  } catch (error) {
-    rethrowUnexpected(error);
-    return BigInt(Math.trunc(readCommitRecord(repository, id).timestamp) || 0);
-  }
+  return (
+    ifPossible(() => inventory.storedCommit(id).commit.timestamp) ??
+    BigInt(Math.trunc(readCommitRecord(repository, id).timestamp) || 0)
+  );
 }

@@ -1,7 +1,7 @@
 /* Where an OSTree repository on a disk is, and the files of its refs. */
 import { existsSync, readdirSync, realpathSync } from 'node:fs';
 import { join, relative } from 'node:path';
-import { CfstoreError, ifPresent, rethrowUnexpected } from '../../errors.js';
+import { CfstoreError, ifPossible, ifPresent } from '../../errors.js';
 import { EMPTY } from '../../formats/bytes.js';
 import { parseKeyFile } from '../../formats/config/keyfile.js';
 import { isRefspec } from '../../formats/ostree/names.js';
@@ -68,11 +68,6 @@ export function findRemoteFile(root: string, remote: string): string | undefined
     (ifPresent(() => readdirSync(folder)) ?? []).map((name) => join(folder, name)),
   );
   return [join(root, 'config'), ...files].find((file) => {
-    try {
-      return parseKeyFile(readStateFile(file) ?? EMPTY).has(remoteGroupName(remote));
-    } catch (error) {
-      rethrowUnexpected(error);
-      return false;
-    }
+    return ifPossible(() => parseKeyFile(readStateFile(file) ?? EMPTY).has(remoteGroupName(remote))) ?? false;
   });
 }

@@ -1,5 +1,5 @@
 /* A repository that has moved says so in its summary. That is followed only under a signature by the remote's own keys. */
-import { rethrowUnexpected } from '../../errors.js';
+import { ifPossible } from '../../errors.js';
 import { notify, type OperationOptions, warn } from '../../operation.js';
 import { withLock, withStateLock } from '../../store/lock.js';
 import { shellWord } from '../../text.js';
@@ -85,7 +85,7 @@ async function isSigned({ name, config }: Remote, url: string, ref: string, opti
   const quietly = { ...options, onEvent: undefined };
   if (Verifier.for(config, 'summary', quietly).isRequired) return true;
   if (!Verifier.for(config, 'commit', quietly).isRequired) return false;
-  try {
+  return ifPossible(async () => {
     const strict = { name, config: withOptions(config, { verifySummary: true }) };
     return await withSource(
       strict,
@@ -93,10 +93,7 @@ async function isSigned({ name, config }: Remote, url: string, ref: string, opti
       quietly,
       async (source) => (await source.movedTo?.(ref)) === url,
     );
-  } catch (error) {
-    rethrowUnexpected(error);
-    return false;
-  }
+  }, false);
 }
 
 /** The stored configuration is read again, since that of a pull has its options laid over it. */

@@ -1,7 +1,7 @@
 /* Fetches a server's summary, plain or Flatpak's indexed one, checks it, and keeps it for next time. */
 import { hash } from 'node:crypto';
 import { sleep } from '../../concurrency.js';
-import { CfstoreError, hasCode, malformed, rethrowUnexpected, withContext } from '../../errors.js';
+import { CfstoreError, hasCode, ifPossible, malformed, withContext } from '../../errors.js';
 import type { SummaryHash } from '../../formats/config/mirror-lists.js';
 import { type Checksum, checksumOf } from '../../formats/ids.js';
 import { MAX_METADATA_SIZE } from '../../formats/limits.js';
@@ -130,13 +130,10 @@ async function findEarlierPair(
   const [bytes, signature] = [cache.read(path)?.bytes, cache.read(`${path}.sig`)?.bytes];
   if (!bytes || !signature || !matchesMetalink(expected, bytes)) return null;
   if (!bytes.equals(served.bytes) && !signature.equals(served.signature)) return null;
-  try {
+  return ifPossible(async () => {
     await verifier.verifyFile('it', bytes, signature);
     return { bytes, signature };
-  } catch (error) {
-    rethrowUnexpected(error);
-    return null;
-  }
+  }, null);
 }
 
 function matchesMetalink(expected: SummaryHash | undefined, bytes: Buffer): boolean {

@@ -1,8 +1,9 @@
-import { closeSync, constants, fstatSync, openSync, readSync } from 'node:fs';
+import { constants, fstatSync, openSync, readSync } from 'node:fs';
 import { join } from 'node:path';
 import { setImmediate } from 'node:timers/promises';
 import { CfstoreError, ifPresent, malformed } from '../../errors.js';
 import { MiB } from '../../formats/limits.js';
+import { closing } from '../../native/files.js';
 import type { Request, Traffic, Transport } from './transport.js';
 
 /** Reads block, which is far quicker than a trip to the thread pool. This is how long they may in a row. */
@@ -23,7 +24,7 @@ export function directoryTransport(root: string, traffic: Traffic): Transport {
     // Without O_NONBLOCK, a FIFO in the repository would hang the pull.
     const fd = ifPresent(() => openSync(location, constants.O_RDONLY | constants.O_NONBLOCK));
     if (fd === undefined) throw new CfstoreError('NOT_FOUND', `${location} does not exist`);
-    try {
+    await closing(fd, async () => {
       const status = fstatSync(fd);
       if (status.isDirectory()) throw new CfstoreError('NOT_FOUND', `${location} is a directory`);
       if (!status.isFile()) throw malformed(`${location} is not a regular file`);
@@ -37,9 +38,7 @@ export function directoryTransport(root: string, traffic: Traffic): Transport {
         traffic.bytes += length;
         await receiver.write(chunk.subarray(0, length));
       }
-    } finally {
-      closeSync(fd);
-    }
+    });
   }
   return { get };
 }

@@ -1,4 +1,4 @@
-import { CfstoreError, rethrowUnexpected } from '../../errors.js';
+import { CfstoreError, ifPossible } from '../../errors.js';
 import * as gv from '../../formats/gvariant/codecs.js';
 import type { PlainValue } from '../../formats/gvariant/plain.js';
 import { plainValue } from '../../formats/gvariant/plain.js';
@@ -92,12 +92,9 @@ export function commitInfo(repository: Repository, id: Checksum): CommitInfo {
 }
 
 function storedSignatures(repository: Repository, id: Checksum): Engine[] {
-  try {
+  return ifPossible(() => {
     const bytes = readCommitMeta(repository, id);
     const metadata = bytes ? gv.decode(gv.dictionary, bytes) : [];
     return ENGINES.flatMap((engine) => signaturesIn(metadata, engine).map(() => engine));
-  } catch (error) {
-    rethrowUnexpected(error);
-    return [];
-  }
+  }, []);
 }

@@ -3,7 +3,7 @@
  * then the maps, then a check of what was found. Damage only ever turns a hit into a miss.
  */
 import { createHash } from 'node:crypto';
-import { problemOf, rethrowUnexpected } from '../../errors.js';
+import { ifPossible, problemOf } from '../../errors.js';
 import { NONE } from '../../formats/columns.js';
 import { CHECKSUM_SIZE, type Checksum, checksumOf, type VerityDigest } from '../../formats/ids.js';
 import { encodeHashedHeader } from '../../formats/ostree/file.js';
@@ -11,8 +11,8 @@ import { BloomFilter } from '../../formats/repository/bloom-filter.js';
 import { ObjectMap } from '../../formats/repository/object-map.js';
 import { ABSENT, FILE, followsInlineRule, METADATA, type ObjectTable } from '../../formats/repository/object-table.js';
 import { fileChecksum, parseUntrustedFile, type StoredObject } from '../../formats/repository/stored-object.js';
-import { closing, openToRead } from '../../native/files.js';
-import { chunksOf, hasObject, MappedObject, objectPath } from '../objects.js';
+import { closing } from '../../native/files.js';
+import { hasObject, MappedObject, ObjectFile } from '../objects.js';
 import type { Repository } from '../repository.js';
 import { type CacheParts, type MapKind, readCacheParts } from './manifest.js';
 import { countHit } from './search-order.js';
@@ -126,20 +126,17 @@ export class Cache {
 
   /** The checksum covers neither the size nor the digest, so the content must vouch for those. */
   #matchesChecksum(id: Checksum, object: StoredObject): boolean {
-    try {
+    return ifPossible(() => {
       const file = parseUntrustedFile(object);
       const { digest } = file;
       if (!digest) return fileChecksum(file, file.inline as Buffer) === id;
       if (!hasObject(this.#repository, digest, file.size)) return false;
       const hash = createHash('sha256').update(encodeHashedHeader(file));
-      closing(openToRead(objectPath(this.#repository, digest)), (fd) => {
-        for (const chunk of chunksOf(fd)) hash.update(chunk);
+      closing(new ObjectFile(this.#repository, digest), (content) => {
+        for (const chunk of content.chunks()) hash.update(chunk);
       });
       return hash.digest('hex') === id;
-    } catch (error) {
-      rethrowUnexpected(error);
-      return false;
-    }
+    }, false);
   }
 
   #tolerate<T>(attempt: () => T): T | null {

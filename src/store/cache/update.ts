@@ -3,7 +3,7 @@
  * whole new cache and swaps the ref, the last one wins, and the next indexes whatever that one missed.
  */
 import { setImmediate } from 'node:timers/promises';
-import { hasCode, problemOf, rethrowUnexpected } from '../../errors.js';
+import { hasCode, ifPossible, problemOf } from '../../errors.js';
 import type { Checksum, VerityDigest } from '../../formats/ids.js';
 import { type OperationOptions, warn } from '../../operation.js';
 import type { StoredCommit } from '../commits.js';
@@ -26,12 +26,10 @@ type CommitStreams = Map<VerityDigest, Checksum>;
 export function listCommitStreams(repository: Repository): CommitStreams {
   const streams: CommitStreams = new Map();
   for (const id of listCommits(repository)) {
-    try {
+    ifPossible(() => {
       const digest = commitStreamDigest(repository, id);
       if (digest) streams.set(digest, id);
-    } catch (error) {
-      rethrowUnexpected(error);
-    }
+    });
   }
   return streams;
 }
@@ -39,11 +37,7 @@ export function listCommitStreams(repository: Repository): CommitStreams {
 /** The commits that lookups will not find, for a caller that must not update the cache. */
 export function unindexedCommits(repository: Repository): Checksum[] {
   const streams = listCommitStreams(repository);
-  try {
-    for (const digest of readManifest(repository)?.streams ?? []) streams.delete(digest);
-  } catch (error) {
-    rethrowUnexpected(error);
-  }
+  for (const digest of ifPossible(() => readManifest(repository))?.streams ?? []) streams.delete(digest);
   return [...streams.values()];
 }
 

@@ -1,5 +1,5 @@
 /* What refs keep alive, by the rules of composefs-rs, so that either program's gc is safe for the other's data. */
-import { damaged, rethrowUnexpected, withContext } from '../../errors.js';
+import { damaged, ifPossible, withContext } from '../../errors.js';
 import { IdSet } from '../../formats/byte-sets.js';
 import { addImageObjects } from '../../formats/erofs/reader.js';
 import type { VerityDigest } from '../../formats/ids.js';
@@ -65,12 +65,10 @@ export class Reachability {
       dead.filter(({ kind, digest }) => kind === 'images' && isMounted(digest)).map(({ digest }) => digest),
     );
     for (const { name, digest } of mounted.size > 0 ? dead : []) {
-      try {
+      ifPossible(() => {
         const images = commitOfEntry(name) ? imagesIn(readStream(this.#repository, digest).namedRefs) : [];
         if (images.some((image) => mounted.has(image))) this.#walkStream(digest);
-      } catch (error) {
-        rethrowUnexpected(error);
-      }
+      });
     }
     for (const image of mounted) {
       try {

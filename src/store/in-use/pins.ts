@@ -1,7 +1,7 @@
 /* A mounted image keeps its commit alive through a ref, so that `cfsctl gc` spares it too. */
 
 import { readdirSync, readFileSync } from 'node:fs';
-import { ifPresent, rethrowUnexpected } from '../../errors.js';
+import { ifPossible, ifPresent } from '../../errors.js';
 import { type Checksum, isDigest, type VerityDigest } from '../../formats/ids.js';
 import { isOpenElsewhere } from '../../native/files.js';
 import { commitEntry } from '../commits.js';
@@ -40,11 +40,7 @@ export function mountDetector(repository: Repository): (image: VerityDigest) => 
 function readMountTables(): string {
   const tables = new Set<string>();
   for (const pid of readdirSync('/proc').filter((name) => /^\d+$/.test(name))) {
-    try {
-      tables.add(readFileSync(`/proc/${pid}/mounts`, 'latin1'));
-    } catch (error) {
-      rethrowUnexpected(error);
-    }
+    ifPossible(() => tables.add(readFileSync(`/proc/${pid}/mounts`, 'latin1')));
   }
   return [...tables].join('');
 }

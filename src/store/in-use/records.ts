@@ -5,7 +5,7 @@
  */
 import { accessSync, constants, readdirSync, renameSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { ifPresent, rethrowUnexpected } from '../../errors.js';
+import { ifPossible, ifPresent } from '../../errors.js';
 import type { Checksum, VerityDigest } from '../../formats/ids.js';
 import { makeDirectories } from '../../native/files.js';
 import { readStateFile } from '../state.js';
@@ -39,14 +39,11 @@ function ownFolder(): string | undefined {
 export function runtimeFolder(): string | undefined {
   const folder = ownFolder();
   if (!folder) return undefined;
-  try {
+  return ifPossible(() => {
     makeDirectories(folder, 0o755);
     accessSync(folder, constants.W_OK);
     return folder;
-  } catch (error) {
-    rethrowUnexpected(error);
-    return undefined;
-  }
+  });
 }
 
 /** Another program's mount of the same image names its layers in another way. */
@@ -58,12 +55,10 @@ export function writeMountRecord(entry: MountEntry, record: MountRecord): void {
   const { device } = entry;
   const folder = runtimeFolder();
   if (!folder) return;
-  try {
+  ifPossible(() => {
     writeFileSync(join(folder, `${device}.new`), `${JSON.stringify({ ...record, appearance: appearanceOf(entry) })}\n`);
     renameSync(join(folder, `${device}.new`), join(folder, device));
-  } catch (error) {
-    rethrowUnexpected(error);
-  }
+  });
 }
 
 function readRecordFile(

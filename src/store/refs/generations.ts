@@ -3,7 +3,7 @@
  * commit, in milliseconds. They are refs so that `cfsctl gc` keeps them too.
  */
 import { basename } from 'node:path';
-import { rethrowUnexpected } from '../../errors.js';
+import { ifPossible } from '../../errors.js';
 import type { Checksum } from '../../formats/ids.js';
 import { commitEntry, commitOfEntry, readCommitStream } from '../commits.js';
 import { listRefNames, readRef } from '../links.js';
@@ -40,13 +40,8 @@ export function listGenerations(repository: Repository, name: string): Generatio
 /** The caller holds the state lock. */
 export function addGeneration(transaction: Transaction, name: string, commit: Checksum): void {
   const { repository } = transaction;
-  try {
-    readCommitStream(repository, commit);
-  } catch (error) {
-    // Nobody could roll back to it, and a root that cannot be read stops gc.
-    rethrowUnexpected(error);
-    return;
-  }
+  // A commit that cannot be read is no generation: nobody could roll back to it, and as a root it would stop gc.
+  if (!ifPossible(() => readCommitStream(repository, commit))) return;
   // The order must hold even if the clock is set back.
   const time = Math.max(Date.now(), 1 + (Number(basename(generationRefs(repository, name)[0] ?? '')) || 0));
   transaction.setRef(`${HISTORY_FOLDER}/${flattenName(name)}/${String(time).padStart(15, '0')}`, commitEntry(commit));

@@ -1,5 +1,5 @@
 /* `history` and `rollback`. */
-import { CfstoreError, damaged, rethrowUnexpected } from '../../errors.js';
+import { CfstoreError, damaged, ifPossible } from '../../errors.js';
 import type { Checksum } from '../../formats/ids.js';
 import { metadataText } from '../../formats/ostree/commit.js';
 import type { OperationOptions } from '../../operation.js';
@@ -40,14 +40,10 @@ function describe(
   state: HistoryEntry['state'],
   replacedAt: number | null = null,
 ): HistoryEntry {
-  try {
-    const details = readCommit(repository, commit);
-    const version = metadataText(details, 'version') ?? null;
-    return { commit, state, replacedAt, timestamp: Number(details.timestamp), version, subject: details.subject };
-  } catch (error) {
-    rethrowUnexpected(error);
-    return { commit, state, replacedAt, timestamp: null, version: null, subject: null };
-  }
+  const details = ifPossible(() => readCommit(repository, commit));
+  if (!details) return { commit, state, replacedAt, timestamp: null, version: null, subject: null };
+  const version = metadataText(details, 'version') ?? null;
+  return { commit, state, replacedAt, timestamp: Number(details.timestamp), version, subject: details.subject };
 }
 
 export function history(repository: Repository, ref: string, options: OperationOptions = {}): Promise<History> {

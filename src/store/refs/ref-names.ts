@@ -1,5 +1,5 @@
 /* The refs of commits: `streams/refs/ostree/<name>`, with the name flattened as `cfsctl` does. */
-import { CfstoreError, damaged, rethrowUnexpected } from '../../errors.js';
+import { CfstoreError, damaged, ifPossible } from '../../errors.js';
 import type { Checksum } from '../../formats/ids.js';
 import { MAX_NAME } from '../../formats/inode.js';
 import { isRefspec } from '../../formats/ostree/names.js';
@@ -67,10 +67,5 @@ export function generationOwner(ref: string): string {
 
 /** The commit of a ref, or null if it has none or is damaged. */
 export function currentCommit(repository: Repository, name: string): Checksum | null {
-  try {
-    return readRefCommit(repository, commitRef(name)) ?? null;
-  } catch (error) {
-    rethrowUnexpected(error);
-    return null;
-  }
+  return ifPossible(() => readRefCommit(repository, commitRef(name)) ?? null) ?? null;
 }

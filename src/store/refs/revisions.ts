@@ -1,4 +1,4 @@
-import { CfstoreError, rethrowUnexpected } from '../../errors.js';
+import { CfstoreError, ifPossible } from '../../errors.js';
 import type { VerityDigest } from '../../formats/ids.js';
 import { type Checksum, isChecksum, isDigest } from '../../formats/ids.js';
 import type { OperationOptions } from '../../operation.js';
@@ -91,12 +91,7 @@ export function commitOfImage(repository: Repository, image: VerityDigest): Chec
   if (pinned) return pinned;
   const current = listCommitRefs(repository).flatMap((name) => currentCommit(repository, name) ?? []);
   const hasImage = (commit: Checksum): boolean => {
-    try {
-      return imagesIn(readCommitStream(repository, commit).namedRefs).includes(image);
-    } catch (error) {
-      rethrowUnexpected(error);
-      return false;
-    }
+    return ifPossible(() => imagesIn(readCommitStream(repository, commit).namedRefs).includes(image)) ?? false;
   };
   return [...new Set([...current, ...listCommits(repository)])].find(hasImage) ?? null;
 }

@@ -1,4 +1,4 @@
-import { rethrowUnexpected } from '../../../errors.js';
+import { ifPossible } from '../../../errors.js';
 import { NONE } from '../../../formats/columns.js';
 import type { Checksum } from '../../../formats/ids.js';
 import type { CommitTree } from '../../../formats/repository/commit-tree.js';
@@ -19,12 +19,7 @@ export class DeltaBase {
 
   /** Null if the commit is not stored, or cannot be read. */
   static open({ repository, inventory }: ReadOnlySession, commit: Checksum): DeltaBase | null {
-    try {
-      return new DeltaBase(repository, inventory.storedCommit(commit));
-    } catch (error) {
-      rethrowUnexpected(error);
-      return null;
-    }
+    return ifPossible(() => new DeltaBase(repository, inventory.storedCommit(commit))) ?? null;
   }
 
   constructor(repository: Repository, { id, table }: CommitTree) {

@@ -9,7 +9,7 @@ import type { PartHeader } from '../../../formats/delta/superblock.js';
 import { xzUnpackedSize } from '../../../formats/delta/xz.js';
 import { MAX_PART_SIZE, MAX_XZ_MEMORY, MiB, tooLarge } from '../../../formats/limits.js';
 import { xzDecode } from '../../../native/compression.js';
-import { withDescriptor, writeAll } from '../../../native/files.js';
+import { closing, withDescriptor, writeAll } from '../../../native/files.js';
 import { MappedFile, releaseMemory } from '../../../native/mapping.js';
 import { asOwnerOf } from '../../../native/owner.js';
 import type { Receiver } from '../../../store/write/ingest.js';
@@ -94,7 +94,7 @@ export class PartLoader {
   }
 
   async #unpack(path: string, signal: AbortSignal, use: (body: PartBody) => Promise<void>): Promise<void> {
-    const size = await withMapping(path, async (file) => {
+    const size = await closing(MappedFile.open(path), async (file) => {
       if (file.bytes[0] === XZ) return xzUnpackedSize(file.bytes.subarray(1));
       if (file.bytes[0] !== 0) throw malformed('it has an unknown kind of compression');
       await use({ bytes: file.bytes.subarray(1), mapping: file });
@@ -138,7 +138,7 @@ export class PartLoader {
     try {
       rmSync(unpacked);
       await this.#decode(path, fd, size, signal);
-      await withMapping(`/proc/self/fd/${fd}`, (file) => use({ bytes: file.bytes, mapping: file }));
+      await closing(MappedFile.open(`/proc/self/fd/${fd}`), (file) => use({ bytes: file.bytes, mapping: file }));
     } finally {
       closeSync(fd);
       transaction.space.release(size);
@@ -163,14 +163,5 @@ export class PartLoader {
       this.#idleDictionaries.push(dictionary);
       release();
     }
-  }
-}
-
-async function withMapping<T>(path: string, use: (file: MappedFile) => Promise<T>): Promise<T> {
-  const file = MappedFile.open(path);
-  try {
-    return await use(file);
-  } finally {
-    file.close();
   }
 }
