@@ -1,23 +1,3 @@
-export type { LocalChanges } from './boot/changes.js';
-export type { DeployResult } from './boot/deploy.js';
-export type { EtcSync } from './boot/late-changes.js';
-export type { BootOptions } from './boot/machine.js';
-export type { DeployOptions } from './boot/plan.js';
-export type { PreparedBoot } from './boot/prepare-boot.js';
-export type { DeploymentStatus, Status } from './boot/status.js';
-export type { Blessing } from './boot/versions.js';
-export { CfstoreError, type ErrorCode } from './errors.js';
-export type { DeltaName } from './formats/delta/names.js';
-export type { PlainValue } from './formats/gvariant/plain.js';
-export type { Algorithm, Checksum, VerityDigest } from './formats/ids.js';
-export type { Part } from './formats/ostree/partial-commit.js';
-export type { Engine, Signer } from './formats/ostree/signatures.js';
-export { computeVerityDigest } from './formats/verity.js';
-export type { Conflict } from './image/changes/carry.js';
-export type { CheckoutOptions, CheckoutResult } from './image/checkout.js';
-export { type DumpOptions, dumpImage, listImageObjects } from './image/dumps.js';
-export type { DirectoryImageOptions } from './image/from-directory.js';
-export type { CommitImage, Image, ImageOptions, Layout } from './image/images.js';
 export {
   addRemote,
   applyDelta,
@@ -76,7 +56,27 @@ export {
   untag,
   updateCache,
   why,
-} from './library/functions.js';
+} from './api/functions.js';
+export type { LocalChanges } from './boot/changes.js';
+export type { DeployResult } from './boot/deploy.js';
+export type { EtcSync } from './boot/late-changes.js';
+export type { BootOptions } from './boot/machine.js';
+export type { DeployOptions } from './boot/plan.js';
+export type { PreparedBoot } from './boot/prepare-boot.js';
+export type { DeploymentStatus, Status } from './boot/status.js';
+export type { Blessing } from './boot/versions.js';
+export { CfstoreError, type ErrorCode } from './errors.js';
+export type { DeltaName } from './formats/delta/names.js';
+export type { PlainValue } from './formats/gvariant/plain.js';
+export type { Algorithm, Checksum, VerityDigest } from './formats/ids.js';
+export type { Part } from './formats/ostree/partial-commit.js';
+export type { Engine, Signer } from './formats/ostree/signatures.js';
+export { computeVerityDigest } from './formats/verity.js';
+export type { Conflict } from './image/changes/carry.js';
+export type { CheckoutOptions, CheckoutResult } from './image/checkout.js';
+export { type DumpOptions, dumpImage, listImageObjects } from './image/dumps.js';
+export type { DirectoryImageOptions } from './image/from-directory.js';
+export type { CommitImage, Image, ImageOptions, Layout } from './image/images.js';
 export type { MountOptions, MountResult } from './mount/mount.js';
 export type { UnmountOptions } from './mount/unmount.js';
 export type { MessageEvent, OperationEvent, OperationOptions, ProgressEvent } from './operation.js';
