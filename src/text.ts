@@ -86,10 +86,3 @@ export function sum<T>(items: Iterable<T>, amountOf: (item: T) => number): numbe
   for (const item of items) total += amountOf(item);
   return total;
 }
-
-/** Bytes from text such as `500`, `64k`, `1.5MB` or `2GiB`, or undefined. Units without the `i` are decimal. */
-export function parseSize(text: string): number | undefined {
-  const [, amount, prefix = '', binary] = /^(\d+(?:\.\d+)?) ?(?:([kmgt])(i?))?b?$/i.exec(text.trim()) ?? [];
-  const power = prefix ? 'kmgt'.indexOf(prefix.toLowerCase()) + 1 : 0;
-  return amount === undefined ? undefined : Math.round(Number(amount) * (binary ? 1024 : 1000) ** power);
-}

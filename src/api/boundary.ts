@@ -1,21 +1,39 @@
 /* What stands between a program and each function: its options are checked, and its messages name those and not flags. */
+
+import { CfstoreError } from '../errors.js';
 import type { OperationEvent } from '../operation.js';
-import { type Kind, readOptions, readValue } from './options.js';
+import { readValue } from '../options/check.js';
+import type { TableName } from '../options/table.js';
+import { readOptions } from './options.js';
 import { rewordError, rewordEvent } from './wording.js';
 
 type Operation<Result> = (...args: never[]) => Result;
 
-/** After the function itself: the position of its options, their schema, and whether a source or a list of refs comes before them. */
-type Signature = [at: number, schema: Record<string, Kind>, more?: { hasSource?: boolean; hasRefs?: boolean }];
+/** An argument that comes before the options. `?` makes it optional, and `other` is for the function itself to check. */
+type Parameter = `${'repository' | 'text' | 'name' | 'path'}${'' | '?'}` | 'refs' | 'other';
+type Signature = [parameters: Parameter[], table?: TableName];
 
-function call<Result>(operation: Operation<Result>, [at, schema, more]: Signature, given: unknown[]): Result {
-  const args = [...given];
-  const options = readOptions(operation.name, schema, args[at]);
+function readArgument(label: string, parameter: Parameter, given: unknown): unknown {
+  if (parameter === 'other') return given;
+  if (parameter === 'refs') return readValue(label, { kind: 'text', many: true }, given ?? []);
+  if (parameter.endsWith('?') && (given === undefined || given === null)) return undefined;
+  const kind = parameter.replace('?', '') as 'repository' | 'text' | 'name' | 'path';
+  if (kind !== 'repository') return readValue(label, { kind }, given);
+  if (typeof Object(given).path === 'string') return given;
+  throw new CfstoreError('USAGE', `${label} must be a repository`, 'Get one from openRepository or initRepository.');
+}
+
+function call<Result>(
+  operation: Operation<Result>,
+  [parameters, table = 'operation']: Signature,
+  given: unknown[],
+): Result {
+  const { name } = operation;
+  const options = readOptions(name, table, given[parameters.length]);
   const { onEvent } = options;
-  args[at] = onEvent ? { ...options, onEvent: (event: OperationEvent): void => onEvent(rewordEvent(event)) } : options;
-  if (more?.hasRefs) args[at - 1] = readValue(`the refs of ${operation.name}`, 'texts', args[at - 1] ?? []);
-  if (more?.hasSource && args[1] instanceof URL) args[1] = args[1].href;
-  return operation(...(args as never[]));
+  if (onEvent) options.onEvent = (event: OperationEvent): void => onEvent(rewordEvent(event));
+  const args = parameters.map((parameter, at) => readArgument(`argument ${at + 1} of ${name}`, parameter, given[at]));
+  return operation(...([...args, options] as never[]));
 }
 
 function named<Wrapped>({ name }: Operation<unknown>, wrapper: (...args: unknown[]) => unknown): Wrapped {

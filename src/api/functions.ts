@@ -1,4 +1,4 @@
-/* The functions that take options, as programs get them. Each is documented where it is written. */
+/* The functions that take options, as programs get them, with their arguments and their tables. Each is documented where it is written. */
 import * as changes from '../boot/changes.js';
 import * as deploys from '../boot/deploy.js';
 import * as lateChanges from '../boot/late-changes.js';
@@ -34,91 +34,111 @@ import * as refs from '../store/refs/refs.js';
 import * as revisions from '../store/refs/revisions.js';
 import * as repositories from '../store/repository.js';
 import { exposeAsync, exposeGenerator, exposeSync } from './boundary.js';
-import { SCHEMAS } from './schemas.js';
 
-const PULL = { hasSource: true, hasRefs: true };
+const REPO = 'repository';
 
-export const deploy: typeof deploys.deploy = exposeAsync(deploys.deploy, 2, SCHEMAS.deploy);
-export const bless: typeof versions.bless = exposeAsync(versions.bless, 1, SCHEMAS.boot);
-export const pin: typeof versions.pin = exposeAsync(versions.pin, 2, SCHEMAS.operation);
-export const unpin: typeof versions.unpin = exposeAsync(versions.unpin, 2, SCHEMAS.operation);
-export const syncEtc: typeof lateChanges.syncEtc = exposeAsync(lateChanges.syncEtc, 1, SCHEMAS.operation);
-export const listChanges: typeof changes.listChanges = exposeAsync(changes.listChanges, 2, SCHEMAS.operation);
-export const dropChanges: typeof changes.dropChanges = exposeAsync(changes.dropChanges, 2, SCHEMAS.operation);
-export const prepareBoot: typeof boot.prepareBoot = exposeAsync(boot.prepareBoot, 2, SCHEMAS.operation);
-export const releaseBoot: typeof boot.releaseBoot = exposeAsync(boot.releaseBoot, 2, SCHEMAS.operation);
-export const checkout: typeof checkouts.checkout = exposeAsync(checkouts.checkout, 3, SCHEMAS.checkout);
-export const imageFromDump: typeof dumps.imageFromDump = exposeSync(dumps.imageFromDump, 1, SCHEMAS.dump);
+export const deploy: typeof deploys.deploy = exposeAsync(deploys.deploy, [REPO, 'text?'], 'deploy');
+export const bless: typeof versions.bless = exposeAsync(versions.bless, [REPO], 'boot');
+export const pin: typeof versions.pin = exposeAsync(versions.pin, [REPO, 'text?']);
+export const unpin: typeof versions.unpin = exposeAsync(versions.unpin, [REPO, 'text?']);
+export const syncEtc: typeof lateChanges.syncEtc = exposeAsync(lateChanges.syncEtc, [REPO]);
+export const listChanges: typeof changes.listChanges = exposeAsync(changes.listChanges, [REPO, 'path?']);
+export const dropChanges: typeof changes.dropChanges = exposeAsync(changes.dropChanges, [REPO, 'path']);
+export const prepareBoot: typeof boot.prepareBoot = exposeAsync(boot.prepareBoot, [REPO, 'text']);
+export const releaseBoot: typeof boot.releaseBoot = exposeAsync(boot.releaseBoot, [REPO, 'text']);
+export const checkout: typeof checkouts.checkout = exposeAsync(checkouts.checkout, [REPO, 'text', 'path'], 'checkout');
+export const imageFromDump: typeof dumps.imageFromDump = exposeSync(dumps.imageFromDump, ['other'], 'dump');
 export const imageFromDirectory: typeof directories.imageFromDirectory = exposeAsync(
   directories.imageFromDirectory,
-  1,
-  SCHEMAS.directoryImage,
+  ['path'],
+  'directoryImage',
 );
-export const getImage: typeof images.getImage = exposeAsync(images.getImage, 2, SCHEMAS.image);
-export const mount: typeof mounts.mount = exposeAsync(mounts.mount, 3, SCHEMAS.mount);
-export const unmount: typeof unmounts.unmount = exposeSync(unmounts.unmount, 1, SCHEMAS.unmount);
-export const commitDirectory: typeof commits.commitDirectory = exposeAsync(commits.commitDirectory, 2, SCHEMAS.commit);
-export const commitRevision: typeof commits.commitRevision = exposeAsync(commits.commitRevision, 2, SCHEMAS.commit);
-export const commitTarball: typeof commits.commitTarball = exposeAsync(commits.commitTarball, 2, SCHEMAS.commitTarball);
+export const getImage: typeof images.getImage = exposeAsync(images.getImage, [REPO, 'text'], 'image');
+export const mount: typeof mounts.mount = exposeAsync(mounts.mount, [REPO, 'text', 'path'], 'mount');
+export const unmount: typeof unmounts.unmount = exposeSync(unmounts.unmount, ['path'], 'unmount');
+export const commitDirectory: typeof commits.commitDirectory = exposeAsync(
+  commits.commitDirectory,
+  [REPO, 'path'],
+  'commit',
+);
+export const commitRevision: typeof commits.commitRevision = exposeAsync(
+  commits.commitRevision,
+  [REPO, 'text'],
+  'commit',
+);
+export const commitTarball: typeof commits.commitTarball = exposeAsync(
+  commits.commitTarball,
+  [REPO, 'other'],
+  'commitTarball',
+);
 export const generateDelta: typeof generation.generateDelta = exposeAsync(
   generation.generateDelta,
-  1,
-  SCHEMAS.generateDelta,
+  [REPO],
+  'generateDelta',
 );
-export const promote: typeof publishing.promote = exposeAsync(publishing.promote, 3, SCHEMAS.promote);
-export const publish: typeof publishing.publish = exposeAsync(publishing.publish, 3, SCHEMAS.publish, {
-  hasRefs: true,
-});
-export const applyDelta: typeof offline.applyDelta = exposeAsync(offline.applyDelta, 2, SCHEMAS.applyDelta);
-export const pull: typeof pulls.pull = exposeAsync(pulls.pull, 3, SCHEMAS.pull, PULL);
-export const planPull: typeof pulls.planPull = exposeAsync(pulls.planPull, 3, SCHEMAS.pull, PULL);
-export const checkForUpdates: typeof pulls.checkForUpdates = exposeAsync(pulls.checkForUpdates, 3, SCHEMAS.pull, PULL);
-export const repair: typeof repairs.repair = exposeAsync(repairs.repair, 1, SCHEMAS.repair);
-export const listDeltas: typeof deltas.listDeltas = exposeAsync(deltas.listDeltas, 2, SCHEMAS.inspect, {
-  hasSource: true,
-});
-export const showDelta: typeof deltas.showDelta = exposeAsync(deltas.showDelta, 3, SCHEMAS.inspect, {
-  hasSource: true,
-});
-export const addRemote: typeof remotes.addRemote = exposeAsync(remotes.addRemote, 3, SCHEMAS.addRemote);
-export const setRemoteUrl: typeof remotes.setRemoteUrl = exposeAsync(remotes.setRemoteUrl, 3, SCHEMAS.setUrl);
+export const promote: typeof publishing.promote = exposeAsync(publishing.promote, ['name', 'name', 'name'], 'promote');
+export const publish: typeof publishing.publish = exposeAsync(
+  publishing.publish,
+  ['repository?', 'name', 'refs'],
+  'publish',
+);
+export const applyDelta: typeof offline.applyDelta = exposeAsync(offline.applyDelta, [REPO, 'path'], 'applyDelta');
+export const pull: typeof pulls.pull = exposeAsync(pulls.pull, [REPO, 'name', 'refs'], 'pull');
+export const planPull: typeof pulls.planPull = exposeAsync(pulls.planPull, [REPO, 'name', 'refs'], 'pull');
+export const checkForUpdates: typeof pulls.checkForUpdates = exposeAsync(
+  pulls.checkForUpdates,
+  [REPO, 'name', 'refs'],
+  'pull',
+);
+export const repair: typeof repairs.repair = exposeAsync(repairs.repair, [REPO], 'repair');
+export const listDeltas: typeof deltas.listDeltas = exposeAsync(deltas.listDeltas, [REPO, 'name'], 'inspect');
+export const showDelta: typeof deltas.showDelta = exposeAsync(deltas.showDelta, [REPO, 'name', 'text?'], 'inspect');
+export const addRemote: typeof remotes.addRemote = exposeAsync(remotes.addRemote, [REPO, 'text', 'name'], 'addRemote');
+export const setRemoteUrl: typeof remotes.setRemoteUrl = exposeAsync(
+  remotes.setRemoteUrl,
+  [REPO, 'text', 'name'],
+  'setUrl',
+);
 export const importRemoteKeys: typeof remotes.importRemoteKeys = exposeAsync(
   remotes.importRemoteKeys,
-  2,
-  SCHEMAS.importKeys,
+  [REPO, 'text'],
+  'importKeys',
 );
 export const listRemoteRefs: typeof remotes.listRemoteRefs = exposeAsync(
   remotes.listRemoteRefs,
-  2,
-  SCHEMAS.listRemoteRefs,
-  { hasSource: true },
+  [REPO, 'name'],
+  'listRemoteRefs',
 );
-export const removeRemote: typeof remotes.removeRemote = exposeAsync(remotes.removeRemote, 2, SCHEMAS.operation);
-export const showRemote: typeof remotes.showRemote = exposeAsync(remotes.showRemote, 2, SCHEMAS.operation);
-export const readFile: typeof contents.readFile = exposeGenerator(contents.readFile, 3, SCHEMAS.operation);
-export const diff: typeof diffs.diff = exposeAsync(diffs.diff, 3, SCHEMAS.operation);
-export const listFiles: typeof lists.listFiles = exposeAsync(lists.listFiles, 2, SCHEMAS.list);
-export const log: typeof logs.log = exposeAsync(logs.log, 2, SCHEMAS.log);
-export const showCommit: typeof show.showCommit = exposeAsync(show.showCommit, 2, SCHEMAS.operation);
+export const removeRemote: typeof remotes.removeRemote = exposeAsync(remotes.removeRemote, [REPO, 'text']);
+export const showRemote: typeof remotes.showRemote = exposeAsync(remotes.showRemote, [REPO, 'text']);
+export const readFile: typeof contents.readFile = exposeGenerator(contents.readFile, [REPO, 'text', 'text']);
+export const diff: typeof diffs.diff = exposeAsync(diffs.diff, [REPO, 'text', 'text']);
+export const listFiles: typeof lists.listFiles = exposeAsync(lists.listFiles, [REPO, 'text'], 'list');
+export const log: typeof logs.log = exposeAsync(logs.log, [REPO, 'text'], 'log');
+export const showCommit: typeof show.showCommit = exposeAsync(show.showCommit, [REPO, 'text']);
 export const readCommitMetadata: typeof show.readCommitMetadata = exposeAsync(
   show.readCommitMetadata,
-  3,
-  SCHEMAS.metadata,
+  [REPO, 'text', 'text'],
+  'metadata',
 );
-export const cacheLookup: typeof cache.cacheLookup = exposeAsync(cache.cacheLookup, 2, SCHEMAS.operation);
-export const cacheStats: typeof cache.cacheStats = exposeAsync(cache.cacheStats, 1, SCHEMAS.operation);
-export const compactCache: typeof cache.compactCache = exposeAsync(cache.compactCache, 1, SCHEMAS.operation);
-export const updateCache: typeof cache.updateCache = exposeAsync(cache.updateCache, 1, SCHEMAS.operation);
-export const fsck: typeof checks.fsck = exposeAsync(checks.fsck, 1, SCHEMAS.fsck);
-export const gc: typeof garbage.gc = exposeAsync(garbage.gc, 1, SCHEMAS.gc);
-export const diskUsage: typeof usage.diskUsage = exposeAsync(usage.diskUsage, 1, SCHEMAS.operation);
-export const why: typeof usage.why = exposeAsync(usage.why, 2, SCHEMAS.operation);
-export const initRepository: typeof init.initRepository = exposeAsync(init.initRepository, 1, SCHEMAS.init);
-export const history: typeof generations.history = exposeAsync(generations.history, 2, SCHEMAS.operation);
-export const rollback: typeof generations.rollback = exposeAsync(generations.rollback, 2, SCHEMAS.operation);
-export const listRefs: typeof refs.listRefs = exposeAsync(refs.listRefs, 1, SCHEMAS.operation);
-export const tag: typeof refs.tag = exposeAsync(refs.tag, 3, SCHEMAS.operation);
-export const untag: typeof refs.untag = exposeAsync(refs.untag, 2, SCHEMAS.operation);
-export const revParse: typeof revisions.revParse = exposeAsync(revisions.revParse, 2, SCHEMAS.operation);
-export const openRepository: typeof repositories.openRepository = exposeSync(repositories.openRepository, 1, {});
-export const status: typeof report.status = exposeAsync(report.status, 1, SCHEMAS.boot);
+export const cacheLookup: typeof cache.cacheLookup = exposeAsync(cache.cacheLookup, [REPO, 'text']);
+export const cacheStats: typeof cache.cacheStats = exposeAsync(cache.cacheStats, [REPO]);
+export const compactCache: typeof cache.compactCache = exposeAsync(cache.compactCache, [REPO]);
+export const updateCache: typeof cache.updateCache = exposeAsync(cache.updateCache, [REPO]);
+export const fsck: typeof checks.fsck = exposeAsync(checks.fsck, [REPO], 'fsck');
+export const gc: typeof garbage.gc = exposeAsync(garbage.gc, [REPO], 'gc');
+export const diskUsage: typeof usage.diskUsage = exposeAsync(usage.diskUsage, [REPO]);
+export const why: typeof usage.why = exposeAsync(usage.why, [REPO, 'text']);
+export const initRepository: typeof init.initRepository = exposeAsync(init.initRepository, ['path?'], 'init');
+export const history: typeof generations.history = exposeAsync(generations.history, [REPO, 'text']);
+export const rollback: typeof generations.rollback = exposeAsync(generations.rollback, [REPO, 'text']);
+export const listRefs: typeof refs.listRefs = exposeAsync(refs.listRefs, [REPO]);
+export const tag: typeof refs.tag = exposeAsync(refs.tag, [REPO, 'text', 'text']);
+export const untag: typeof refs.untag = exposeAsync(refs.untag, [REPO, 'text']);
+export const revParse: typeof revisions.revParse = exposeAsync(revisions.revParse, [REPO, 'text']);
+export const openRepository: typeof repositories.openRepository = exposeSync(
+  repositories.openRepository,
+  ['path?'],
+  'none',
+);
+export const status: typeof report.status = exposeAsync(report.status, [REPO], 'boot');

@@ -2,7 +2,7 @@
 import { CfstoreError } from '../errors.js';
 import type { OperationEvent } from '../operation.js';
 import { PartialPullError } from '../pull/report.js';
-import { ALL_OPTIONS } from './schemas.js';
+import { ALL_OPTIONS } from './options.js';
 
 /** What is in quotes is a name, or a command line to run. */
 const QUOTED_OR_FLAG = /"[^"]*"|(?<=^|[\s(])--(no-)?([a-z][a-z\d-]*)/g;

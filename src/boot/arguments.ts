@@ -1,6 +1,8 @@
 /* The kernel arguments of a new entry. */
+
 import { CfstoreError } from '../errors.js';
 import { addArguments, argumentName, divideArguments, splitArguments } from '../formats/loader/command-line.js';
+import type { Options } from '../options/table.js';
 import { quote } from '../text.js';
 
 /** Names the entry, since two may have one image. */
@@ -15,12 +17,7 @@ const RESTART_AFTER_PANIC = 'panic=10';
 /** COMMAND_LINE_SIZE on x86-64 and arm64, less room for what a boot loader adds. The kernel drops the rest. */
 const MAX_LENGTH = 2048 - 256;
 
-export interface ArgumentOptions {
-  /** Kernel arguments to add. Each takes the place of those that have its name. */
-  karg?: readonly string[] | undefined;
-  /** Kernel arguments to leave out, each by its name or as NAME=VALUE. */
-  dropKarg?: readonly string[] | undefined;
-}
+export type ArgumentOptions = Pick<Options<'deploy'>, 'karg' | 'dropKarg'>;
 
 export function machineArguments(all: readonly string[]): string[] {
   return all.filter((argument) => !OF_ONE_VERSION.test(argumentName(argument)));

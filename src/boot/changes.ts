@@ -99,7 +99,6 @@ function withChangesAt(
   use: (writable: Writable, changes: LocalChange[], above: LocalChange | undefined) => LocalChanges,
 ): Promise<LocalChanges> {
   return withLock(repository, 'shared', options, () => {
-    if (given === '') throw new CfstoreError('USAGE', 'the path is empty');
     const path = withRealParents(resolve(given));
     const writable = findWritable(repository, path);
     const inner = encodeUtf8(path.slice(writable.target.length));

@@ -19,12 +19,10 @@ import type { DeploymentState } from './deployments.js';
 import { prepareEtc } from './etc.js';
 import { catchUp, refreshWaiting } from './late-changes.js';
 import { changingMachine, isSameBoot, Machine } from './machine.js';
-import { DEFAULT_TRIES, type DeployOptions, type DeployPlan, findTarget, planDeploy, type Target } from './plan.js';
+import { type DeployOptions, type DeployPlan, findTarget, planDeploy, type Target } from './plan.js';
 import { writeRecord } from './record.js';
 import { startTrial } from './trials.js';
 import { foreignLabels } from './u-boot.js';
-
-const MAX_TRIES = 99;
 
 /** After a dry run, this is what would happen. */
 export interface DeployResult {
@@ -57,9 +55,7 @@ export async function deploy(
   revision?: string,
   options: DeployOptions = {},
 ): Promise<DeployResult> {
-  const { tries = DEFAULT_TRIES, dryRun = false } = options;
-  if (!Number.isInteger(tries) || tries < 1 || tries > MAX_TRIES)
-    throw new CfstoreError('USAGE', `--tries must be a whole number from 1 to ${MAX_TRIES}`);
+  const { dryRun = false } = options;
   const edit = argumentEditor(options);
   const context = revision === undefined ? 'cannot deploy' : `cannot deploy ${quote(revision)}`;
 

@@ -1,4 +1,5 @@
 /* One look at a disk that boots and at its boot partition, and the steps that change which versions they hold. */
+
 import { existsSync } from 'node:fs';
 import { basename } from 'node:path';
 import { CfstoreError, ifPossible } from '../errors.js';
@@ -6,7 +7,7 @@ import type { Checksum, VerityDigest } from '../formats/ids.js';
 import { argumentValue, splitArguments } from '../formats/loader/command-line.js';
 import { type BootCounter, formatEntryName, type LoaderEntry } from '../formats/loader/entry.js';
 import { metadataText } from '../formats/ostree/commit.js';
-import type { OperationOptions } from '../operation.js';
+import type { Options } from '../options/table.js';
 import { readCommit } from '../store/commits.js';
 import { bootedImage, bootRef, readCommandLine } from '../store/in-use/boot.js';
 import { readRefCommit } from '../store/refs/ref-names.js';
@@ -24,10 +25,7 @@ import { EXTLINUX, foreignLabels, writeExtlinux } from './u-boot.js';
 /** An older failure is of a commit that a pull would refuse as a downgrade. */
 const MAX_FAILURES = 32;
 
-export interface BootOptions extends OperationOptions {
-  /** Where the boot partition is mounted. By default it is looked for at /boot, /efi and /boot/efi. */
-  boot?: string | undefined;
-}
+export type BootOptions = Options<'boot'>;
 
 export function runningImage(state: BootState, record: DeployRecord | null): VerityDigest | null {
   const image = bootedImage(state.repository);

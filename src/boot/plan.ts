@@ -1,4 +1,5 @@
 /* Decides what a deploy does. It changes nothing, so a dry run is the same code, and so is every refusal. */
+
 import { CfstoreError } from '../errors.js';
 import type { Checksum, VerityDigest } from '../formats/ids.js';
 import { argumentValue } from '../formats/loader/command-line.js';
@@ -8,31 +9,22 @@ import type { CommitTree } from '../formats/repository/commit-tree.js';
 import type { PackedSplitstream } from '../formats/repository/splitstream.js';
 import { predictImage } from '../mount/prepare.js';
 import { warn } from '../operation.js';
+import type { Options } from '../options/table.js';
 import { kernelArgument } from '../store/in-use/boot.js';
 import { abbreviate, formatSize, quote, sum } from '../text.js';
-import { type ArgumentOptions, carriedArguments, entryOptions } from './arguments.js';
+import { carriedArguments, entryOptions } from './arguments.js';
 import { collectBootFiles } from './boot-files.js';
 import { type Content, findContent, headOf } from './content.js';
 import { type Deployment, entryName, readEntry } from './deployments.js';
-import { type BootOptions, isSameBoot, Machine } from './machine.js';
+import { isSameBoot, Machine } from './machine.js';
 import { findOstreeOrigin, isOwnDisk, type Origin, originOf } from './origin.js';
 import { ENTRIES } from './partition.js';
-import type { Failure, Loader } from './record.js';
+import type { Failure } from './record.js';
 import { checkDeployable, openWholeCommit } from './requirements.js';
 
-export const DEFAULT_TRIES = 3;
+const DEFAULT_TRIES = 3;
 
-export interface DeployOptions extends BootOptions, ArgumentOptions {
-  /** How often the boot loader tries the new version before it falls back: 1 to 99, by default 3. */
-  tries?: number | undefined;
-  /** By default `extlinux` if the boot partition has a folder of that name. It is fixed by the first deploy. */
-  loader?: Loader | undefined;
-  /** Deploys a version that has failed to boot, or to a boot partition that has been replaced. */
-  force?: boolean | undefined;
-  /** Makes such a version no error, but a result with `skipped`. */
-  skipFailed?: boolean | undefined;
-  dryRun?: boolean | undefined;
-}
+export type DeployOptions = Options<'deploy'>;
 
 /** The version to deploy. */
 export interface Target {

@@ -1,7 +1,6 @@
-import { type Command, Help, type HelpConfiguration, Option } from 'commander';
+import { type Command, Help, type HelpConfiguration } from 'commander';
 import { CfstoreError } from '../errors.js';
 import { quote, suggest } from '../text.js';
-import { nonEmpty } from './parsers.js';
 import { wrap } from './terminal.js';
 
 /** Below this, a description goes under its term. */
@@ -92,13 +91,3 @@ export const helpLayout: HelpConfiguration = {
     return [`  ${term}`, ...wrap(description, width - 6).map((line) => `      ${line}`)].join('\n');
   },
 };
-
-export function layoutOption(): Option {
-  const description = 'store mounts from this repository; ostree is the image that libostree builds';
-  return new Option('--layout <name>', description).choices(['store', 'ostree']).default('store');
-}
-
-export function bootOption(): Option {
-  const description = 'where the boot partition is mounted (default: /boot, /efi or /boot/efi)';
-  return new Option('--boot <dir>', description).argParser(nonEmpty);
-}

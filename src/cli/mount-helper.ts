@@ -4,7 +4,7 @@ import { CfstoreError } from '../errors.js';
 import { describeMount } from './commands/mount.js';
 import type { Context } from './context.js';
 import { REVISION } from './help.js';
-import { collect } from './parsers.js';
+import { collect } from './options.js';
 
 const [EXIT_INVOCATION, EXIT_INTERNAL, EXIT_INTERRUPTED, EXIT_MOUNT_FAILED] = [1, 4, 8, 32];
 const STATUSES: Record<string, number | undefined> = {

@@ -40,7 +40,7 @@ import { untagCommand } from './commands/untag.js';
 import { whyCommand } from './commands/why.js';
 import type { Context } from './context.js';
 import { addGroupExamples, addHelpCommand, examples, helpLayout } from './help.js';
-import { nonEmpty, seconds } from './parsers.js';
+import { addOptions, refuseEmptyPlaces } from './options.js';
 import { PROGRESS_STYLES } from './reporter.js';
 
 /** In the order of the help. Each loads its part of the library only when it runs, so that start-up stays short. */
@@ -89,7 +89,7 @@ export function createProgram(context: Context): Command {
   const program = new Command('cfstore')
     .description('Pull OSTree commits into a composefs repository, and mount them as EROFS images.')
     .version(packageVersion())
-    .option('--repo <dir>', 'the repository (default: $CFSTORE_REPO, else where cfsctl looks)', nonEmpty)
+    .option('--repo <dir>', 'the repository (default: $CFSTORE_REPO, else where cfsctl looks)')
     .option('--json', 'print the result, or the error, as one JSON document')
     .addOption(new Option('-q, --quiet', 'print only results, warnings and errors').conflicts('verbose'))
     .option('-v, --verbose', 'print a stack trace with an error')
@@ -98,7 +98,6 @@ export function createProgram(context: Context): Command {
         PROGRESS_STYLES,
       ),
     )
-    .option('--lock-timeout <seconds>', "give up if the repository's lock is not free by then", seconds)
     .addHelpText(
       'after',
       examples('pull --gpg-key key.asc https://example.org/repo os/base', 'mount os/base /mnt/base'),
@@ -106,6 +105,10 @@ export function createProgram(context: Context): Command {
     .configureHelp(helpLayout)
     .configureOutput({ outputError: () => {} })
     .exitOverride();
+  addOptions(program, 'locking').hook('preAction', (_, command) => {
+    refuseEmptyPlaces(command);
+    Object.assign(command.opts(), context.operation);
+  });
   context.globals = program.opts();
   for (const define of COMMANDS) define(program, context);
   addGroupExamples(program);

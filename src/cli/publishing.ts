@@ -1,12 +1,14 @@
 /* What `commit`, `publish`, `promote` and `delta generate` share. */
-import { type Command, InvalidArgumentError } from 'commander';
+
+import { type Command, Option } from 'commander';
 import type { DeltaName } from '../formats/delta/names.js';
 import type { OperationOptions } from '../operation.js';
+import type { TableName } from '../options/table.js';
 import type { PublishResult } from '../publish/publish.js';
 import type { SigningOptions } from '../publish/signing.js';
 import { abbreviate, formatSize, plural, printable } from '../text.js';
 import type { Context } from './context.js';
-import { collect, nonEmpty, seconds } from './parsers.js';
+import { addOptions, collect } from './options.js';
 import type { SigningFlags } from './secrets.js';
 
 /** An operation's options as the parser gives them. */
@@ -25,42 +27,17 @@ export async function optionsOf<Options>(
   );
 }
 
-/** For a `KEY=VALUE` option that may be repeated. */
-export function addPair(text: string, earlier: [string, string][] = []): [string, string][] {
-  const equals = text.indexOf('=');
-  if (equals < 1) throw new InvalidArgumentError('It must be KEY=VALUE.');
-  return [...earlier, [text.slice(0, equals), text.slice(equals + 1)]];
-}
-
 export function destinationCommand(program: Command, name: string, description: string): Command {
-  return program
-    .command(name)
-    .description(description)
-    .argument('<dest>', 'its directory, or s3://BUCKET/PREFIX', nonEmpty);
+  return program.command(name).description(description).argument('<dest>', 'its directory, or s3://BUCKET/PREFIX');
 }
 
-export function addTurnOptions(command: Command): Command {
-  return command
-    .option('--dry-run', 'say what would be done, and change nothing')
-    .option(
-      '--lease-time <seconds>',
-      'how long this job, if it dies, keeps others from a bucket (default: 20)',
-      seconds,
-    );
-}
-
-export function addSigningOptions(command: Command): Command {
-  return command
-    .optionsGroup('Signing:')
-    .option('--gpg-sign <key>', 'sign with this GPG key', collect)
-    .option('--gpg-homedir <dir>', 'where gpg keeps it', nonEmpty)
-    .option('--gpg-secret-key <source>', 'sign with this exported GPG key: a file, - or env:NAME', collect)
-    .option('--ed25519-sign <source>', 'sign with this ed25519 secret key: a file, - or env:NAME', collect)
-    .option('--passphrase <source>', 'where the passphrase of the keys is: a file, - or env:NAME', nonEmpty)
-    .option('--ed25519-signer <command>', 'have this shell command sign its input', collect)
-    .option('--ed25519-signer-key <file>', 'the public key of that signer', collect)
-    .option('--no-sign', 'let an unsigned summary or commit replace a signed one')
-    .option('--allow-lockout', 'go on though clients that pull today would refuse the result');
+/** A table with the options for signing. An outside signer takes two flags, which `readSigningFlags` joins. */
+export function addSigning(command: Command, table: TableName): Command {
+  const signer = (flags: string, help: string): Option =>
+    new Option(flags, help).argParser(collect).helpGroup('Signing:');
+  return addOptions(command, table)
+    .addOption(signer('--ed25519-signer <command>', 'have this shell command sign its input'))
+    .addOption(signer('--ed25519-signer-key <file>', 'the public key of that signer'));
 }
 
 export function describePublish(result: PublishResult): string[] {

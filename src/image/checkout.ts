@@ -19,7 +19,8 @@ import { MiB } from '../formats/limits.js';
 import type { CommitTree } from '../formats/repository/commit-tree.js';
 import type { StoredFile } from '../formats/repository/stored-object.js';
 import { setXattr } from '../native/xattrs.js';
-import { type OperationOptions, progressReporter } from '../operation.js';
+import { progressReporter } from '../operation.js';
+import type { Options } from '../options/table.js';
 import { checkContents } from '../store/browse/contents.js';
 import { childrenOf, findPath, isFile, openRevision, type Place, walk } from '../store/browse/paths.js';
 import { withLock } from '../store/lock.js';
@@ -34,12 +35,7 @@ const SET_ID_BITS = 0o6000;
 /** Small files are written faster than the thread pool can be asked, so the event loop gets a turn this often. */
 const FILES_PER_TURN = 64;
 
-export interface CheckoutOptions extends OperationOptions {
-  /** Leaves out owners, xattrs, and the setuid and setgid bits of files. The default for all users but root. */
-  userMode?: boolean | undefined;
-  /** Checks out only this directory of the commit. */
-  subpath?: string | undefined;
-}
+export type CheckoutOptions = Options<'checkout'>;
 
 export interface CheckoutResult {
   commit: Checksum;
@@ -65,7 +61,6 @@ export function checkout(
   options: CheckoutOptions = {},
 ): Promise<CheckoutResult> {
   return withLock(repository, 'shared', options, () => {
-    if (directory === '') throw new CfstoreError('USAGE', 'the name of the directory is empty');
     return checkoutTree(repository, openRevision(repository, revision), resolve(directory), options, revision);
   });
 }

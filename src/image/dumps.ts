@@ -9,14 +9,12 @@ import { MiB, tooLarge } from '../formats/limits.js';
 import { encodeWhole } from '../formats/output.js';
 import { verityDigest } from '../native/hashing.js';
 import { releaseMemory } from '../native/mapping.js';
+import type { Options } from '../options/table.js';
 import type { Image } from './images.js';
 
 export const MAX_DUMP_SIZE: number = 1024 * MiB;
 
-export interface DumpOptions {
-  /** By default 0, or 1 if the tree has a whiteout, as in `mkcomposefs`. */
-  formatVersion?: 0 | 1 | undefined;
-}
+export type DumpOptions = Options<'dump'>;
 
 /** The image that `mkcomposefs --from-file` makes of a dump, which may be gzipped. */
 export function imageFromDump(dump: Buffer, options: DumpOptions = {}): Image {

@@ -1,4 +1,5 @@
 /* The image of a directory, and the store of its files, as `mkcomposefs` makes them. */
+
 import { randomUUID } from 'node:crypto';
 import {
   type BigIntStats,
@@ -32,23 +33,14 @@ import {
 } from '../native/files.js';
 import { type HashResult, hashEach } from '../native/hashing.js';
 import { WORK_THREADS } from '../native/threads.js';
-import { type OperationOptions, progressReporter } from '../operation.js';
+import { progressReporter } from '../operation.js';
+import type { Options } from '../options/table.js';
 import { chunksOf } from '../store/objects.js';
 import { Ingest } from '../store/write/ingest.js';
-import { type DumpOptions, imageOfTable } from './dumps.js';
+import { imageOfTable } from './dumps.js';
 import type { Image } from './images.js';
 
-export interface DirectoryImageOptions extends DumpOptions, OperationOptions {
-  /** Gets the content of each file that is not in the image itself, as `xx/rest` of its digest. */
-  digestStore?: string | undefined;
-  /** Makes every time zero. */
-  useEpoch?: boolean | undefined;
-  /** Leaves out character and block devices. */
-  skipDevices?: boolean | undefined;
-  skipXattrs?: boolean | undefined;
-  /** Keeps only the `user.*` xattrs. */
-  userXattrs?: boolean | undefined;
-}
+export type DirectoryImageOptions = Options<'directoryImage'>;
 
 const SECOND = 1_000_000_000n;
 

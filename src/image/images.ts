@@ -2,7 +2,7 @@ import { ifPossible } from '../errors.js';
 import type { Checksum, VerityDigest } from '../formats/ids.js';
 import { encodeWhole } from '../formats/output.js';
 import { verityDigest } from '../native/hashing.js';
-import type { OperationOptions } from '../operation.js';
+import type { Options } from '../options/table.js';
 import { servedImage } from '../store/commit-images.js';
 import { loadCommit, openCommit, readCommitStream } from '../store/commits.js';
 import { withLock } from '../store/lock.js';
@@ -11,7 +11,7 @@ import { resolveImageOrRevision, resolveRevision } from '../store/refs/revisions
 import type { Repository } from '../store/repository.js';
 import { encodeOstreeImage, encodeStoreImage } from './from-commit.js';
 
-export type Layout = 'store' | 'ostree';
+export type Layout = NonNullable<Options<'image'>['layout']>;
 
 export interface Image {
   /** The fs-verity digest of `bytes`. */
@@ -24,10 +24,7 @@ export interface CommitImage<Commit = Checksum> extends Image {
   layout: Layout;
 }
 
-export interface ImageOptions extends OperationOptions {
-  /** `store`, the default, mounts from this repository. `ostree` is the image that libostree builds. */
-  layout?: Layout | undefined;
-}
+export type ImageOptions = Options<'image'>;
 
 /** An image that no commit has can be named too, and then `commit` is null. */
 export function getImage(

@@ -5,7 +5,8 @@ import { parseImageHeader } from '../formats/erofs/reader.js';
 import type { Checksum, VerityDigest } from '../formats/ids.js';
 import { closing } from '../native/files.js';
 import { MappedFile } from '../native/mapping.js';
-import { type OperationOptions, warn } from '../operation.js';
+import { warn } from '../operation.js';
+import type { Options } from '../options/table.js';
 import { pinImage } from '../store/in-use/pins.js';
 import { identityOf, writeMountRecord } from '../store/in-use/records.js';
 import { hasUpper, imageOfSource, inspectMountPoint, type MountEntry, mountSource } from '../store/in-use/table.js';
@@ -20,19 +21,7 @@ import { isUnwritable, type OpenImage, openImage } from './prepare.js';
 import { detach, explainPrivilege, lacksPrivilege, mayMount } from './unmount.js';
 import { fitUpper, refuseUpperInUse } from './upper.js';
 
-export interface MountOptions extends OperationOptions {
-  /** With both of these the mount is writable, and changes go to `upperdir`. */
-  upperdir?: string | undefined;
-  workdir?: string | undefined;
-  /** In a sealed repository the kernel checks each file's digest, unless this is false. That needs Linux 6.6. */
-  requireVerity?: boolean | undefined;
-  /** Takes the place of the image that is mounted there, if one is. */
-  replace?: boolean | undefined;
-  /** Any of `nosuid`, `nodev`, `noexec` and `context=LABEL`. By default, those of the mount that is replaced. */
-  options?: readonly string[] | undefined;
-  /** Serves the image from a process of its own, read-only. The default for a user who may not mount. */
-  fuse?: boolean | undefined;
-}
+export type MountOptions = Options<'mount'>;
 
 export interface MountResult<Commit = Checksum> extends MountMethod {
   commit: Commit;

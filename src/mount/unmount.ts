@@ -1,15 +1,13 @@
 import { readFileSync } from 'node:fs';
 import { CfstoreError, ifPresent, isSystemError, withContext } from '../errors.js';
 import { unmountFilesystem } from '../native/mount.js';
+import type { Options } from '../options/table.js';
 import { inspectMountPoint, isComposefs, isFuse, type MountEntry } from '../store/in-use/table.js';
 import { unmountFuse } from './fuse/fusermount.js';
 
 const CAP_SYS_ADMIN = 21n;
 
-export interface UnmountOptions {
-  /** Takes it away even while it is in use. Programs keep the files that they have open, and gc spares those. */
-  lazy?: boolean | undefined;
-}
+export type UnmountOptions = Options<'unmount'>;
 
 /** Refuses anything but a composefs mount. Returns the directory's real path. */
 export function unmount(directory: string, { lazy = false }: UnmountOptions = {}): string {

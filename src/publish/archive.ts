@@ -1,4 +1,5 @@
 /* The archive repository that is being published: reading its files, and changing them in an order that clients can follow. */
+
 import { closeSync, openSync } from 'node:fs';
 import { join } from 'node:path';
 import { forEachConcurrently } from '../concurrency.js';
@@ -9,6 +10,7 @@ import * as gv from '../formats/gvariant/codecs.js';
 import { MAX_METADATA_SIZE, tooLarge } from '../formats/limits.js';
 import { readFileUpTo, regularFileSize, withDescriptor, writeAll } from '../native/files.js';
 import type { OperationOptions } from '../operation.js';
+import type { Options } from '../options/table.js';
 import { isArchiveMode, notOstree } from '../remote/sources/source.js';
 import { quote } from '../text.js';
 import { ArchiveObjects } from './archive-objects.js';
@@ -19,10 +21,7 @@ import type { Change, Entry, Storage, Turn } from './storage/storage.js';
 const NEW_CONFIG = '[core]\nrepo_version=1\nmode=archive-z2\nindexed-deltas=true\nno-deltas-in-summary=true\n';
 const REQUESTS_AT_ONCE = 32;
 
-export interface ArchiveOptions extends OperationOptions {
-  /** Works everything out, and changes nothing. */
-  dryRun?: boolean | undefined;
-}
+export type ArchiveOptions = Pick<Options<'destination'>, 'dryRun'> & OperationOptions;
 
 /** A file as this run has it. `file` is a local one with its content, and `source` a path in the storage that has it. */
 interface Known {

@@ -1,4 +1,5 @@
 /* `commit`: stores a directory, a tarball or a stored tree as the commit that `ostree commit` would make of it. */
+
 import { realpathSync, statSync } from 'node:fs';
 import { CfstoreError, damaged } from '../errors.js';
 import { compareStrings, EMPTY, encodeUtf8 } from '../formats/bytes.js';
@@ -10,6 +11,8 @@ import { isRef } from '../formats/ostree/names.js';
 import { refusePart } from '../formats/ostree/partial-commit.js';
 import { CommitTree } from '../formats/repository/commit-tree.js';
 import { encodeStoreImage, ostreeImageDigest } from '../image/from-commit.js';
+import type { Reserve } from '../options/kinds.js';
+import type { Options } from '../options/table.js';
 import { indexNewCommits, tryCacheChange } from '../store/cache/update.js';
 import { loadCommit, missingFiles, type StoredCommit, storeCommit } from '../store/commits.js';
 import { withLock } from '../store/lock.js';
@@ -17,34 +20,15 @@ import { checkRefName, currentCommit } from '../store/refs/ref-names.js';
 import { moveRefs } from '../store/refs/refs.js';
 import { resolveRevision } from '../store/refs/revisions.js';
 import type { Repository } from '../store/repository.js';
-import { defaultReserve, type Reserve } from '../store/write/space.js';
+import { defaultReserve } from '../store/write/space.js';
 import { type Transaction, transact } from '../store/write/transaction.js';
 import { plural, quote } from '../text.js';
 import { isCollectionId } from './archive-refs.js';
 import { storeDirectory } from './commit/directory.js';
-import type { EntryOptions } from './commit/entries.js';
-import type { TarballOptions } from './commit/tarball.js';
 import type { Tarball } from './commit/tarball-input.js';
 import type { BuiltTree } from './commit/tree-builder.js';
 
-export interface CommitOptions extends EntryOptions {
-  ref: string;
-  subject?: string | undefined;
-  body?: string | undefined;
-  /** Strings, in the order given. */
-  metadata?: readonly [key: string, value: string][] | undefined;
-  /** Unix seconds. The default is `$SOURCE_DATE_EPOCH`, else now. */
-  timestamp?: number | undefined;
-  /** A revision, or null for none. The default is what the ref has. */
-  parent?: string | null | undefined;
-  /** More refs that the commit may be pulled as. */
-  bindRef?: readonly string[] | undefined;
-  /** False lets it be pulled as any ref. */
-  bindings?: boolean | undefined;
-  collectionId?: string | undefined;
-  /** Adds `ostree.composefs.digest.v0`. */
-  composefsDigest?: boolean | undefined;
-}
+export type CommitOptions = Options<'commit'>;
 
 export interface CommitResult {
   ref: string;
@@ -55,7 +39,7 @@ export interface CommitResult {
   files: number;
 }
 
-export interface CommitTarballOptions extends CommitOptions, TarballOptions {}
+export type CommitTarballOptions = Options<'commitTarball'>;
 
 export async function commitDirectory(
   repository: Repository,
@@ -173,8 +157,6 @@ function metadataOf({ ref, metadata = [], bindRef = [], bindings, collectionId }
     if (!isRef(name))
       throw new CfstoreError('USAGE', `${quote(name)} names a remote's ref`, 'Leave out the part before the colon.');
   }
-  if (bindings === false && (bindRef.length > 0 || collectionId))
-    throw new CfstoreError('USAGE', '--no-bindings cannot go with --bind-ref or --collection-id');
   if (collectionId && !isCollectionId(collectionId))
     throw new CfstoreError('USAGE', `${quote(collectionId)} is not a collection id`, 'Use a name like org.example.Os.');
   const refs = [ref, ...bindRef].sort((a, b) => compareStrings(encodeUtf8(a), encodeUtf8(b)));

@@ -2,18 +2,17 @@
  * A cache may go on serving a summary after it is replaced, and a client may be halfway through it. So whatever a new
  * summary stops needing gets an empty marker, and stays until that marker is old.
  */
+
 import { basename } from 'node:path';
 import { type Checksum, isChecksum } from '../formats/ids.js';
+import type { Options } from '../options/table.js';
 import type { Archive } from './archive.js';
 import { type Entry, NOTES } from './storage/storage.js';
 
 const MARKERS = `${NOTES}/replaced`;
 const DEFAULT_HOURS = 24;
 
-export interface GraceOptions {
-  /** For how many hours what a replaced summary needs is kept. The default is 24. */
-  grace?: number | undefined;
-}
+export type GraceOptions = Pick<Options<'publish'>, 'grace'>;
 
 /** `commits` is no folder of the repository: it stands for a commit and all that it leads to. */
 type Kind = 'summaries' | 'delta-routes' | 'commits';

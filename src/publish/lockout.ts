@@ -1,4 +1,5 @@
 /* Refuses a publish after which clients that pull today could not. It runs before anything is written. */
+
 import { CfstoreError, type ErrorCode } from '../errors.js';
 import { EMPTY } from '../formats/bytes.js';
 import * as gv from '../formats/gvariant/codecs.js';
@@ -6,6 +7,7 @@ import type { Checksum } from '../formats/ids.js';
 import { type Commit, type CommitObject, metadataText, refBindings } from '../formats/ostree/commit.js';
 import { ENGINES, type Engine, signaturesIn } from '../formats/ostree/signatures.js';
 import { type OperationOptions, warn } from '../operation.js';
+import type { Options } from '../options/table.js';
 import { abbreviate, plural, quote } from '../text.js';
 import { type Aliases, aliasChain } from './aliases.js';
 import type { Archive } from './archive.js';
@@ -15,12 +17,7 @@ import type { Signers } from './signing.js';
 import { INDEX_FILE, readSignatures, SUMMARY_FILE } from './summary/signed-file.js';
 import { notedVersions, versionsOf } from './versions.js';
 
-export interface LockoutOptions extends OperationOptions {
-  /** False lets what is unsigned replace what is signed. */
-  sign?: boolean | undefined;
-  /** Goes on, with a warning, where existing clients would refuse the result. */
-  allowLockout?: boolean | undefined;
-}
+export type LockoutOptions = Options<'lockout'> & OperationOptions;
 
 export interface Publication {
   releases: ReadonlyMap<string, Release>;

@@ -1,54 +1,32 @@
 /* `publish` and `promote`: their options, and taking a turn at the destination. */
+
 import { CfstoreError, withContext } from '../errors.js';
 import type { DeltaName } from '../formats/delta/names.js';
 import type { Checksum } from '../formats/ids.js';
 import { notify } from '../operation.js';
+import type { Options } from '../options/table.js';
 import { bareRef } from '../pull/targets.js';
-import type { KeyOptions } from '../remote/config/options.js';
 import { withLock } from '../store/lock.js';
 import type { Repository } from '../store/repository.js';
 import { quote } from '../text.js';
-import { Archive, type ArchiveOptions, checkDestination } from './archive.js';
+import { Archive, checkDestination } from './archive.js';
 import { type MadeDelta, parseStrategies } from './deltas.js';
-import type { GraceOptions } from './grace.js';
-import type { LockoutOptions } from './lockout.js';
 import type { Pruned } from './prune.js';
-import { checkPublishable, chooseReleases, type SelectionOptions, storedRefs } from './selection.js';
-import { Signers, type SigningOptions } from './signing.js';
+import { checkPublishable, chooseReleases, storedRefs } from './selection.js';
+import { Signers } from './signing.js';
 import { openStorage } from './storage/open.js';
-import { type Storage, type StorageOptions, type Turn, wasOvertaken } from './storage/storage.js';
-import { checkMetadataOptions, type MetadataOptions } from './summary/metadata.js';
+import { type Storage, type Turn, wasOvertaken } from './storage/storage.js';
+import { checkMetadataOptions } from './summary/metadata.js';
 import { type Job, Update } from './update.js';
 
 /** How often a job starts over when another has taken it for dead. */
 const MAX_RESTARTS = 3;
 
-/** What `publish` and `promote` share. */
-export interface DestinationOptions extends SigningOptions, LockoutOptions, StorageOptions, ArchiveOptions {
-  /** Any of `incremental`, `latest:N` and `scratch`; or `none`. The default is `incremental`, but `none` for a promotion. */
-  deltas?: readonly string[] | undefined;
-  /** False makes no bags. */
-  bags?: boolean | undefined;
-}
+export type DestinationOptions = Options<'destination'> & Pick<Options<'publish'>, 'deltas'>;
 
-export interface PublishOptions extends DestinationOptions, SelectionOptions, MetadataOptions, GraceOptions {
-  /** Refs that are to follow others. */
-  alias?: readonly (readonly [alias: string, ref: string])[] | undefined;
-  /** Publishes each commit as a child of its ref's head in the destination. One that is not yet gets a new id. */
-  continueHistory?: boolean | undefined;
-  /** More deltas to make, between refs or commits of the destination. They are kept whatever they save. */
-  extraDeltas?: readonly { from?: string | undefined; to: string }[] | undefined;
-  /** Removes what the kept versions do not need. */
-  prune?: boolean | undefined;
-  /** How many earlier versions of each ref are kept and bagged. The default is as many as deltas need, and at least 1. */
-  keep?: number | undefined;
-}
+export type PublishOptions = Options<'publish'>;
 
-/** With any of the keys, the commit that is promoted must be signed by it. */
-export interface PromoteOptions extends DestinationOptions, KeyOptions {
-  /** More refs that the new commit may be pulled as. */
-  bindRef?: readonly string[] | undefined;
-}
+export type PromoteOptions = Options<'promote'>;
 
 export interface PublishResult {
   destination: string;
@@ -111,8 +89,6 @@ export async function promote(
   to: string,
   options: PromoteOptions = {},
 ): Promise<PublishResult> {
-  if ([destination, from, to].some((text) => typeof text !== 'string'))
-    throw new CfstoreError('USAGE', 'a promotion needs a destination and two refs, each a string');
   const { bindRef = [], deltas = ['none'] } = options;
   for (const ref of [to, ...bindRef]) checkPublishable(ref, {});
   if (from.split('@')[0] === to) throw new CfstoreError('USAGE', `${quote(to)} cannot be promoted to itself`);
@@ -135,11 +111,8 @@ export async function promote(
 
 /** Returns the aliases. */
 function checkOptions(options: PublishOptions): Job['aliases'] {
-  const { keep = 0, grace = 0, alias = [] } = options;
+  const { alias = [] } = options;
   checkMetadataOptions(options);
-  if (!Number.isInteger(keep) || keep < 0)
-    throw new CfstoreError('USAGE', 'what to keep must be a whole number, 0 or more');
-  if (!(grace >= 0)) throw new CfstoreError('USAGE', '--grace must be 0 or more');
   for (const ref of alias.flat()) checkPublishable(ref, options);
   const aliases = new Map(alias);
   if (aliases.size < alias.length) throw new CfstoreError('USAGE', 'an alias is given twice');
@@ -153,8 +126,6 @@ async function withDestination(
 ): Promise<PublishResult> {
   parseStrategies(options.deltas);
   const signers = await Signers.open(options);
-  if (options.sign === false && !signers.isEmpty)
-    throw new CfstoreError('USAGE', '--no-sign cannot go with a key to sign with');
   const storage = await openStorage(destination, options);
   try {
     return await work(storage, signers);

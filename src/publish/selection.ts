@@ -1,10 +1,12 @@
 /* Which stored commits a publish takes, and under which names. */
+
 import { CfstoreError } from '../errors.js';
 import { type Checksum, isChecksum } from '../formats/ids.js';
 import { type Commit, refBindings } from '../formats/ostree/commit.js';
 import { isRef } from '../formats/ostree/names.js';
 import { partOf, refusePart } from '../formats/ostree/partial-commit.js';
 import { type OperationOptions, warn } from '../operation.js';
+import type { Options } from '../options/table.js';
 import { bareRef } from '../pull/targets.js';
 import { readCommit } from '../store/commits.js';
 import { readCommitMeta } from '../store/refs/records.js';
@@ -13,14 +15,7 @@ import { resolveRef, resolveRevision } from '../store/refs/revisions.js';
 import type { Repository } from '../store/repository.js';
 import { abbreviate, quote } from '../text.js';
 
-export interface SelectionOptions extends OperationOptions {
-  /** Publishes every stored ref, each without its `REMOTE:`. */
-  all?: boolean | undefined;
-  /** Refs to take out of the destination. Their objects stay until a prune. */
-  withdraw?: readonly string[] | undefined;
-  /** Also withdraws each ref of the destination that the repository does not have, as a mirror must. */
-  withdrawMissing?: boolean | undefined;
-}
+export type SelectionOptions = Pick<Options<'publish'>, 'all' | 'withdraw' | 'withdrawMissing'> & OperationOptions;
 
 /** A commit that is to become a ref's head. Its tree is loaded only when its turn comes. */
 export interface Release {

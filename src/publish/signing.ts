@@ -1,25 +1,14 @@
 /* The keys that one operation signs with. */
+
 import { EMPTY } from '../formats/bytes.js';
 import type { Dictionary } from '../formats/gvariant/codecs.js';
 import { ENGINES, type Engine, signaturesIn, withSignatures } from '../formats/ostree/signatures.js';
 import type { OperationOptions } from '../operation.js';
-import type { KeySource } from '../remote/trust/keys.js';
-import { isSignatureBy, type OutsideSigner, outsideSigner, secretKeySigner } from './signing/ed25519.js';
+import type { Options } from '../options/table.js';
+import { isSignatureBy, outsideSigner, secretKeySigner } from './signing/ed25519.js';
 import type { KeySigner } from './signing/signer.js';
 
-export interface SigningOptions {
-  /** Ids of GPG keys. `gpg` itself signs, so agents and smart cards work. */
-  gpgSign?: readonly string[] | undefined;
-  gpgHomedir?: string | undefined;
-  /** What `gpg --export-secret-keys` writes: the names of its files, or what those would hold. These need no `gpg`. */
-  gpgSecretKey?: readonly KeySource[] | undefined;
-  /** ed25519 secret keys: the names of their files, or what those would hold. */
-  ed25519Sign?: readonly KeySource[] | undefined;
-  /** For ed25519 keys that stay elsewhere, such as in an HSM. */
-  ed25519Signer?: readonly OutsideSigner[] | undefined;
-  /** The passphrase itself, for each key that is encrypted. */
-  passphrase?: string | undefined;
-}
+export type SigningOptions = Options<'signing'>;
 
 const loadGpg = (): Promise<typeof import('./signing/gpg.js')> => import('./signing/gpg.js');
 

@@ -3,8 +3,9 @@ import { parseSuperblock, type Superblock } from '../formats/delta/superblock.js
 import { checksumOf } from '../formats/ids.js';
 import { MAX_SIGNED_SIZE, tooLarge } from '../formats/limits.js';
 import type { CommitObject } from '../formats/ostree/commit.js';
+import type { Options } from '../options/table.js';
 import { readRemoteConfig } from '../remote/config/files.js';
-import { type TrustOptions, withOptions } from '../remote/config/options.js';
+import { withOptions } from '../remote/config/options.js';
 import { directorySource } from '../remote/sources/local.js';
 import { directoryTransport } from '../remote/transport/directory.js';
 import { checkAgainstSystemKeys, type Verifier } from '../remote/trust/verifier.js';
@@ -20,19 +21,13 @@ import { DeltaBase } from './routes/delta/base.js';
 import { withOfflineDelta } from './routes/delta/offline.js';
 import { priceChain } from './routes/delta/pricing.js';
 import { type DeltaChain, isKnownTo } from './routes/delta/search.js';
-import { type Session, type SessionOptions, withSession } from './session.js';
+import { type Session, withSession } from './session.js';
 import { bareRef } from './targets.js';
 import { checkDetachedSignatures, type SignatureResult } from './verify/commit-checks.js';
 import { currentOrigin, originOf, ownerOf, policyForRef, policyOf, type TrustPolicy } from './verify/trust-policy.js';
 import { verifyCommit } from './verify/verified-commit.js';
 
-export interface ApplyDeltaOptions extends SessionOptions, TrustOptions {
-  /** The ref to point at the commit. */
-  as?: string | undefined;
-  /** Checks the commit as a pull from this remote would. By default, the remote that `as` belongs to. */
-  remote?: string | undefined;
-  allowDowngrade?: boolean | undefined;
-}
+export type ApplyDeltaOptions = Options<'applyDelta'>;
 
 /** Applies a static delta from a file or a folder, with no network. */
 export async function applyDelta(

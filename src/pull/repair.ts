@@ -1,8 +1,10 @@
 /* `fsck --repair`: rebuilds what is derived, and fetches again only what is damaged. */
+
 import { CfstoreError, hasCode, problemOf } from '../errors.js';
 import type { Checksum } from '../formats/ids.js';
 import { ABSENT } from '../formats/repository/object-table.js';
 import { warn } from '../operation.js';
+import type { Options } from '../options/table.js';
 import { listRemoteNames } from '../remote/config/files.js';
 import { locateRemote } from '../remote/config/locate.js';
 import { withSource } from '../remote/sources/open.js';
@@ -10,7 +12,6 @@ import type { Source } from '../remote/sources/source.js';
 import { storedPart } from '../store/commits.js';
 import { discardDamage } from '../store/fsck/discard.js';
 import type { Problem } from '../store/fsck/findings.js';
-import type { FsckOptions } from '../store/fsck/fsck.js';
 import { type FsckResult, fsck } from '../store/fsck/fsck.js';
 import { readCommitRecord } from '../store/refs/records.js';
 import type { Repository } from '../store/repository.js';
@@ -18,15 +19,11 @@ import { abbreviate } from '../text.js';
 import { completeCommit } from './complete-commit.js';
 import type { FoundCommit } from './find-commit.js';
 import { findCommit, findStoredCommit } from './find-commit.js';
-import type { InspectOptions } from './routes/delta/inspect.js';
 import type { ReadOnlySession } from './session.js';
-import { type SessionOptions, withSession } from './session.js';
+import { withSession } from './session.js';
 import { findPart } from './subpaths.js';
 
-export interface RepairOptions extends SessionOptions, InspectOptions, FsckOptions {
-  /** Where to fetch from, in place of where each commit came from. */
-  from?: string | undefined;
-}
+export type RepairOptions = Options<'repair'>;
 
 /** `problems` are those that remain. */
 export interface RepairResult extends FsckResult {

@@ -1,31 +1,18 @@
 /* The frame around a pull, a dry run and a check: it opens the source, finds the refs, and keeps one failure from the rest. */
+
 import { CfstoreError, classify, hasCode, rethrowUnexpected } from '../errors.js';
 import { normalizeSubpaths } from '../formats/ostree/partial-commit.js';
+import type { Options } from '../options/table.js';
 import { locateRemote } from '../remote/config/locate.js';
-import type { RemoteOptions } from '../remote/config/options.js';
 import { withMovingSource } from '../remote/sources/redirects.js';
 import { fetchMode, type Source } from '../remote/sources/source.js';
-import type { NetworkOptions } from '../remote/transport/network.js';
 import type { Origin } from '../store/refs/records.js';
 import type { Repository } from '../store/repository.js';
 import { PartialPullError, type PullFailure, type PullReport, reportOnPull, type TargetReport } from './report.js';
-import type { DeltaOptions } from './routes/delta/offers.js';
-import type { SessionOptions } from './session.js';
-import { parseWanted, selectTargets, splitRefspec, type Target, type TargetOptions } from './targets.js';
+import { parseWanted, selectTargets, splitRefspec, type Target } from './targets.js';
 import { originOf, policyOf, type TrustPolicy } from './verify/trust-policy.js';
 
-export interface PullOptions extends SessionOptions, RemoteOptions, NetworkOptions, DeltaOptions, TargetOptions {
-  /** How many parents to pull too, or -1 for all that the source has. No ref keeps them from gc. */
-  depth?: number | undefined;
-  /** False never uses bags. */
-  bags?: boolean | undefined;
-  /** Lets a ref move to an older commit. */
-  allowDowngrade?: boolean | undefined;
-  /** Lets a ref have a commit that is bound to other refs, as an alias's is. The ref remembers it. */
-  allowAlias?: boolean | undefined;
-  /** Fetches only these paths, and those that the ref already has. So `/` makes a ref whole, and a whole one stays so. */
-  subpath?: readonly string[] | undefined;
-}
+export type PullOptions = Options<'pull'>;
 
 /** What does not change during one pull. */
 export interface PullRequest {
@@ -48,10 +35,7 @@ export function targetLabel({ name, commit }: Target): string {
   return name ?? (commit as string);
 }
 
-function checkOptions({ depth = 0, deltas, requireDeltas, subpath = [] }: PullOptions): void {
-  if (!Number.isInteger(depth) || depth < -1)
-    throw new CfstoreError('USAGE', 'the depth must be a whole number, or -1 for all');
-  if (deltas === false && requireDeltas) throw new CfstoreError('USAGE', '--no-deltas cannot go with --require-deltas');
+function checkOptions({ requireDeltas, subpath = [] }: PullOptions): void {
   if (normalizeSubpaths(subpath).length > 0 && requireDeltas)
     throw new CfstoreError('USAGE', '--subpath cannot go with --require-deltas');
 }

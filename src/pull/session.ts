@@ -1,25 +1,24 @@
 /* What all the steps of one pull share. */
+
 import { existsSync } from 'node:fs';
 import { classify } from '../errors.js';
 import { checksumOf } from '../formats/ids.js';
 import { notify, type OperationOptions } from '../operation.js';
+import type { Options } from '../options/table.js';
 import type { Source } from '../remote/sources/source.js';
 import { Spool } from '../remote/transport/spool.js';
 import { Cache } from '../store/cache/lookup.js';
 import { indexNewCommits, tryCacheChange, unindexedCommits } from '../store/cache/update.js';
 import { withLock } from '../store/lock.js';
 import { checkWritable, type Repository } from '../store/repository.js';
-import { defaultReserve, type Reserve } from '../store/write/space.js';
+import { defaultReserve } from '../store/write/space.js';
 import { recordTargets, stagingPath } from '../store/write/staging.js';
 import { Transaction } from '../store/write/transaction.js';
 import { plural } from '../text.js';
 import { Inventory } from './inventory.js';
 import { Journal, recoverStaged } from './journal.js';
 
-export interface SessionOptions extends OperationOptions {
-  /** Free space to leave alone: bytes, or text such as `500MB` or `3%`. The default is `$CFSTORE_RESERVE`, else 3% of the disk and at most 1 GB. */
-  reserve?: Reserve | undefined;
-}
+export type SessionOptions = Options<'session'>;
 
 /** What looking and planning need. The source is null where a commit is put together from what is stored. */
 export interface ReadOnlySession<From extends Source | null = Source> {

@@ -1,9 +1,11 @@
 /* What a pull is asked for, and the refs that this comes to at its source. */
+
 import { existsSync } from 'node:fs';
 import { CfstoreError, hasCode, rethrowUnexpected } from '../errors.js';
 import { keyList } from '../formats/config/keyfile.js';
 import { type Checksum, isChecksum } from '../formats/ids.js';
 import { isRefspec, METADATA_REF } from '../formats/ostree/names.js';
+import type { Options } from '../options/table.js';
 import { listRemoteNames } from '../remote/config/files.js';
 import type { Remote } from '../remote/config/locate.js';
 import type { Source } from '../remote/sources/source.js';
@@ -24,14 +26,7 @@ export interface Target {
   chosen: 'named' | 'followed' | 'listed';
 }
 
-export interface TargetOptions {
-  /** Pulls every ref that the source has. */
-  all?: boolean | undefined;
-  /** With `all` or a pattern: removes the matching refs that came from this source, and that it no longer has. */
-  prune?: boolean | undefined;
-  /** Stores the one ref or commit under this name. */
-  as?: string | undefined;
-}
+export type TargetOptions = Pick<Options<'pull'>, 'all' | 'prune' | 'as'>;
 
 export interface Wanted {
   targets: Target[];

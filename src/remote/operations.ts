@@ -1,4 +1,5 @@
 /* The `remote` commands. */
+
 import type { KeyObject } from 'node:crypto';
 import { readFileSync, statSync } from 'node:fs';
 import { dirname } from 'node:path';
@@ -8,6 +9,7 @@ import type { Checksum } from '../formats/ids.js';
 import { MiB, tooLarge } from '../formats/limits.js';
 import type { Engine } from '../formats/ostree/signatures.js';
 import { type OperationOptions, warn } from '../operation.js';
+import type { Options } from '../options/table.js';
 import { withLock, withStateLock } from '../store/lock.js';
 import type { Repository } from '../store/repository.js';
 import { quote } from '../text.js';
@@ -56,12 +58,7 @@ export interface RemoteInfo {
   proxy: string | null;
 }
 
-export interface AddRemoteOptions extends RemoteOptions, NetworkOptions, OperationOptions {
-  /** Replaces a remote of that name. */
-  force?: boolean | undefined;
-  /** Leaves a remote of that name as it is, and returns that. */
-  ifNotExists?: boolean | undefined;
-}
+export type AddRemoteOptions = Options<'addRemote'>;
 
 /** `from` is a repository's URL or path, a `.flatpakrepo` or `.flatpakref` (file or URL), or an OSTree remote's file. */
 export async function addRemote(
@@ -77,7 +74,6 @@ export async function addRemote(
       'Use up to 64 letters, digits, "_", "-" and ".".',
     );
   }
-  if (options.force && options.ifNotExists) throw new CfstoreError('USAGE', '--force cannot go with --if-not-exists');
   if (options.ifNotExists && listRemoteNames(repository).includes(name)) return showRemote(repository, name, options);
   const config = await configFrom(name, from, options);
   const info = await describe(name, config, options).catch((error) =>
@@ -112,7 +108,7 @@ export async function addRemote(
   });
 }
 
-export type SetUrlOptions = Pick<RemoteOptions, 'contentUrl' | 'verify'> & OperationOptions;
+export type SetUrlOptions = Options<'setUrl'>;
 
 /** Keeps its keys, its settings and its refs. A content URL belongs to the old address, and goes unless it is given again. */
 export function setRemoteUrl(

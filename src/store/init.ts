@@ -7,18 +7,14 @@ import { encodeRepositoryMeta } from '../formats/repository/repository-meta.js';
 import { makeDirectories, syncPath } from '../native/files.js';
 import { renameIfAbsent } from '../native/mover.js';
 import { foreignOwnerOf } from '../native/owner.js';
+import type { Options } from '../options/table.js';
 import { defaultRepositoryPath, findRepository, META_FILE, openRepository, type Repository } from './repository.js';
 import { accessPath, withWritableSysroot } from './writable.js';
 import { Ingest } from './write/ingest.js';
 
 const TEMPORARY_PREFIX = `.${META_FILE}-`;
 
-export interface InitOptions {
-  /** By default sha256, or whatever an existing repository has. */
-  algorithm?: Algorithm | undefined;
-  /** `auto`, the default, seals objects where the filesystem can. */
-  verity?: 'auto' | 'require' | 'off' | undefined;
-}
+export type InitOptions = Options<'init'>;
 
 export interface InitResult {
   repository: Repository;

@@ -3,7 +3,20 @@ import { expect, test } from 'vitest';
 import { writeTree } from '../support/ostree.js';
 import { ROOT, start } from '../support/run.js';
 
-const LAYERS = ['native', 'formats', 'store', 'image', 'remote', 'pull', 'mount', 'boot', 'publish', 'api', 'cli'];
+const LAYERS = [
+  'options',
+  'native',
+  'formats',
+  'store',
+  'image',
+  'remote',
+  'pull',
+  'mount',
+  'boot',
+  'publish',
+  'api',
+  'cli',
+];
 
 test('the linter refuses exactly the imports that go against the order of the folders', async () => {
   const { overrides } = JSON.parse(readFileSync(`${ROOT}biome.json`, 'utf8'));

@@ -4,8 +4,8 @@ import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { expect, test } from 'vitest';
-import { byteRate, hours, seconds } from '../../src/cli/parsers.js';
 import * as library from '../../src/index.js';
+import { readWord } from '../../src/options/check.js';
 import { Forge, someFiles } from '../support/forge.js';
 import { publisher } from '../support/publisher.js';
 import { cfstore } from '../support/run.js';
@@ -123,6 +123,9 @@ test('a key may be text or bytes, and a secret one is never quoted', async () =>
 });
 
 test('times and rates take their units', () => {
+  const [seconds, hours, byteRate] = ['seconds', 'hours', 'rate'].map(
+    (kind) => (text) => readWord('It', { kind }, text),
+  );
   expect([
     seconds('30'),
     seconds('30s'),

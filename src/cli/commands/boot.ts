@@ -2,7 +2,8 @@ import type { Command } from 'commander';
 import type { BootOptions } from '../../boot/machine.js';
 import { abbreviate, plural, printable } from '../../text.js';
 import type { Context } from '../context.js';
-import { bootOption, examples, REVISION } from '../help.js';
+import { examples, REVISION } from '../help.js';
+import { addOptions } from '../options.js';
 import { describeVersion } from './deploy.js';
 
 export function bootCommand(program: Command, context: Context): void {
@@ -23,31 +24,24 @@ export function bootCommand(program: Command, context: Context): void {
         context.report({ image }, () => [`${name}ned image ${abbreviate(image)}`]);
       });
   }
-  boot
-    .command('pending')
+  addOptions(boot.command('pending'), 'boot')
     .description('say whether a restart would try a new version; status 1 if not')
-    .addOption(bootOption())
     .addHelpText('after', examples('boot pending'))
     .action(async (given: BootOptions) => {
       const { status } = await import('../../boot/status.js');
-      const { rebootPending, deployments } = await status(await context.openRepository(), {
-        ...given,
-        ...context.operation,
-      });
+      const { rebootPending, deployments } = await status(await context.openRepository(), given);
       const deployment = (rebootPending && deployments.find(({ next }) => next)) || null;
       context.failed = !rebootPending;
       context.report({ pending: rebootPending, deployment }, () => [
         deployment ? printable(`${describeVersion(deployment)} waits for a restart`) : 'no new version waits',
       ]);
     });
-  boot
-    .command('bless')
+  addOptions(boot.command('bless'), 'boot')
     .description('mark the booted version as good; under systemd that happens by itself')
-    .addOption(bootOption())
     .addHelpText('after', examples('boot bless'))
     .action(async (given: BootOptions) => {
       const { bless } = await import('../../boot/versions.js');
-      const result = await bless(await context.openRepository(), { ...given, ...context.operation });
+      const result = await bless(await context.openRepository(), given);
       context.report(result, () => [printable(`${describeVersion(result)} is good`)]);
     });
   boot

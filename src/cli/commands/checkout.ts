@@ -3,23 +3,19 @@ import type { CheckoutOptions } from '../../image/checkout.js';
 import { abbreviate, formatSize, plural, printable } from '../../text.js';
 import type { Context } from '../context.js';
 import { examples, REVISION } from '../help.js';
-import { nonEmpty } from '../parsers.js';
+import { addOptions } from '../options.js';
 
 export function checkoutCommand(program: Command, context: Context): void {
-  program
+  const command = program
     .command('checkout')
     .description("copy a commit's files to a directory, by reflink where possible")
     .argument('<rev>', REVISION)
-    .argument('<dir>', 'a new or empty directory')
-    .option('-U, --user-mode', 'leave out owners, xattrs and setuid bits (default: unless root)')
-    .option('--subpath <path>', 'only this directory of the commit', nonEmpty)
+    .argument('<dir>', 'a new or empty directory');
+  addOptions(command, 'checkout')
     .addHelpText('after', examples('checkout os/base rootfs', 'checkout -U --subpath /etc os/base etc'))
     .action(async (revision: string, directory: string, options: CheckoutOptions) => {
       const { checkout } = await import('../../image/checkout.js');
-      const result = await checkout(await context.openRepository(), revision, directory, {
-        ...options,
-        ...context.operation,
-      });
+      const result = await checkout(await context.openRepository(), revision, directory, options);
       const { commit, target, files, bytes, userMode } = result;
       context.report(result, () => [
         `checked out ${abbreviate(commit)} to ${printable(target)}: ${plural(files, 'file')} (${formatSize(bytes)})${userMode ? ', without owners or xattrs' : ''}`,

@@ -5,39 +5,33 @@ import type { DeltaInfo, InspectOptions } from '../../pull/routes/delta/inspect.
 import { formatSize, formatTime, plural, printable } from '../../text.js';
 import type { Context } from '../context.js';
 import { examples, SOURCE } from '../help.js';
-import { addNetworkOptions } from '../option-groups.js';
-import { nonEmpty } from '../parsers.js';
-import { addSigningOptions, describePublish, type Flags, optionsOf } from '../publishing.js';
+import { addOptions } from '../options.js';
+import { addSigning, describePublish, type Flags, optionsOf } from '../publishing.js';
 import { table } from '../table.js';
 
 export function deltaCommand(program: Command, context: Context): void {
   const delta = program.command('delta').description('make and look at static deltas');
   generateCommand(delta, context);
-  addNetworkOptions(
-    delta.command('list').description('list the deltas that a source offers').argument('<source>', SOURCE),
-  )
+  addOptions(delta.command('list'), 'inspect')
+    .description('list the deltas that a source offers')
+    .argument('<source>', SOURCE)
     .addHelpText('after', examples('delta list https://example.org/repo'))
     .action(async (source: string, options: InspectOptions) => {
       const [{ listDeltas }, { formatDeltaName }] = await Promise.all([
         import('../../pull/routes/delta/inspect.js'),
         import('../../formats/delta/names.js'),
       ]);
-      const deltas = await listDeltas(await context.repositoryIfAny(), source, { ...options, ...context.operation });
+      const deltas = await listDeltas(await context.repositoryIfAny(), source, options);
       context.print({ deltas }, () => deltas.map(formatDeltaName));
     });
-  const show = delta
-    .command('show')
+  addOptions(delta.command('show'), 'inspect')
     .description("describe a delta's parts and fallbacks")
     .argument('<location>', "a delta's file or folder; or, with a name, a source")
-    .argument('[name]', 'TO or FROM-TO, as "delta list" prints it');
-  addNetworkOptions(show)
+    .argument('[name]', 'TO or FROM-TO, as "delta list" prints it')
     .addHelpText('after', examples('delta show update.delta'))
     .action(async (location: string, name: string | undefined, options: InspectOptions) => {
       const { showDelta } = await import('../../pull/routes/delta/inspect.js');
-      const info = await showDelta(await context.repositoryIfAny(), location, name, {
-        ...options,
-        ...context.operation,
-      });
+      const info = await showDelta(await context.repositoryIfAny(), location, name, options);
       context.print(info, () => describe(info));
     });
 }
@@ -60,18 +54,13 @@ function describe(info: DeltaInfo): string[] {
 }
 
 function generateCommand(delta: Command, context: Context): void {
-  const command = delta
-    .command('generate')
+  addOptions(addSigning(delta.command('generate'), 'generateDelta'), 'lockout')
     .description('compile one delta, as a single file or into an archive repository')
-    .option('--from <rev>', 'what machines have (default: nothing)')
-    .requiredOption('--to <rev>', 'what they are to get')
     .option('-o, --output <file>', 'write one file for "apply-delta", from stored commits')
     .option(
       '--dest <dest>',
       'add it to this archive repository, a directory or s3://BUCKET/PREFIX, from its own refs or commits',
-      nonEmpty,
-    );
-  addSigningOptions(command)
+    )
     .addHelpText(
       'after',
       examples('delta generate --from os/base^ --to os/base -o update.delta --ed25519-sign secret.key'),

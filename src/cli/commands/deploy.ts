@@ -1,33 +1,21 @@
-import { type Command, Option } from 'commander';
+import type { Command } from 'commander';
 import type { DeployResult } from '../../boot/deploy.js';
 import type { DeployOptions } from '../../boot/plan.js';
 import { abbreviate, formatSize, printable } from '../../text.js';
 import type { Context } from '../context.js';
-import { bootOption, examples, REVISION } from '../help.js';
-import { collect, integerFrom } from '../parsers.js';
+import { examples, REVISION } from '../help.js';
+import { addOptions } from '../options.js';
 
 export function deployCommand(program: Command, context: Context): void {
-  program
+  const command = program
     .command('deploy')
     .description('make a commit the version that boots next, with the last good one to fall back to')
-    .argument('[rev]', `${REVISION} (default: the ref that was deployed last)`)
-    .addOption(bootOption())
-    .option('--karg <arg>', 'add a kernel argument, in place of any that has its name', collect)
-    .option('--drop-karg <name>', 'leave out a kernel argument, by its name or as NAME=VALUE', collect)
-    .option('--tries <n>', 'how often to try it before falling back (default: 3)', integerFrom(1))
-    .addOption(
-      new Option(
-        '--loader <kind>',
-        'extlinux is for U-Boot (default: that, if the partition has an extlinux folder)',
-      ).choices(['bls', 'extlinux']),
-    )
-    .option('--force', 'deploy it though it has failed to boot, or though the boot partition is a new one')
-    .addOption(new Option('--skip-failed', 'if it has failed to boot, say so and succeed').conflicts('force'))
-    .option('--dry-run', 'only say what would be done')
+    .argument('[rev]', `${REVISION} (default: the ref that was deployed last)`);
+  addOptions(command, 'deploy')
     .addHelpText('after', examples('deploy os/base', 'deploy --boot /mnt/boot --karg root=LABEL=root os/base'))
     .action(async (revision: string | undefined, given: DeployOptions) => {
       const { deploy } = await import('../../boot/deploy.js');
-      const result = await deploy(await context.openRepository(), revision, { ...given, ...context.operation });
+      const result = await deploy(await context.openRepository(), revision, given);
       context[result.dryRun ? 'print' : 'report'](result, () => describe(result).map(printable));
     });
 }

@@ -1,33 +1,31 @@
 import type { Command } from 'commander';
 import { CfstoreError, withContext } from '../../errors.js';
-import type { Layout } from '../../image/images.js';
+import type { ImageOptions } from '../../image/images.js';
 import { printable } from '../../text.js';
 import type { Context } from '../context.js';
-import { examples, layoutOption, REVISION } from '../help.js';
+import { examples, REVISION } from '../help.js';
+import { addOptions } from '../options.js';
 
 export function dumpCommand(program: Command, context: Context): void {
-  program
+  const command = program
     .command('dump')
     .description("print an image in composefs's dump format")
     .argument('[rev]', REVISION)
-    .addOption(layoutOption())
     .option('--from-image <file>', 'read this image file instead; needs no repository')
-    .option('--objects', "print only the paths of the files' content under the object directory")
+    .option('--objects', "print only the paths of the files' content under the object directory");
+  addOptions(command, 'image')
     .addHelpText('after', examples('dump os/base', 'dump --from-image base.cfs'))
     .action(
       async (
         revision: string | undefined,
-        { layout, fromImage, objects }: { layout: Layout; fromImage?: string; objects?: boolean },
+        { fromImage, objects, ...options }: ImageOptions & { fromImage?: string; objects?: boolean },
       ) => {
         if ((revision === undefined) === (fromImage === undefined))
           throw new CfstoreError('USAGE', 'name either a revision or --from-image');
         const print = objects ? printObjects : printDump;
         if (revision !== undefined) {
           const { getImage } = await import('../../image/images.js');
-          return print(
-            context,
-            (await getImage(await context.openRepository(), revision, { layout, ...context.operation })).bytes,
-          );
+          return print(context, (await getImage(await context.openRepository(), revision, options)).bytes);
         }
         const [{ readInput }, { MAX_IMAGE_SIZE }] = await Promise.all([
           import('../files.js'),

@@ -6,23 +6,21 @@ import type { FsckResult } from '../../store/fsck/fsck.js';
 import { abbreviate, formatSize, plural, printable } from '../../text.js';
 import type { Context } from '../context.js';
 import { examples } from '../help.js';
-import { addNetworkOptions, addReserveOption } from '../option-groups.js';
+import { addOptions } from '../options.js';
 
 export function fsckCommand(program: Command, context: Context): void {
   const command = program
     .command('fsck')
     .description('check every object, commit, image and ref')
-    .option('--quick', 'check only links, and that each object matches its name')
-    .option('--repair', 'rebuild what is derived, and fetch what is damaged again')
-    .option('--from <source>', 'with --repair, fetch from here in place of where each commit came from');
-  addNetworkOptions(addReserveOption(command))
+    .option('--repair', 'rebuild what is derived, and fetch what is damaged again');
+  addOptions(command, 'repair')
     .addHelpText('after', examples('fsck', 'fsck --quick', 'fsck --repair'))
     .action(async ({ repair, ...options }: RepairOptions & { repair?: boolean }) => {
       if (options.from !== undefined && !repair) throw new CfstoreError('USAGE', '--from goes with --repair');
       const run = repair
         ? (await import('../../pull/repair.js')).repair
         : (await import('../../store/fsck/fsck.js')).fsck;
-      const result = await run(await context.openRepository(), { ...options, ...context.operation });
+      const result = await run(await context.openRepository(), options);
       context.failed = result.problems.length > 0;
       context[context.failed ? 'print' : 'report'](result, () => describe(result));
     });

@@ -3,19 +3,15 @@ import type { GcOptions, GcResult } from '../../store/gc/gc.js';
 import { formatSize, plural } from '../../text.js';
 import type { Context } from '../context.js';
 import { examples } from '../help.js';
-import { hours, integerFrom } from '../parsers.js';
+import { addOptions } from '../options.js';
 
 export function gcCommand(program: Command, context: Context): void {
-  program
-    .command('gc')
-    .description('delete what no ref or mount uses, and compact the cache')
-    .option('--dry-run', 'only say what would go')
-    .option('--keep <n>', 'how many earlier generations of each ref to keep (default: 1)', integerFrom(0))
-    .option('--staging-hours <n>', 'how long to keep what an interrupted pull fetched (default: 24)', hours)
+  const command = program.command('gc').description('delete what no ref or mount uses, and compact the cache');
+  addOptions(command, 'gc')
     .addHelpText('after', examples('gc --dry-run'))
     .action(async (options: GcOptions) => {
       const { gc } = await import('../../store/gc/gc.js');
-      const result = await gc(await context.openRepository(), { ...options, ...context.operation });
+      const result = await gc(await context.openRepository(), options);
       context[result.dryRun ? 'print' : 'report'](result, () => describe(result));
     });
 }

@@ -4,20 +4,20 @@ import { abbreviate, formatTime } from '../../text.js';
 import { describeCommit } from '../commit-report.js';
 import type { Context } from '../context.js';
 import { examples, REVISION } from '../help.js';
-import { integerFrom } from '../parsers.js';
+import { addOptions } from '../options.js';
 import { table } from '../table.js';
 
 export function logCommand(program: Command, context: Context): void {
-  program
+  const command = program
     .command('log')
     .description('describe a commit and its stored parents')
     .argument('<rev>', REVISION)
-    .option('-n, --max-count <n>', 'stop after this many', integerFrom(1))
-    .option('--oneline', 'print only the id, the date and the subject')
+    .option('--oneline', 'print only the id, the date and the subject');
+  addOptions(command, 'log')
     .addHelpText('after', examples('log os/base --oneline'))
     .action(async (revision: string, { oneline, ...options }: LogOptions & { oneline?: boolean }) => {
       const { log } = await import('../../store/browse/log.js');
-      const result = await log(await context.openRepository(), revision, { ...options, ...context.operation });
+      const result = await log(await context.openRepository(), revision, options);
       const { commits, missingParent } = result;
       context.print(result, () =>
         oneline

@@ -1,14 +1,14 @@
 import { isUtf8 } from 'node:buffer';
 import type { Command } from 'commander';
-import type { FileInfo } from '../../store/browse/list.js';
+import type { FileInfo, ListOptions } from '../../store/browse/list.js';
 import { formatSize, printable } from '../../text.js';
 import type { Context } from '../context.js';
 import { examples, REVISION } from '../help.js';
 import { jsonWithList } from '../json.js';
+import { addOptions } from '../options.js';
 
-interface LsOptions {
+interface LsOptions extends ListOptions {
   long?: boolean;
-  recursive?: boolean;
   xattrs?: boolean;
   checksum?: boolean;
   bytes?: boolean;
@@ -17,24 +17,20 @@ interface LsOptions {
 const TYPE_LETTERS = { file: '-', directory: 'd', symlink: 'l' };
 
 export function lsCommand(program: Command, context: Context): void {
-  program
+  const command = program
     .command('ls')
     .description("list a commit's files")
     .argument('<rev>', REVISION)
     .argument('[path]', 'a file or directory in the commit (default: /)')
     .option('-l, --long', 'show modes, owners, sizes and symlink targets')
-    .option('-R, --recursive', 'list subdirectories too')
     .option('-X, --xattrs', 'show extended attributes')
     .option('-C, --checksum', 'show OSTree checksums')
-    .option('--bytes', 'with -l, show exact sizes')
+    .option('--bytes', 'with -l, show exact sizes');
+  addOptions(command, 'list')
     .addHelpText('after', examples('ls -l os/base /usr/bin', 'ls -RX os/base'))
     .action(async (revision: string, path: string | undefined, options: LsOptions) => {
       const { listFiles } = await import('../../store/browse/list.js');
-      const { commit, entries } = await listFiles(await context.openRepository(), revision, {
-        path,
-        recursive: options.recursive,
-        ...context.operation,
-      });
+      const { commit, entries } = await listFiles(await context.openRepository(), revision, { ...options, path });
       await context.stream(
         context.globals.json ? jsonWithList({ commit }, 'entries', entries) : lines(entries, options),
       );

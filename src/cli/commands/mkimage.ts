@@ -2,45 +2,35 @@ import { type Command, Option } from 'commander';
 import { CfstoreError, withContext } from '../../errors.js';
 import type { DirectoryImageOptions } from '../../image/from-directory.js';
 import type { Image } from '../../image/images.js';
+import { TABLES } from '../../options/table.js';
 import type { Context } from '../context.js';
 import { examples } from '../help.js';
-import { nonEmpty } from '../parsers.js';
+import { addOptions } from '../options.js';
 
-interface Flags extends Omit<DirectoryImageOptions, 'formatVersion'> {
+interface Flags extends DirectoryImageOptions {
   fromDump?: string;
-  formatVersion?: string;
   output?: string;
 }
 
 export function mkimageCommand(program: Command, context: Context): void {
-  const forDirectory = (flags: string, description: string): Option =>
-    new Option(flags, description).conflicts('fromDump');
-  program
+  const fromDump = new Option(
+    '--from-dump <file>',
+    'a composefs dump instead, which may be gzipped; - for standard input',
+  );
+  const command = program
     .command('mkimage')
     .description('build the image that mkcomposefs does, and print its digest; needs no repository')
-    .argument('[dir]', 'the tree', nonEmpty)
-    .option('--from-dump <file>', 'a composefs dump instead, which may be gzipped; - for standard input')
-    .option('-o, --output <file>', 'where to write the image; - for standard output, without the digest')
-    .addOption(
-      new Option('--format-version <n>', 'pin the format (default: 0, or 1 if there is a whiteout)').choices([
-        '0',
-        '1',
-      ]),
-    )
-    .addOption(forDirectory('--digest-store <dir>', 'copy the files here, each under its digest').argParser(nonEmpty))
-    .addOption(forDirectory('--use-epoch', 'make every time zero'))
-    .addOption(forDirectory('--skip-devices', 'leave out device nodes'))
-    .addOption(forDirectory('--skip-xattrs', 'leave out xattrs'))
-    .addOption(forDirectory('--user-xattrs', 'keep only the user.* xattrs'))
+    .argument('[dir]', 'the tree')
+    .addOption(fromDump.conflicts(Object.keys(TABLES.directoryImage.rows ?? {})))
+    .option('-o, --output <file>', 'where to write the image; - for standard output, without the digest');
+  addOptions(command, 'directoryImage')
     .addHelpText(
       'after',
       examples('mkimage rootfs --digest-store objects -o tree.cfs', 'mkimage --from-dump tree.dump -o tree.cfs'),
     )
-    .action(async (directory: string | undefined, { fromDump, output, formatVersion: version, ...rest }: Flags) => {
+    .action(async (directory: string | undefined, { fromDump, output, ...options }: Flags) => {
       if ((directory === undefined) === (fromDump === undefined))
         throw new CfstoreError('USAGE', 'name either a directory or --from-dump');
-      const formatVersion = version === undefined ? undefined : (Number(version) as 0 | 1);
-      const options = { ...rest, formatVersion, ...context.operation };
       const { digest, bytes } =
         directory === undefined
           ? await buildFromDump(fromDump as string, options)

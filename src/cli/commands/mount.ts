@@ -3,32 +3,22 @@ import type { MountOptions, MountResult } from '../../mount/mount.js';
 import { abbreviate, printable } from '../../text.js';
 import type { Context } from '../context.js';
 import { examples, REVISION } from '../help.js';
-import { collect, nonEmpty } from '../parsers.js';
+import { addOptions } from '../options.js';
 
 export function mountCommand(program: Command, context: Context): void {
-  program
+  const command = program
     .command('mount')
     .description("mount a commit's image: by the kernel as root, and through FUSE without")
     .argument('<rev>', REVISION)
-    .argument('<dir>', 'an existing directory')
-    .option('--replace', 'switch the image that is mounted there, with no moment at which a path is missing')
-    .option(
-      '-o, --options <list>',
-      'nosuid, nodev, noexec or context=LABEL (default: those of the replaced mount)',
-      collect,
-    )
-    .option('--upperdir <dir>', 'make the mount writable, and keep its changes here', nonEmpty)
-    .option('--workdir <dir>', 'an empty directory on the same filesystem as --upperdir', nonEmpty)
-    .option('--fuse', 'serve it through FUSE, read-only, even as root')
-    .option('--no-fuse', 'fail if the kernel cannot mount it for this user')
-    .option('--no-require-verity', 'mount from a sealed repository on a kernel before 6.6, unchecked')
+    .argument('<dir>', 'an existing directory');
+  addOptions(command, 'mount')
     .addHelpText('after', examples('mount os/base /mnt/base', 'mount --replace -o nosuid,nodev os/base /mnt/base'))
     .action(async (revision: string, directory: string, given: MountOptions) => {
       const [{ mount }, { splitOptions }] = await Promise.all([
         import('../../mount/mount.js'),
         import('../../mount/flags.js'),
       ]);
-      const options = { ...given, options: given.options?.flatMap(splitOptions), ...context.operation };
+      const options = { ...given, options: given.options?.flatMap(splitOptions) };
       const result = await mount(await context.openRepository(), revision, directory, options);
       context.report(result, () => [describeMount(result)]);
     });

@@ -2,29 +2,13 @@ import type { Command } from 'commander';
 import type { PromoteOptions } from '../../publish/publish.js';
 import type { Context } from '../context.js';
 import { examples } from '../help.js';
-import { addKeyOptions } from '../option-groups.js';
-import { collect } from '../parsers.js';
-import {
-  addSigningOptions,
-  addTurnOptions,
-  describePublish,
-  destinationCommand,
-  type Flags,
-  optionsOf,
-} from '../publishing.js';
+import { addSigning, describePublish, destinationCommand, type Flags, optionsOf } from '../publishing.js';
 
 export function promoteCommand(program: Command, context: Context): void {
   const command = destinationCommand(program, 'promote', 'make what one published ref has the next commit of another')
     .argument('<from>', 'its ref; REF@COMMIT, to insist on that commit; or a whole commit id')
-    .argument('<to>', 'the ref to move')
-    .option('--bind-ref <name>', 'let the new commit be pulled as this ref too', collect)
-    .option(
-      '--deltas <strategy>',
-      'also compile deltas, as publish does (default: only reuse those there are)',
-      collect,
-    )
-    .option('--no-bags', 'give the new commit no bags');
-  addSigningOptions(addKeyOptions(addTurnOptions(command)))
+    .argument('<to>', 'the ref to move');
+  addSigning(command, 'promote')
     .addHelpText('after', examples('promote s3://fleet/repo os/testing os/stable --ed25519-sign env:RELEASE_KEY'))
     .action(async (destination: string, from: string, to: string, flags: Flags<PromoteOptions>) => {
       const { promote } = await import('../../publish/publish.js');

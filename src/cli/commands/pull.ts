@@ -4,8 +4,7 @@ import type { PullOptions } from '../../pull/pull.js';
 import type { PartialPullError, PullReport } from '../../pull/report.js';
 import type { Context } from '../context.js';
 import { examples, SOURCE } from '../help.js';
-import { addNetworkOptions, addReserveOption, addTrustOptions } from '../option-groups.js';
-import { collect, integerFrom } from '../parsers.js';
+import { addOptions } from '../options.js';
 import { describeCheck, describePlans, describePull } from '../pull-report.js';
 
 type Flags = PullOptions & { dryRun?: boolean; check?: boolean };
@@ -19,19 +18,9 @@ export function pullCommand(program: Command, context: Context): void {
       '[refs...]',
       "each a REF, REF@COMMIT, COMMIT or pattern such as 'app/*' (default: all that was pulled from the remote)",
     )
-    .option('--all', 'pull every ref that the source has')
-    .option('--prune', 'with --all or a pattern, remove the refs that the source no longer has')
-    .option('--subpath <path>', 'fetch only this path in the commit, and those that the ref has; / for all', collect)
     .addOption(new Option('--check', 'say whether a verified update waits, and store nothing').conflicts('dryRun'))
-    .option('--dry-run', 'print the route, the download size and the disk space, and change nothing')
-    .option('--depth <n>', 'also pull this many parents, or all for -1', integerFrom(-1))
-    .option('--as <name>', 'store the one ref or commit under this name')
-    .option('--allow-downgrade', 'let a ref move to an older commit')
-    .option('--allow-alias', 'let a ref have commits that are bound to another name, from now on')
-    .option('--no-deltas', 'use no static deltas')
-    .option('--no-bags', 'fetch no ranges of bags')
-    .option('--require-deltas', 'fail unless deltas can do it');
-  addNetworkOptions(addTrustOptions(addReserveOption(command), { summary: true }))
+    .option('--dry-run', 'print the route, the download size and the disk space, and change nothing');
+  addOptions(command, 'pull')
     .addHelpText(
       'after',
       examples(
@@ -40,9 +29,8 @@ export function pullCommand(program: Command, context: Context): void {
         'pull /ostree/repo --all',
       ),
     )
-    .action(async (source: string, refs: string[], { dryRun, check, ...given }: Flags) => {
+    .action(async (source: string, refs: string[], { dryRun, check, ...options }: Flags) => {
       const { checkForUpdates, planPull, pull } = await import('../../pull/pull.js');
-      const options = { ...given, ...context.operation };
       if (dryRun)
         return show(context, 'print', planPull(await context.repositoryIfAny(), source, refs, options), describePlans);
       if (check)
@@ -53,7 +41,7 @@ export function pullCommand(program: Command, context: Context): void {
           describeCheck,
         );
       // With no ref, only a remote of an existing repository can be meant.
-      const repository = await (refs.length > 0 || given.all
+      const repository = await (refs.length > 0 || options.all
         ? context.openOrCreateRepository()
         : context.repositoryIfAny());
       context.resumeHint = '. Run the same pull again to resume.';

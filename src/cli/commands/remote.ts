@@ -4,47 +4,33 @@ import type { AddRemoteOptions, RemoteInfo } from '../../remote/operations.js';
 import { formatTime } from '../../text.js';
 import type { Context } from '../context.js';
 import { examples, SOURCE } from '../help.js';
-import { addConnectionOptions, addKeyOptions, addNetworkOptions, addTrustOptions } from '../option-groups.js';
-import { nonEmpty } from '../parsers.js';
+import { addOptions } from '../options.js';
 import { table } from '../table.js';
 
 export function remoteCommand(program: Command, context: Context): void {
   const remote = program.command('remote').description('named sources, with their keys and settings');
   const library = (): Promise<typeof import('../../remote/operations.js')> => import('../../remote/operations.js');
 
-  const add = remote
-    .command('add')
+  addOptions(remote.command('add'), 'addRemote')
     .description('add a remote')
     .argument('<name>', 'what to call it')
     .argument('<from>', "a repository's URL or path, a .flatpakrepo or .flatpakref, or an OSTree remote's .conf file")
-    .option('--force', 'replace a remote of that name')
-    .option('--if-not-exists', 'leave a remote of that name as it is');
-  addConnectionOptions(addTrustOptions(add, { summary: true }))
     .addHelpText(
       'after',
       examples('remote add fleet https://example.org/repo --gpg-key key.asc', 'remote add flathub flathub.flatpakrepo'),
     )
     .action(async (name: string, from: string, options: AddRemoteOptions) => {
-      const info = await (await library()).addRemote(await context.openOrCreateRepository(), name, from, {
-        ...options,
-        ...context.operation,
-      });
+      const info = await (await library()).addRemote(await context.openOrCreateRepository(), name, from, options);
       context.report(info, () => describe(info));
     });
 
-  remote
-    .command('set-url')
+  addOptions(remote.command('set-url'), 'setUrl')
     .description("change a remote's address, and keep its keys and refs")
     .argument('<name>', 'the remote')
-    .argument('<url>', "the repository's URL or path", nonEmpty)
-    .option('--content-url <url>', 'fetch objects and deltas from here', nonEmpty)
-    .option('--no-verify', 'accept a server for a remote that was a directory, and has no key')
+    .argument('<url>', "the repository's URL or path")
     .addHelpText('after', examples('remote set-url fleet https://mirror.example.org/repo'))
     .action(async (name: string, url: string, options: RemoteOptions) => {
-      const info = await (await library()).setRemoteUrl(await context.openRepository(), name, url, {
-        ...options,
-        ...context.operation,
-      });
+      const info = await (await library()).setRemoteUrl(await context.openRepository(), name, url, options);
       context.report(info, () => describe(info));
     });
 
@@ -77,37 +63,26 @@ export function remoteCommand(program: Command, context: Context): void {
       context.print(info, () => describe(info));
     });
 
-  addNetworkOptions(
-    addTrustOptions(
-      remote.command('refs').description('list the refs that a source offers').argument('<source>', SOURCE),
-      { summary: true },
-    ),
-  )
+  addOptions(remote.command('refs'), 'listRemoteRefs')
+    .description('list the refs that a source offers')
+    .argument('<source>', SOURCE)
     .addHelpText('after', examples('remote refs fleet'))
     .action(async (source: string, options: RemoteOptions) => {
-      const refs = await (await library()).listRemoteRefs(await context.repositoryIfAny(), source, {
-        ...options,
-        ...context.operation,
-      });
+      const refs = await (await library()).listRemoteRefs(await context.repositoryIfAny(), source, options);
       context.print({ refs }, () => table(refs.map(({ name, commit }) => [name, commit])));
     });
 
-  const importKey = remote
-    .command('import-key')
+  addOptions(remote.command('import-key'), 'importKeys')
     .description('add keys, renewed keys or revocations to a remote')
     .argument('<name>', 'the remote')
-    .argument('[keyrings...]', 'GPG keyrings or revocation certificates; the same as --gpg-key');
-  addKeyOptions(importKey)
+    .argument('[keyrings...]', 'GPG keyrings or revocation certificates; the same as --gpg-key')
     .addHelpText(
       'after',
       examples('remote import-key fleet next-key.asc', 'remote import-key fleet --revoked-key old.pub'),
     )
     .action(async (name: string, keyrings: string[], options: KeyOptions) => {
       const keys = { ...options, gpgKey: [...keyrings, ...(options.gpgKey ?? [])] };
-      const info = await (await library()).importRemoteKeys(await context.openRepository(), name, {
-        ...keys,
-        ...context.operation,
-      });
+      const info = await (await library()).importRemoteKeys(await context.openRepository(), name, keys);
       context.report(info, () => describe(info));
     });
 }

@@ -5,20 +5,21 @@ import { describeEndOfLife } from '../../store/refs/end-of-life-text.js';
 import type { BootStatus, ImageStatus, MountStatus, RefStatus } from '../../store/status.js';
 import { abbreviate, formatSize, formatTime, plural, printable } from '../../text.js';
 import type { Context } from '../context.js';
-import { bootOption, examples } from '../help.js';
+import { examples } from '../help.js';
+import { addOptions } from '../options.js';
 import { table } from '../table.js';
 
 const REASONS = { earlier: 'to roll back to', mounted: 'in use', boot: 'for booting' };
 
 export function statusCommand(program: Command, context: Context): void {
-  program
+  const command = program
     .command('status')
-    .description('show the refs, what is mounted and booted, and whether it is up to date; asks no server')
-    .addOption(bootOption())
+    .description('show the refs, what is mounted and booted, and whether it is up to date; asks no server');
+  addOptions(command, 'boot')
     .addHelpText('after', examples('status'))
     .action(async (given: BootOptions) => {
       const { status } = await import('../../boot/status.js');
-      const result = await status(await context.openRepository(), { ...given, ...context.operation });
+      const result = await status(await context.openRepository(), given);
       context.print(result, () => describe(result));
     });
 }

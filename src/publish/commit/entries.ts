@@ -1,4 +1,5 @@
 /* What a directory and a tarball share: the options that change their entries, and what OSTree cannot hold. */
+
 import { CfstoreError, malformed } from '../../errors.js';
 import { type ByteString, byName, isValidUtf8 } from '../../formats/bytes.js';
 import {
@@ -14,7 +15,8 @@ import {
   S_IFSOCK,
 } from '../../formats/inode.js';
 import { checkFileHeader, type FileHeader } from '../../formats/ostree/file.js';
-import { notify, type OperationOptions } from '../../operation.js';
+import { notify } from '../../operation.js';
+import type { Options } from '../../options/table.js';
 import { plural } from '../../text.js';
 
 const SPECIAL_KINDS = new Map([
@@ -24,15 +26,7 @@ const SPECIAL_KINDS = new Map([
   [S_IFSOCK, 'a socket'],
 ]);
 
-export interface EntryOptions extends OperationOptions {
-  /** These replace the owner of everything. */
-  ownerUid?: number | undefined;
-  ownerGid?: number | undefined;
-  /** False leaves out all xattrs. */
-  xattrs?: boolean | undefined;
-  /** Leaves out devices, FIFOs and sockets, which are otherwise refused. */
-  skipSpecial?: boolean | undefined;
-}
+export type EntryOptions = Options<'commit'>;
 
 export function attributesOf({ uid, gid, mode, xattrs }: Attributes, options: EntryOptions): Attributes {
   const sorted = options.xattrs === false ? [] : xattrs.toSorted(byName);

@@ -1,13 +1,13 @@
 /* Turns a tarball into OSTree objects as it arrives. No name in it is ever used as a path. */
+
 import { withContext } from '../../errors.js';
 import { decodeUtf8 } from '../../formats/bytes.js';
 import type { FileHeader } from '../../formats/ostree/file.js';
 import { progressReporter } from '../../operation.js';
+import type { Options } from '../../options/table.js';
 import { type IncomingFile, receiveFile } from '../../store/write/file-intake.js';
-import type { Reserve } from '../../store/write/space.js';
 import type { Transaction } from '../../store/write/transaction.js';
 import { quote } from '../../text.js';
-import type { EntryOptions } from './entries.js';
 import { type TarEntry, tarEntries } from './tar-entries.js';
 import { TarTree } from './tar-tree.js';
 import { type Tarball, TarballInput } from './tarball-input.js';
@@ -15,10 +15,7 @@ import { type BuiltTree, TreeBuilder } from './tree-builder.js';
 
 const ZEROS = Buffer.alloc(64 * 1024);
 
-export interface TarballOptions extends EntryOptions {
-  /** Free space to leave, as for a pull. It is what stops a small tarball of enormous files. */
-  reserve?: Reserve | undefined;
-}
+export type TarballOptions = Options<'commitTarball'>;
 
 export async function storeTarball(
   transaction: Transaction,

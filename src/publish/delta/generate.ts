@@ -6,21 +6,17 @@ import * as gv from '../../formats/gvariant/codecs.js';
 import type { Checksum } from '../../formats/ids.js';
 import { MAX_SIGNED_SIZE, tooLarge } from '../../formats/limits.js';
 import { refusePart } from '../../formats/ostree/partial-commit.js';
-import type { OperationOptions } from '../../operation.js';
+import type { Options } from '../../options/table.js';
 import { loadCommit } from '../../store/commits.js';
 import { withLock } from '../../store/lock.js';
 import { readCommitMeta } from '../../store/refs/records.js';
 import { resolveRevision } from '../../store/refs/revisions.js';
 import type { Repository } from '../../store/repository.js';
 import { storeReader } from '../readers.js';
-import { Signers, type SigningOptions } from '../signing.js';
+import { Signers } from '../signing.js';
 import { compileDelta } from './compile.js';
 
-export interface GenerateOptions extends OperationOptions, SigningOptions {
-  /** Revisions. With no `from`, the delta is from scratch. */
-  from?: string | undefined;
-  to: string;
-}
+export type GenerateOptions = Options<'generateDelta'>;
 
 export interface GeneratedDelta {
   from: Checksum | null;

@@ -1,4 +1,5 @@
 /* ed25519 keys: those that are given, and those that stay with an outside signer, such as an HSM. */
+
 import { createPublicKey, type KeyObject, sign, verify } from 'node:crypto';
 import { closeSync, openSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
@@ -6,24 +7,14 @@ import { CfstoreError, malformed } from '../../errors.js';
 import { EMPTY } from '../../formats/bytes.js';
 import { decodeBase64, parsePublicKeys } from '../../formats/config/public-keys.js';
 import { parseEd25519SecretKey } from '../../formats/config/secret-keys.js';
-import { checkKeyType, type KeySource, readKeys } from '../../remote/trust/keys.js';
+import type { KeySource, OutsideSigner } from '../../options/kinds.js';
+import { checkKeyType, readKeys } from '../../remote/trust/keys.js';
 import { withScratch } from '../storage/scratch.js';
 import { runProgram } from './program.js';
 import { type KeySigner, readSecret } from './signer.js';
 
 const SIGNATURE_SIZE = 64;
 const ID_PREFIX = 'ed25519:';
-
-type Signature = Uint8Array | ArrayBuffer | string;
-
-/** It has `sign` or `command`. Either gets the whole data, not a hash, and gives 64 bytes: raw, in base64 or in hex. */
-export interface OutsideSigner {
-  /** A file's name, or what that would hold. */
-  publicKey: KeySource;
-  sign?: ((data: Buffer, signal: AbortSignal | undefined) => Signature | Promise<Signature>) | undefined;
-  /** For `sh -c`. Its standard input is a file with the data, and it prints the signature. */
-  command?: string | undefined;
-}
 
 export function isSignatureBy(id: string, data: Buffer, signature: Buffer): boolean {
   if (!id.startsWith(ID_PREFIX)) return false;
@@ -53,12 +44,6 @@ export function secretKeySigner(source: KeySource, passphrase: string | undefine
 
 export function outsideSigner(signer: OutsideSigner, signal: AbortSignal | undefined): KeySigner {
   const { publicKey, command } = signer;
-  const hasOneWay =
-    command === undefined
-      ? typeof signer.sign === 'function'
-      : !signer.sign && typeof command === 'string' && command !== '';
-  if (!hasOneWay || !(typeof publicKey === 'string' || publicKey instanceof Uint8Array))
-    throw new CfstoreError('USAGE', 'an outside signer needs a publicKey, and either a sign function or a command');
   const [key] = readKeys(publicKey, (bytes) => {
     const keys = checkKeyType('ed25519', parsePublicKeys(bytes));
     if (keys.length !== 1) throw malformed('it must hold just the one key that the signer has');

@@ -1,20 +1,19 @@
 /* GPG keys: those that `gpg` has, and exported ones, which sign in this process and are never written to a disk. */
+
 import { createMessage, decryptKey, type PrivateKey, readPrivateKeys, sign } from 'openpgp';
 import { CfstoreError, isSystemError, malformed, withContext } from '../../errors.js';
 import { EMPTY } from '../../formats/bytes.js';
 import { gpgSecretPackets, passphraseProblem } from '../../formats/config/secret-keys.js';
 import { type OperationOptions, warn } from '../../operation.js';
+import type { KeySource } from '../../options/kinds.js';
+import type { Options } from '../../options/table.js';
 import { checkGpgSignature, issuerOf, readKeyring } from '../../remote/trust/gpg.js';
-import type { KeySource } from '../../remote/trust/keys.js';
 import type { Keyring } from '../../remote/trust/openpgp/keyring.js';
 import { isSigner, type Refusal } from '../../remote/trust/verdicts.js';
 import { runProgram } from './program.js';
 import { type KeySigner, readSecret } from './signer.js';
 
-export interface GpgOptions extends OperationOptions {
-  gpgHomedir?: string | undefined;
-  passphrase?: string | undefined;
-}
+export type GpgOptions = Options<'signing'> & OperationOptions;
 
 export function gpgIdOf(signature: Buffer): string {
   return `gpg:${issuerOf(signature)}`;

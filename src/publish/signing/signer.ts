@@ -1,6 +1,7 @@
 import { existsSync } from 'node:fs';
 import { CfstoreError, hasCode } from '../../errors.js';
-import { type KeySource, readKeys } from '../../remote/trust/keys.js';
+import type { KeySource } from '../../options/kinds.js';
+import { readKeys } from '../../remote/trust/keys.js';
 
 /** Several lines, or at least 32 bytes in hex or in base64. */
 const KEY_LIKE = /\n|^\W*(0x)?[\da-f]{64,}\W*$|^(?=(.*[A-Z]){3})[^.]{43,}$/s;

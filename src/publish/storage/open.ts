@@ -6,8 +6,6 @@ import type { Storage, StorageOptions } from './storage.js';
 
 /** `destination` is a folder or `s3://BUCKET/PREFIX`. Nothing is read or written yet. */
 export async function openStorage(destination: string, options: StorageOptions): Promise<Storage> {
-  const { leaseTime = 1 } = options;
-  if (!(leaseTime >= 1 && leaseTime <= 3600)) throw new CfstoreError('USAGE', '--lease-time must be from 1 s to 1 h');
   if (/^\s*s3:/i.test(destination)) return new (await import('./bucket.js')).Bucket(destination, options);
   // A URL may hold a password, so it is not quoted.
   if (destination === '' || isUrl(destination))

@@ -1,14 +1,13 @@
 /* The one interface between the publisher and where it publishes to. Paths are from the root of the repository. */
+
 import { CfstoreError, hasCode, problemOf } from '../../errors.js';
 import type { OperationOptions } from '../../operation.js';
+import type { Options } from '../../options/table.js';
 
 /** The publisher's own files. libostree leaves `extensions/` to other programs, and no client reads it. */
 export const NOTES = 'extensions/cfstore';
 
-export interface StorageOptions extends OperationOptions {
-  /** For how many seconds a job that has died keeps others from a bucket. The default is 20. */
-  leaseTime?: number | undefined;
-}
+export type StorageOptions = Pick<Options<'destination'>, 'leaseTime'> & OperationOptions;
 
 export interface Entry {
   path: string;

@@ -1,18 +1,15 @@
 /* What a summary says of the repository as a whole: from its config, from the publisher, and from other programs. */
+
 import { CfstoreError } from '../../errors.js';
 import { compareStrings } from '../../formats/bytes.js';
 import { type KeyGroup, keyBoolean } from '../../formats/config/keyfile.js';
 import * as gv from '../../formats/gvariant/codecs.js';
+import type { Options } from '../../options/table.js';
 import { quote } from '../../text.js';
 import type { Archive } from '../archive.js';
 import { NOTES } from '../storage/storage.js';
 
-export interface MetadataOptions {
-  /** Strings for the summary. Later publishes keep them. */
-  metadata?: readonly (readonly [key: string, value: string])[] | undefined;
-  /** Keys to take out of the summary. */
-  removeMetadata?: readonly string[] | undefined;
-}
+export type MetadataOptions = Pick<Options<'publish'>, 'metadata' | 'removeMetadata'>;
 
 /** What `metadata` has set, so that it outlasts a summary that another program writes. */
 const NOTE = `${NOTES}/metadata`;
@@ -27,8 +24,7 @@ const FLATPAK_OTHER = /^(xa\.(authenticator-install|gpg-keys)|(xa|ostree)\.deplo
 export function checkMetadataOptions({ metadata = [], removeMetadata = [] }: MetadataOptions): void {
   const keys = [...metadata.map(([key]) => key), ...removeMetadata];
   for (const [index, key] of keys.entries()) {
-    if (key === '' || keys.indexOf(key) !== index)
-      throw new CfstoreError('USAGE', `the metadata key ${quote(key)} is empty or given twice`);
+    if (keys.indexOf(key) !== index) throw new CfstoreError('USAGE', `the metadata key ${quote(key)} is given twice`);
     if (COMPUTED.test(key))
       throw new CfstoreError('USAGE', `the metadata key ${quote(key)} is worked out for each summary`, 'Leave it out.');
   }

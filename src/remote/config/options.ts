@@ -2,49 +2,25 @@
  * A remote's configuration is a group of keys, with libostree's names. Options are laid over such a group,
  * whether they configure a named remote or a single pull.
  */
+
 import { validateHeaderName, validateHeaderValue } from 'node:http';
 import { resolve } from 'node:path';
 import { CfstoreError, malformed } from '../../errors.js';
 import { type KeyGroup, keyBoolean, keyList } from '../../formats/config/keyfile.js';
 import { parseGpgKeyFile, parsePublicKeys, publicKeyDer } from '../../formats/config/public-keys.js';
 import type { Engine } from '../../formats/ostree/signatures.js';
+import type { KeySource } from '../../options/kinds.js';
+import type { Options } from '../../options/table.js';
 import type { ConnectionSettings } from '../transport/sockets/dialer.js';
-import type { KeySource } from '../trust/keys.js';
 import { checkKeyType, importedKeysField, readKeys } from '../trust/keys.js';
 import { PLAIN_ENGINES } from '../trust/plain-keys.js';
 import { plainEngines } from '../trust/verifier.js';
 
-/** Each item is a file's name, or what such a file would hold: as bytes, or as text if that is PEM, armour or base64. */
-export interface KeyOptions {
-  gpgKey?: readonly KeySource[] | undefined;
-  ed25519Key?: readonly KeySource[] | undefined;
-  spkiKey?: readonly KeySource[] | undefined;
-  /** ed25519 and spki keys that must no longer be accepted. */
-  revokedKey?: readonly KeySource[] | undefined;
-}
+export type KeyOptions = Options<'keys'>;
 
-export interface TrustOptions extends KeyOptions {
-  /** False turns off all checks of signatures. */
-  verify?: boolean | undefined;
-  /** The summary must be signed too, by the same keys. */
-  verifySummary?: boolean | undefined;
-  /** Commits must be bound to this collection. */
-  collectionId?: string | undefined;
-}
+export type TrustOptions = Options<'trust'>;
 
-export interface RemoteOptions extends TrustOptions {
-  /** Where objects and deltas come from, if not the remote's own URL. */
-  contentUrl?: string | undefined;
-  /** Replaces the system's certificate authorities. */
-  caFile?: string | undefined;
-  clientCert?: string | undefined;
-  clientKey?: string | undefined;
-  /** Each `Name: value`. They go only to the origins that the configuration itself names. */
-  header?: readonly string[] | undefined;
-  proxy?: string | undefined;
-  /** False forces HTTP/1.1. */
-  http2?: boolean | undefined;
-}
+export type RemoteOptions = Options<'remote'>;
 
 const HEADERS_FIELD = 'cfstore-headers';
 
@@ -88,8 +64,6 @@ function importKeys(config: KeyGroup, options: KeyOptions): void {
 function applyTrust(config: KeyGroup, options: TrustOptions): void {
   const engines = enginesOf(options);
   if (options.verify === false) {
-    if (engines.length > 0 || options.verifySummary)
-      throw new CfstoreError('USAGE', '--no-verify cannot go with a key or --verify-summary');
     for (const field of ['gpg-verify', 'gpg-verify-summary', 'sign-verify', 'sign-verify-summary'])
       config.set(field, 'false');
   }

@@ -1,7 +1,9 @@
 /* Stacks the transports for one remote: retries, around concurrency, around mirrors, around HTTP. */
+
 import { readFileSync } from 'node:fs';
-import { CfstoreError, ifPresent } from '../../errors.js';
+import { ifPresent } from '../../errors.js';
 import { notify, type OperationOptions } from '../../operation.js';
+import type { Options } from '../../options/table.js';
 import { HttpClient } from './http/client.js';
 import { withMirrors } from './mirrors.js';
 import { withRetries } from './retry.js';
@@ -9,18 +11,7 @@ import type { ConnectionSettings } from './sockets/dialer.js';
 import { withAdaptiveConcurrency, withRateLimit } from './throttles.js';
 import type { TransientError, Transport } from './transport.js';
 
-export interface NetworkOptions {
-  /** The most requests in flight. By default it adapts to the server, from 32 to 256. */
-  concurrency?: number | undefined;
-  /** Seconds to keep retrying a request that makes no progress. The default is 60. */
-  retryTime?: number | undefined;
-  /** The most retries in that time. By default there is no limit. */
-  retries?: number | undefined;
-  /** Seconds of silence after which a request is retried. The default is 25. */
-  timeout?: number | undefined;
-  /** Bytes a second, over all requests. */
-  limitRate?: number | undefined;
-}
+export type NetworkOptions = Options<'network'>;
 
 export interface Network {
   client: HttpClient;
@@ -53,12 +44,6 @@ function affordableConcurrency(wanted: number, limitRate: number = Number.POSITI
 
 export function openNetwork(settings: ConnectionSettings, options: NetworkOptions & OperationOptions): Network {
   const { retryTime = 60, retries = Number.POSITIVE_INFINITY, timeout = 25, limitRate } = options;
-  if (!(timeout > 0 && (limitRate ?? 1) > 0 && (options.concurrency ?? 1) >= 1 && retryTime >= 0 && retries >= 0)) {
-    throw new CfstoreError(
-      'USAGE',
-      'the time-out, the rate and the concurrency must be above zero, and retries not below',
-    );
-  }
   const maximum = affordableConcurrency(options.concurrency ?? DEFAULT_CONCURRENCY.maximum, limitRate);
   const initial = Math.min(maximum, options.concurrency ?? DEFAULT_CONCURRENCY.initial);
   const { pipelinedScale, multiplexedScale } =

@@ -1,4 +1,5 @@
 /* Finds the keys that a remote's configuration trusts. */
+
 import type { KeyObject } from 'node:crypto';
 import { existsSync, readdirSync, readFileSync, statSync } from 'node:fs';
 import { basename, join } from 'node:path';
@@ -8,6 +9,7 @@ import { isGpgKeyFile, parseGpgKeyFile, parsePublicKeys } from '../../formats/co
 import { MiB, tooLarge } from '../../formats/limits.js';
 import type { Engine } from '../../formats/ostree/signatures.js';
 import { type OperationOptions, warn } from '../../operation.js';
+import type { KeySource } from '../../options/kinds.js';
 import type { PlainEngine } from './plain-keys.js';
 
 const MAX_KEY_FILE = 32 * MiB;
@@ -56,8 +58,6 @@ export function readKeyFile<T>(path: string, parse: (bytes: Buffer) => T[]): T[]
     throw withContext(error, `cannot read keys from ${path}`);
   }
 }
-
-export type KeySource = string | Uint8Array;
 
 /** Text is a file's name unless it reads as a key, and no file has that name. A key is never quoted: it may be a secret one. */
 export function readKeys<T>(source: KeySource, parse: (bytes: Buffer) => T[]): T[] {

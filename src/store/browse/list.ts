@@ -2,7 +2,7 @@ import { decodeUtf8, toBuffer } from '../../formats/bytes.js';
 import type { Checksum, VerityDigest } from '../../formats/ids.js';
 import { PERMISSION_BITS } from '../../formats/inode.js';
 import type { CommitTree } from '../../formats/repository/commit-tree.js';
-import type { OperationOptions } from '../../operation.js';
+import type { Options } from '../../options/table.js';
 import { withLock } from '../lock.js';
 import type { Repository } from '../repository.js';
 import { childrenOf, findPath, isFile, openRevision, type Place, walk } from './paths.js';
@@ -25,11 +25,7 @@ export interface FileInfo {
   digest: VerityDigest | null;
 }
 
-export interface ListOptions extends OperationOptions {
-  /** By default the root. A symlink at its end is followed only if a slash comes after. */
-  path?: string | undefined;
-  recursive?: boolean | undefined;
-}
+export type ListOptions = Options<'list'>;
 
 export interface Listing {
   commit: Checksum;

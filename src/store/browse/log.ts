@@ -1,16 +1,13 @@
 import { setImmediate } from 'node:timers/promises';
 import type { Checksum } from '../../formats/ids.js';
-import type { OperationOptions } from '../../operation.js';
+import type { Options } from '../../options/table.js';
 import { commitStreamDigest } from '../commits.js';
 import { withLock } from '../lock.js';
 import { resolveRevision } from '../refs/revisions.js';
 import type { Repository } from '../repository.js';
 import { type CommitInfo, commitInfo } from './show.js';
 
-export interface LogOptions extends OperationOptions {
-  /** The most commits to return. */
-  maxCount?: number | undefined;
-}
+export type LogOptions = Options<'log'>;
 
 export interface Log {
   /** Newest first. */

@@ -8,6 +8,7 @@ import type { Part } from '../../formats/ostree/partial-commit.js';
 import { partOf } from '../../formats/ostree/partial-commit.js';
 import { ENGINES, type Engine, signaturesIn } from '../../formats/ostree/signatures.js';
 import type { OperationOptions } from '../../operation.js';
+import type { Options } from '../../options/table.js';
 import { abbreviate, quote, suggest } from '../../text.js';
 import { servedImage } from '../commit-images.js';
 import { openCommit, readCommit, readCommitStream } from '../commits.js';
@@ -45,10 +46,7 @@ export function showCommit(
   return withLock(repository, 'shared', options, () => commitInfo(repository, resolveRevision(repository, revision)));
 }
 
-export interface MetadataReadOptions extends OperationOptions {
-  /** Numbers are read big-endian, as OSTree and Flatpak write their own. False is for those of `ostree commit --add-metadata`. */
-  byteswap?: boolean | undefined;
-}
+export type MetadataReadOptions = Options<'metadata'>;
 
 /** One value of a commit's metadata. */
 export function readCommitMetadata(

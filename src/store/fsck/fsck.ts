@@ -1,4 +1,5 @@
 /* Checks everything in the repository, whether or not a ref needs it, and changes nothing. */
+
 import { problemOf } from '../../errors.js';
 import { IdSet } from '../../formats/byte-sets.js';
 import { concatColumns } from '../../formats/columns.js';
@@ -9,6 +10,7 @@ import type { CommitTree } from '../../formats/repository/commit-tree.js';
 import { ObjectMap } from '../../formats/repository/object-map.js';
 import { releaseMemory } from '../../native/mapping.js';
 import { type OperationOptions, progressReporter, warn } from '../../operation.js';
+import type { Options } from '../../options/table.js';
 import { abbreviate } from '../../text.js';
 import { CACHE_REF, readManifest } from '../cache/manifest.js';
 import { imagesIn, servedImage } from '../commit-images.js';
@@ -23,10 +25,7 @@ import { checkCommit, checkCommitQuickly, type Report } from './check-commit.js'
 import { Findings, type Problem } from './findings.js';
 import { ObjectChecker, objectSubject } from './object-checker.js';
 
-export interface FsckOptions extends OperationOptions {
-  /** Checks links, and that each object matches its name, but no OSTree checksum, map or cache lookup. */
-  quick?: boolean | undefined;
-}
+export type FsckOptions = Options<'fsck'>;
 
 export interface FsckResult {
   objects: number;

@@ -1,9 +1,11 @@
 /* Removes in the reverse of the order things are written: refs, entries, a sync, then objects. */
+
 import { rmSync } from 'node:fs';
 import { inGroups } from '../../concurrency.js';
 import type { Checksum, VerityDigest } from '../../formats/ids.js';
 import { removeMany } from '../../native/remover.js';
 import type { OperationOptions } from '../../operation.js';
+import type { Options } from '../../options/table.js';
 import { sum } from '../../text.js';
 import { cacheEntry, cacheObjects, type StoredManifest } from '../cache/manifest.js';
 import { cacheSize } from '../cache/operations.js';
@@ -13,15 +15,13 @@ import { withLock } from '../lock.js';
 import { objectPath } from '../objects.js';
 import { checkWritable, type Repository } from '../repository.js';
 import { type Leftover, removeStaging } from '../write/staging.js';
-import { type GcPlan, type GcPolicy, planGc } from './plan.js';
+import { type GcPlan, planGc } from './plan.js';
 import { sweepState } from './state-sweep.js';
 
 /** An abort waits for one batch of deletions. */
 const BATCH = 8192;
 
-export interface GcOptions extends OperationOptions, GcPolicy {
-  dryRun?: boolean | undefined;
-}
+export type GcOptions = Options<'gc'>;
 
 export interface CacheFootprint {
   fileMaps: number;

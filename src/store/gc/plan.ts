@@ -1,7 +1,9 @@
 /* Decides what gc removes, and changes nothing. */
+
 import { CfstoreError, classify, problemOf, rethrowUnexpected } from '../../errors.js';
 import type { IdSet } from '../../formats/byte-sets.js';
 import type { Checksum, VerityDigest } from '../../formats/ids.js';
+import type { Options } from '../../options/table.js';
 import {
   CACHE_REF,
   cacheEntry,
@@ -22,12 +24,7 @@ import { listEntries, listRoots, Reachability, rootPath } from './reachability.j
 /** How long an interrupted pull's downloads wait for it to be run again. */
 const DEFAULT_STAGING_HOURS = 24;
 
-export interface GcPolicy {
-  /** How many earlier generations of each ref to keep. The default is 1. */
-  keep?: number | undefined;
-  /** Hours to keep what an interrupted pull downloaded. The default is 24. */
-  stagingHours?: number | undefined;
-}
+export type GcPolicy = Pick<Options<'gc'>, 'keep' | 'stagingHours'>;
 
 export interface GcPlan {
   /** Paths from the repository's root, in the order they must go. */
@@ -49,8 +46,6 @@ export function planGc(
   repository: Repository,
   { keep = DEFAULT_GENERATIONS, stagingHours = DEFAULT_STAGING_HOURS }: GcPolicy,
 ): GcPlan {
-  if (!(Number.isInteger(keep) && keep >= 0 && stagingHours >= 0))
-    throw new CfstoreError('USAGE', 'what to keep must be a number, 0 or more');
   const plan: GcPlan = {
     refs: [],
     entries: [],

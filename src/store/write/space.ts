@@ -1,4 +1,5 @@
 /* Keeps a pull from filling the disk that the system runs on. */
+
 import { existsSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { CfstoreError, FREE_SPACE } from '../../errors.js';
@@ -6,11 +7,10 @@ import { alignUp } from '../../formats/bytes.js';
 import { DIGEST_SIZE } from '../../formats/ids.js';
 import { MiB } from '../../formats/limits.js';
 import { diskSpace } from '../../native/files.js';
-import { formatSize, parseSize, quote } from '../../text.js';
+import type { Reserve } from '../../options/kinds.js';
+import { parseReserve } from '../../options/parsers.js';
+import { formatSize, quote } from '../../text.js';
 import type { Repository } from '../repository.js';
-
-/** Bytes, or text such as `500MB` or `3%`. */
-export type Reserve = number | string;
 
 /** By default the lesser of these is kept free, as in libostree. */
 const DEFAULT_SHARE = 0.03;
@@ -28,8 +28,7 @@ export function defaultReserve(): Reserve | null {
 
 function reserveBytes(reserve: Reserve | null, total: number): number {
   if (reserve === null) return Math.min(total * DEFAULT_SHARE, MAX_DEFAULT);
-  const percent = /^(\d\d?(?:\.\d+)?)%$/.exec(String(reserve).trim())?.[1];
-  const bytes = percent ? (total * Number(percent)) / 100 : parseSize(String(reserve));
+  const bytes = parseReserve(reserve, total);
   if (bytes !== undefined) return bytes;
   throw new CfstoreError(
     'USAGE',

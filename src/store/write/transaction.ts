@@ -6,6 +6,7 @@
  * So a name in objects/ always has its content, an entry its objects, and a ref its entry.
  * The caller holds the repository's lock throughout.
  */
+
 import { closeSync, openSync, renameSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { IdSet } from '../../formats/byte-sets.js';
@@ -19,13 +20,14 @@ import { hashEach } from '../../native/hashing.js';
 import type { IngestSpec } from '../../native/ingest.js';
 import { moveObjects } from '../../native/mover.js';
 import { asOwnerOf, foreignOwnerOf } from '../../native/owner.js';
+import type { Reserve } from '../../options/kinds.js';
 import { entryLink, isCurrent, type Link, type LinkKind, refLink } from '../links.js';
 import { isSealedAs, objectPath, objectsPath } from '../objects.js';
 import { checkWritable, type Repository } from '../repository.js';
 import { makeFolder, PRIVATE_FOLDER, readStateFile, statePath } from '../state.js';
 import { accessPath } from '../writable.js';
 import { Ingest } from './ingest.js';
-import { type Reserve, SpaceGuard } from './space.js';
+import { SpaceGuard } from './space.js';
 import { StagedObjects } from './staged-objects.js';
 import { claimStaging, removeStaging, type StagingFolder } from './staging.js';
 

@@ -1,22 +1,21 @@
 /* `delta list` and `delta show`. They only describe, so they check no signature. */
+
 import { forEachConcurrently } from '../../../concurrency.js';
 import { CfstoreError, withContext } from '../../../errors.js';
 import { type DeltaName, formatDeltaName, parseDeltaName } from '../../../formats/delta/names.js';
 import type { Fallback, Superblock } from '../../../formats/delta/superblock.js';
 import type { Checksum } from '../../../formats/ids.js';
 import { ENGINES, type Engine, signaturesIn } from '../../../formats/ostree/signatures.js';
-import type { OperationOptions } from '../../../operation.js';
+import type { Options } from '../../../options/table.js';
 import { locateRemote } from '../../../remote/config/locate.js';
-import type { RemoteOptions, TrustOptions } from '../../../remote/config/options.js';
 import { withSource } from '../../../remote/sources/open.js';
 import type { Source } from '../../../remote/sources/source.js';
-import type { NetworkOptions } from '../../../remote/transport/network.js';
 import type { Repository } from '../../../store/repository.js';
 import { quote, sum } from '../../../text.js';
 import { fetchDeltaIndex, fetchSuperblock } from './offers.js';
 import { withOfflineDelta } from './offline.js';
 
-export type InspectOptions = Omit<RemoteOptions, keyof TrustOptions> & NetworkOptions & OperationOptions;
+export type InspectOptions = Options<'inspect'>;
 
 export interface DeltaInfo extends DeltaName {
   /** When it was made, in Unix seconds. */

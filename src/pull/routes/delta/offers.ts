@@ -15,16 +15,12 @@ import { type Checksum, checksumOf } from '../../../formats/ids.js';
 import { MAX_METADATA_SIZE } from '../../../formats/limits.js';
 import { BloomFilter } from '../../../formats/repository/bloom-filter.js';
 import { type OperationOptions, warn } from '../../../operation.js';
+import type { Options } from '../../../options/table.js';
 import type { DeltaCatalog, DeltaOffer, Source } from '../../../remote/sources/source.js';
 import { orAbsent, readAll } from '../../../remote/transport/transport.js';
 import { abbreviate } from '../../../text.js';
 
-export interface DeltaOptions {
-  /** False never uses deltas. */
-  deltas?: boolean | undefined;
-  /** Fails where a pull would otherwise fetch single objects, a delta's fallbacks aside. */
-  requireDeltas?: boolean | undefined;
-}
+export type DeltaOptions = Pick<Options<'pull'>, 'deltas' | 'requireDeltas'>;
 
 export const ALLOW_OBJECTS = 'Pull without --require-deltas to fetch single objects.';
 
