@@ -1,5 +1,5 @@
 import { constants } from 'node:os';
-import { printable } from './text.js';
+import { printable, withoutSecrets } from './text.js';
 
 export type ErrorCode =
   /** The call or the command line is wrong. */
@@ -40,10 +40,12 @@ export class CfstoreError extends Error {
   readonly remedy: string | undefined;
 
   constructor(code: ErrorCode, problem: string, remedy?: string, options?: ErrorOptions) {
-    super(printable(remedy ? `${problem}. ${remedy}` : problem), options);
+    const [safeProblem, safeRemedy] = [withoutSecrets(problem), remedy && withoutSecrets(remedy)];
+    // The cause of a message that had a secret has it too, and a stack trace shows the cause.
+    super(printable(remedy ? `${safeProblem}. ${safeRemedy}` : safeProblem), safeProblem === problem ? options : {});
     this.code = code;
-    this.problem = problem;
-    this.remedy = remedy;
+    this.problem = safeProblem;
+    this.remedy = safeRemedy;
   }
 }
 
@@ -135,7 +137,7 @@ export function classify(error: unknown): unknown {
 export function withContext(error: unknown, context: string, remedy?: string): unknown {
   const known = classify(error);
   if (!(known instanceof CfstoreError)) return error;
-  return new CfstoreError(known.code, `${context}: ${known.problem}`, known.remedy ?? remedy, { cause: error });
+  return new CfstoreError(known.code, `${context}: ${known.problem}`, known.remedy ?? remedy, { cause: known });
 }
 
 /** What went wrong, without the remedy. Rethrows bugs and aborts. */

@@ -1,4 +1,4 @@
-import { printable } from './text.js';
+import { printable, withoutSecrets } from './text.js';
 
 /** What every operation on a repository accepts. */
 export interface OperationOptions {
@@ -31,11 +31,11 @@ export interface MessageEvent {
 }
 
 export function warn({ onEvent }: OperationOptions, message: string): void {
-  onEvent?.({ type: 'warning', message: printable(message) });
+  onEvent?.({ type: 'warning', message: printable(withoutSecrets(message)) });
 }
 
 export function notify({ onEvent }: OperationOptions, message: string): void {
-  onEvent?.({ type: 'notice', message: printable(message) });
+  onEvent?.({ type: 'notice', message: printable(withoutSecrets(message)) });
 }
 
 const PROGRESS_INTERVAL = 100;

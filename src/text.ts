@@ -1,14 +1,36 @@
-/** Escapes whatever could move a terminal's cursor, change its colours or reorder its text. */
+const UNSAFE = /[\p{Cc}\p{Zl}\p{Zp}\p{Bidi_Control}\p{Cs}]/gu;
+/** What shows as nothing, white space at the end, and a backslash that would read as one of our escapes. */
+const AMBIGUOUS = /[\u00ad\u200b\u2060-\u2064\ufeff]|\s$|\\(?=x[01][\da-f]|x7f|u[\da-f]{4})/g;
+/** A private key in armour, in bare PKCS #8, or as OSTree's 64 bytes of base64. The last has capitals, unlike most paths. */
+const SECRET_KEY =
+  /-{0,5}BEGIN [A-Z ]{0,20}PRIVATE KEY.*?(END [A-Z ]{0,40}-+|$)|MC4CAQAwBQYDK2Vw[\w+/]*|(?<![\w+/])(?=([a-z\d+/]*[A-Z]){12})[A-Za-z\d+/]{86}(?![\w+/])=*/gs;
+
+function escapeCharacter(character: string): string {
+  const code = character.charCodeAt(0);
+  return code < 0x20 || code === 0x7f
+    ? `\\x${code.toString(16).padStart(2, '0')}`
+    : `\\u${code.toString(16).padStart(4, '0')}`;
+}
+
+/** Escapes whatever could move a terminal's cursor, change its colours or reorder its text. Doing so twice changes nothing more. */
 export function printable(text: string): string {
-  return text.replace(/[\p{Cc}\p{Zl}\p{Zp}\p{Bidi_Control}]/gu, (character: string): string => {
-    const code = character.charCodeAt(0);
-    return code < 0x100 ? `\\x${code.toString(16).padStart(2, '0')}` : `\\u${code.toString(16).padStart(4, '0')}`;
-  });
+  return text.replace(UNSAFE, escapeCharacter);
+}
+
+/** `printable` for a name, so that no two print alike. Other backslashes stay, since systemd's names have many. */
+export function showName(name: string): string {
+  return printable(name.replace(AMBIGUOUS, escapeCharacter));
+}
+
+/** For messages. A key that was typed in the wrong place would otherwise be quoted as a name or a path. */
+export function withoutSecrets(text: string): string {
+  return text.replace(SECRET_KEY, '[a secret key]');
 }
 
 /** Untrusted text in quotes, cut to a length that fits in a message. */
 export function quote(text: string): string {
-  return `"${text.length > 300 ? `${text.slice(0, 60)}…` : text}"`;
+  const whole = withoutSecrets(text);
+  return `"${showName(whole.length > 300 ? `${whole.slice(0, 60)}…${whole.slice(-40)}` : whole)}"`;
 }
 
 /** Text as one word of a command line that is shown for someone to run. */

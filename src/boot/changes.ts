@@ -2,7 +2,7 @@
 import { realpathSync } from 'node:fs';
 import { basename, dirname, join, resolve } from 'node:path';
 import { CfstoreError, ifPresent, withContext } from '../errors.js';
-import { type ByteString, decodeUtf8, encodeUtf8, toBuffer } from '../formats/bytes.js';
+import { type ByteString, decodeName, encodeUtf8, toBuffer } from '../formats/bytes.js';
 import { ImageView } from '../formats/erofs/image-view.js';
 import type { VerityDigest } from '../formats/ids.js';
 import { eachChange, findChanges, type LocalChange } from '../image/changes/compare.js';
@@ -62,7 +62,7 @@ export function dropChanges(
         'Run it outside the chroot or container.',
       );
     if (above) {
-      const parent = quote(writable.target + decodeUtf8(above.path));
+      const parent = quote(writable.target + decodeName(above.path));
       throw new CfstoreError(
         'UNSUPPORTED',
         `${parent} was deleted or replaced as a whole`,
@@ -86,7 +86,7 @@ function report({ image, target }: Writable, changes: LocalChange[]): LocalChang
     entry ? (base ? 'modified' : 'added') : 'deleted';
   return {
     image,
-    changes: changes.map((change) => ({ path: target + decodeUtf8(change.path), kind: kindOf(change) })),
+    changes: changes.map((change) => ({ path: target + decodeName(change.path), kind: kindOf(change) })),
   };
 }
 

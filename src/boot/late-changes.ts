@@ -4,7 +4,7 @@
  */
 import { existsSync } from 'node:fs';
 import { isDeepStrictEqual } from 'node:util';
-import { type ByteString, decodeUtf8, encodeUtf8, toBuffer } from '../formats/bytes.js';
+import { type ByteString, decodeName, encodeUtf8, toBuffer } from '../formats/bytes.js';
 import type { VerityDigest } from '../formats/ids.js';
 import { type Conflict, warnOfConflicts } from '../image/changes/carry.js';
 import type { LocalChange } from '../image/changes/compare.js';
@@ -132,7 +132,7 @@ function applyLateChanges(
     const base = findEntry(oldImage, path);
     const isNewType = present && !(path in here) && (!base || isDirectory(base) !== isDirectory(present));
     const clashes = wanted && isNewType && isDirectory(wanted) !== isDirectory(present);
-    const shown = `/etc${decodeUtf8(path)}`;
+    const shown = `/etc${decodeName(path)}`;
     if (isChangedHere || clashes || (wanted && !makeWay(parentOf(path)))) {
       const source = `/sysroot/${carried.source.directory}`;
       warn(

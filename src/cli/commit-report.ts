@@ -1,6 +1,6 @@
 import type { CommitInfo } from '../store/browse/show.js';
 import { describeEndOfLife } from '../store/refs/end-of-life-text.js';
-import { formatTime, printable } from '../text.js';
+import { formatTime, printable, shellWord } from '../text.js';
 import { table } from './table.js';
 
 export function describeCommit(info: CommitInfo): string[] {
@@ -13,7 +13,7 @@ export function describeCommit(info: CommitInfo): string[] {
     ['date', formatTime(info.timestamp)],
     ['version', info.version],
     ['part of', info.partOf?.commit],
-    ['subpaths', info.partOf?.subpaths.join(' ')],
+    ['subpaths', info.partOf?.subpaths.map(shellWord).join(' ')],
     ['end of life', info.endOfLife && describeEndOfLife(info.endOfLife)],
     ['bound to', info.refBindings?.join(', ')],
     ['collection', info.collection],

@@ -3,7 +3,7 @@ import { constants } from 'node:os';
 import { basename } from 'node:path';
 import { CommanderError } from 'commander';
 import { CfstoreError, classify } from '../errors.js';
-import { printable } from '../text.js';
+import { printable, withoutSecrets } from '../text.js';
 import { Context } from './context.js';
 import { mountHelper, mountHelperStatus } from './mount-helper.js';
 import { createProgram } from './program.js';
@@ -41,7 +41,7 @@ function describeFailure(thrown: unknown, context: Context): { status: number; c
 }
 
 function traceOf(error: unknown): string[] {
-  return error instanceof Error ? [...(error.stack?.split('\n') ?? []), ...traceOf(error.cause)] : [];
+  return error instanceof Error ? [...withoutSecrets(error.stack ?? '').split('\n'), ...traceOf(error.cause)] : [];
 }
 
 async function main(): Promise<number> {
@@ -63,9 +63,10 @@ async function main(): Promise<number> {
   } catch (error) {
     if (error instanceof CommanderError && error.exitCode === 0) return 0;
     const { status, code, message } = describeFailure(error, context);
-    const line = printable(message.replaceAll('\n', ' '));
+    const line = printable(withoutSecrets(message).replaceAll('\n', ' '));
     const helpWasShown = error instanceof CommanderError && error.code === 'commander.help';
-    if (!helpWasShown) context.reporter.showFailure(code, line, context.globals.verbose ? traceOf(error) : []);
+    if (!helpWasShown)
+      context.reporter.showFailure(code, line, context.globals.verbose && code !== 'USAGE' ? traceOf(error) : []);
     if (context.globals.json)
       context.print({ error: { code, message: helpWasShown ? 'no command was given' : line } }, () => []);
     return isMountHelper ? mountHelperStatus(code) : status;

@@ -28,6 +28,12 @@ export function decodeUtf8(bytes: string): string {
   return NOT_ASCII.test(bytes) ? Buffer.from(bytes, 'latin1').toString() : bytes;
 }
 
+/** For showing a name that need not be UTF-8. In one that is not, each byte past ASCII becomes the lone surrogate U+DC00 + byte. */
+export function decodeName(bytes: string): string {
+  if (isValidUtf8(bytes as ByteString)) return decodeUtf8(bytes);
+  return bytes.replace(/[\x80-\xff]/g, (byte) => String.fromCharCode(0xdc00 + byte.charCodeAt(0)));
+}
+
 export function isValidUtf8(bytes: ByteString): boolean {
   return !NOT_ASCII.test(bytes) || isUtf8(toBuffer(bytes));
 }

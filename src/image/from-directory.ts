@@ -56,7 +56,7 @@ export async function imageFromDirectory(directory: string, options: DirectoryIm
   const { signal, digestStore } = options;
   try {
     if (!statSync(directory).isDirectory())
-      throw new CfstoreError('USAGE', 'it is not a directory', 'If it is a dump, pass it with --from-dump.');
+      throw new CfstoreError('USAGE', 'it is not a directory', 'If it is a dump, use "cfstore mkimage --from-dump".');
     const scan = new DirectoryScan(options);
     const { table, files } = scan;
     table.root = await scan.add(encodeUtf8(`${directory.replace(/\/$/, '')}/.`), 0);

@@ -5,12 +5,19 @@ import { CfstoreError, damaged } from '../errors.js';
 import { compareStrings, EMPTY, encodeUtf8 } from '../formats/bytes.js';
 import * as gv from '../formats/gvariant/codecs.js';
 import { type Checksum, checksumOf, idBytes, isChecksum, type VerityDigest } from '../formats/ids.js';
-import { COMPOSEFS_DIGEST_KEY, type Commit, commitCodec, REF_BINDING_KEY } from '../formats/ostree/commit.js';
+import {
+  COMPOSEFS_DIGEST_KEY,
+  type Commit,
+  commitCodec,
+  futureProblem,
+  REF_BINDING_KEY,
+} from '../formats/ostree/commit.js';
 import { inHashTableOrder } from '../formats/ostree/dictionary-order.js';
 import { isRef } from '../formats/ostree/names.js';
 import { refusePart } from '../formats/ostree/partial-commit.js';
 import { CommitTree } from '../formats/repository/commit-tree.js';
 import { encodeStoreImage, ostreeImageDigest } from '../image/from-commit.js';
+import { warn } from '../operation.js';
 import type { Reserve } from '../options/kinds.js';
 import type { Options } from '../options/table.js';
 import { indexNewCommits, tryCacheChange } from '../store/cache/update.js';
@@ -57,7 +64,7 @@ export async function commitTarball(
   tarball: Tarball,
   options: CommitTarballOptions,
 ): Promise<CommitResult> {
-  if (typeof tarball !== 'string' && !tarball?.[Symbol.asyncIterator])
+  if (typeof tarball === 'string' ? tarball === '' : !tarball?.[Symbol.asyncIterator])
     throw new CfstoreError('USAGE', 'a tarball must be a path or a readable stream');
   const { storeTarball } = await import('./commit/tarball.js');
   const reserve = options.reserve ?? defaultReserve();
@@ -142,13 +149,16 @@ function parentOf(repository: Repository, { parent, ref }: CommitOptions): Check
   return parent === null ? null : isChecksum(parent) ? parent : resolveRevision(repository, parent);
 }
 
-function timestampOf({ timestamp }: CommitOptions): bigint {
-  const text = String(timestamp ?? (process.env.SOURCE_DATE_EPOCH || Math.floor(Date.now() / 1000)));
-  if (/^\d{1,15}$/.test(text)) return BigInt(text);
-  throw new CfstoreError(
-    'USAGE',
-    `${timestamp === undefined ? '$SOURCE_DATE_EPOCH' : 'the timestamp'} ${quote(text)} is not a whole number of seconds`,
-  );
+function timestampOf(options: CommitOptions): bigint {
+  const text = String(options.timestamp ?? (process.env.SOURCE_DATE_EPOCH?.trim() || Math.floor(Date.now() / 1000)));
+  const subject = `${options.timestamp === undefined ? '$SOURCE_DATE_EPOCH' : 'the timestamp'} ${quote(text)}`;
+  if (!/^\d{1,15}$/.test(text)) throw new CfstoreError('USAGE', `${subject} is not a whole number of seconds`);
+  // Thirteen digits are the years 2001 to 2286 in milliseconds.
+  if (/^[1-9]\d{12}$/.test(text))
+    throw new CfstoreError('USAGE', `${subject} is in milliseconds`, `Give it in seconds: ${text.slice(0, -3)}.`);
+  const problem = futureProblem('the commit', BigInt(text));
+  if (problem) warn(options, problem);
+  return BigInt(text);
 }
 
 function metadataOf({ ref, metadata = [], bindRef = [], bindings, collectionId }: CommitOptions): gv.Dictionary {

@@ -4,7 +4,7 @@ import { CfstoreError, type ErrorCode } from '../errors.js';
 import { EMPTY } from '../formats/bytes.js';
 import * as gv from '../formats/gvariant/codecs.js';
 import type { Checksum } from '../formats/ids.js';
-import { type Commit, type CommitObject, metadataText, refBindings } from '../formats/ostree/commit.js';
+import { type Commit, type CommitObject, futureProblem, metadataText, refBindings } from '../formats/ostree/commit.js';
 import { ENGINES, type Engine, signaturesIn } from '../formats/ostree/signatures.js';
 import { type OperationOptions, warn } from '../operation.js';
 import type { Options } from '../options/table.js';
@@ -83,6 +83,7 @@ class LockoutCheck {
     const last = await objects.commitIfAny(previous);
     if (last) await this.#checkCommitKeys(ref, last, () => this.#successor(ref, release));
     this.#checkCollection(ref, release.commit, last);
+    this.#checkDate(ref, release.commit);
     if (last) await this.#checkOrder(ref, release, last);
   }
 
@@ -108,6 +109,13 @@ class LockoutCheck {
         isVouchedFor: () => false,
         isPromoted: true,
       }));
+  }
+
+  /** A clock may be wrong by years, and so only gets a warning. A century is a time in the wrong unit. */
+  #checkDate(ref: string, { timestamp }: Commit): void {
+    const [soon, never] = [1, 36_500].map((days) => futureProblem(`the new commit of ${quote(ref)}`, timestamp, days));
+    if (never) this.#refuseOrWarn('DOWNGRADE', never, 'Commit it again with a --timestamp in seconds');
+    else if (soon) warn(this.#options, soon);
   }
 
   #refuseOrWarn(code: ErrorCode, problem: string, remedy: string): void {

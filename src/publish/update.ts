@@ -292,7 +292,7 @@ export class Update {
       throw new CfstoreError(
         'USAGE',
         `${location} has no ref ${quote(name)}`,
-        'With --dest, give a ref or a whole commit id.',
+        'For a delta in a destination, give one of its refs or a whole commit id.',
       );
     throw unknownRef(location, name, [...after.keys()]);
   }

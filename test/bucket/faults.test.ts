@@ -58,7 +58,7 @@ test('a refusal that echoes the credentials, or has escapes, is not passed on as
   setEnv({ AWS_SESSION_TOKEN: 'a-session-token' });
   relay.intercept = ({ headers }) =>
     s3Error(400, 'ExpiredToken', `${headers['x-amz-security-token']} ${CREDENTIALS.secretAccessKey} \u009b2J`);
-  await expect(release('os', { n: '1' })).rejects.toThrow(/400 \(ExpiredToken: … … \\x9b2J\)\. Get new credentials/);
+  await expect(release('os', { n: '1' })).rejects.toThrow(/400 \(ExpiredToken: … … \\u009b2J\)\. Get new credentials/);
 });
 
 test('slow-downs, errors and lost answers are waited out, and each kind of request meets one', async (context) => {

@@ -1,6 +1,6 @@
 import type { Command } from 'commander';
 import { CfstoreError } from '../../errors.js';
-import { plural, printable } from '../../text.js';
+import { plural, showName } from '../../text.js';
 import type { Context } from '../context.js';
 import { examples } from '../help.js';
 
@@ -18,7 +18,7 @@ export function changesCommand(program: Command, context: Context): void {
       if (!drop) {
         const result = await listChanges(await context.openRepository(), path, context.operation);
         return context.print(result, () =>
-          result.changes.map((change) => `${LETTERS[change.kind]}    ${printable(change.path)}`),
+          result.changes.map((change) => `${LETTERS[change.kind]}    ${showName(change.path)}`),
         );
       }
       if (path === undefined)

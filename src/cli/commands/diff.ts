@@ -1,6 +1,6 @@
 import type { Command } from 'commander';
 import type { Change, Diff } from '../../store/browse/diff.js';
-import { formatCount, formatSize, plural, printable } from '../../text.js';
+import { formatCount, formatSize, plural, showName } from '../../text.js';
 import type { Context } from '../context.js';
 import { examples, REVISION } from '../help.js';
 import { jsonWithList } from '../json.js';
@@ -37,7 +37,7 @@ export function diffCommand(program: Command, context: Context): void {
 }
 
 function* lines(changes: Iterable<Change>): Generator<string> {
-  for (const { change, path } of changes) yield `${paint(process.stdout, ...MARKS[change])}    ${printable(path)}\n`;
+  for (const { change, path } of changes) yield `${paint(process.stdout, ...MARKS[change])}    ${showName(path)}\n`;
 }
 
 function describeTotals(counts: Record<Change['change'], number>, { files, bytes }: Diff['newContent']): string {

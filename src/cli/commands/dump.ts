@@ -1,7 +1,7 @@
 import type { Command } from 'commander';
 import { CfstoreError, withContext } from '../../errors.js';
 import type { ImageOptions } from '../../image/images.js';
-import { printable } from '../../text.js';
+import { showName } from '../../text.js';
 import type { Context } from '../context.js';
 import { examples, REVISION } from '../help.js';
 import { addOptions } from '../options.js';
@@ -49,5 +49,5 @@ async function printDump(context: Context, image: Buffer): Promise<void> {
 
 async function printObjects(context: Context, image: Buffer): Promise<void> {
   const objects = (await import('../../image/dumps.js')).listImageObjects(image);
-  context.print({ objects }, () => objects.map(printable));
+  context.print({ objects }, () => objects.map(showName));
 }

@@ -3,7 +3,7 @@ import { CfstoreError } from '../../errors.js';
 import type { RepairOptions, RepairResult } from '../../pull/repair.js';
 import type { Affected, Problem } from '../../store/fsck/findings.js';
 import type { FsckResult } from '../../store/fsck/fsck.js';
-import { abbreviate, formatSize, plural, printable } from '../../text.js';
+import { abbreviate, formatSize, plural, printable, showName } from '../../text.js';
 import type { Context } from '../context.js';
 import { examples } from '../help.js';
 import { addOptions } from '../options.js';
@@ -28,7 +28,7 @@ export function fsckCommand(program: Command, context: Context): void {
 
 function describeAffected({ entry, commit, refs, paths }: Affected): string[] {
   const owner = refs.length > 0 ? refs.join(', ') : commit ? `commit ${abbreviate(commit)}` : entry;
-  return paths.length > 0 ? paths.map((path) => `  affects ${owner}: ${path}`) : [`  affects ${owner}`];
+  return paths.length > 0 ? paths.map((path) => `  affects ${owner}: ${showName(path)}`) : [`  affects ${owner}`];
 }
 
 function describeProblem(prefix: string, { subject, message, affected }: Problem): string[] {

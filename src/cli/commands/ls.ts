@@ -1,7 +1,7 @@
 import { isUtf8 } from 'node:buffer';
 import type { Command } from 'commander';
 import type { FileInfo, ListOptions } from '../../store/browse/list.js';
-import { formatSize, printable } from '../../text.js';
+import { formatSize, printable, showName } from '../../text.js';
 import type { Context } from '../context.js';
 import { examples, REVISION } from '../help.js';
 import { jsonWithList } from '../json.js';
@@ -49,9 +49,13 @@ function* lines(entries: Iterable<FileInfo>, { long, xattrs, checksum, bytes }: 
   for (const entry of entries) {
     const cells = long ? [formatMode(entry), ownerOf(entry).padEnd(ownerWidth), sizeOf(entry).padStart(sizeWidth)] : [];
     if (checksum) cells.push(entry.checksum);
-    cells.push(long && entry.target ? `${entry.path} -> ${entry.target}` : entry.path);
-    yield `${printable(cells.join(' '))}\n`;
-    for (const { name, hex } of xattrs ? entry.xattrs : []) yield `    ${printable(name)}=${formatValue(hex)}\n`;
+    const path = showName(entry.path);
+    // The first arrow is the one that leads to the target.
+    cells.push(
+      long && entry.target ? `${path.replace(/ ->(?= |$)/g, ' -\\u003e')} -> ${showName(entry.target)}` : path,
+    );
+    yield `${cells.join(' ')}\n`;
+    for (const { name, hex } of xattrs ? entry.xattrs : []) yield `    ${showName(name)}=${formatValue(hex)}\n`;
   }
 }
 

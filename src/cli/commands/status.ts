@@ -3,7 +3,7 @@ import type { BootOptions } from '../../boot/machine.js';
 import type { DeploymentStatus, Status } from '../../boot/status.js';
 import { describeEndOfLife } from '../../store/refs/end-of-life-text.js';
 import type { BootStatus, ImageStatus, MountStatus, RefStatus } from '../../store/status.js';
-import { abbreviate, formatSize, formatTime, plural, printable } from '../../text.js';
+import { abbreviate, formatSize, formatTime, plural, printable, shellWord } from '../../text.js';
 import type { Context } from '../context.js';
 import { examples } from '../help.js';
 import { addOptions } from '../options.js';
@@ -81,7 +81,7 @@ function refRow({ name, commit, version, timestamp, signers, partOf }: RefStatus
     version ?? '-',
     formatTime(timestamp),
     signedBy ? `signed by ${signedBy}` : 'no signature checked',
-    partOf ? `only ${partOf.subpaths.join(' ')}` : '',
+    partOf ? `only ${partOf.subpaths.map(shellWord).join(' ')}` : '',
   ];
 }
 

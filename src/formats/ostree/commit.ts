@@ -1,5 +1,6 @@
 /* A commit: `(a{sv}aya(say)sstayay)`, named by the SHA-256 of its bytes. */
 
+import { formatTime } from '../../text.js';
 import { VarintReader } from '../bytes.js';
 import * as gv from '../gvariant/codecs.js';
 import { CHECKSUM_SIZE, type Checksum, checksumAt, type VerityDigest } from '../ids.js';
@@ -74,4 +75,10 @@ export function listedSizes(commit: Commit): Map<Checksum, ObjectSize> | undefin
     return [checksumAt(entry, 0), { download: numbers.next(), disk: numbers.next() }];
   };
   return entries && new Map(entries.map(parse));
+}
+
+/** Null unless the time is more than `days` ahead of the clock. Clients refuse a commit that is older than the one they have. */
+export function futureProblem(subject: string, timestamp: bigint, days = 1): string | null {
+  if (Number(timestamp) <= Date.now() / 1000 + days * 86_400) return null;
+  return `${subject} is dated ${formatTime(Number(timestamp))}, so its clients would refuse each release until then as a downgrade`;
 }

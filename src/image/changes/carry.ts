@@ -1,5 +1,5 @@
 /* Turns someone's changes to one image into an upper directory for another. /etc and writable mounts both go through here. */
-import { type ByteString, decodeUtf8, encodeUtf8, toBuffer } from '../../formats/bytes.js';
+import { type ByteString, decodeName, encodeUtf8, toBuffer } from '../../formats/bytes.js';
 import { MAX_NAME } from '../../formats/inode.js';
 import { type OperationOptions, warn } from '../../operation.js';
 import { objectSize } from '../../store/objects.js';
@@ -100,7 +100,7 @@ class UpperPlanner {
   }
 
   #shown(path: string): string {
-    return this.#carry.prefix + decodeUtf8(path);
+    return this.#carry.prefix + decodeName(path);
   }
 }
 

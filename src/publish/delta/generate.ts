@@ -47,7 +47,11 @@ export async function generateDelta(repository: Repository, options: GenerateOpt
       parts: superblock.parts.map((part) => ({ ...part, inline: parts[part.index] as Buffer })),
     });
     if (!superblockSigners.isEmpty && plain.length > MAX_SIGNED_SIZE)
-      throw withContext(tooLarge('it', MAX_SIGNED_SIZE), 'cannot sign the delta', 'Sign with GPG, or use --dest.');
+      throw withContext(
+        tooLarge('it', MAX_SIGNED_SIZE),
+        'cannot sign the delta',
+        'Sign with GPG, or publish it to a destination.',
+      );
     const bytes = superblockSigners.isEmpty
       ? plain
       : encodeSignedSuperblock(plain, await superblockSigners.sign(plain));

@@ -59,21 +59,24 @@ export function readKeyFile<T>(path: string, parse: (bytes: Buffer) => T[]): T[]
   }
 }
 
-/** Text is a file's name unless it reads as a key, and no file has that name. A key is never quoted: it may be a secret one. */
+/** Several lines, or about 32 bytes or more in hex or in base64, whatever quotes or stray characters have come along. */
+const KEY_LIKE =
+  /\n|-----BEGIN |^\W*(0x)?[\da-f]{64,}\W*$|^(?=(.*[A-Z]){3})[^.]{43,}$|(?=([a-z\d+/]*[A-Z]){7})[A-Za-z\d+/]{32}/s;
+
+/** Text is a file's name unless it could be a key, and no file has that name. A key is never quoted: it may be a secret one. */
 export function readKeys<T>(source: KeySource, parse: (bytes: Buffer) => T[]): T[] {
-  const isInline = (text: string): boolean =>
-    text.includes('-----BEGIN ') || (isBase64Key(text.replace(/\s/g, '')) && !existsSync(text));
-  if (typeof source === 'string' && !isInline(source)) return readKeyFile(source, parse);
+  if (typeof source === 'string' && (!KEY_LIKE.test(source) || existsSync(source))) return readKeyFile(source, parse);
   try {
     return parse(Buffer.from(source));
   } catch (error) {
-    throw withContext(error, 'cannot read the key that was given');
+    const mayBePath =
+      typeof source === 'string' && hasCode(error, 'MALFORMED') && !/\n|private key/.test(source + error.problem);
+    throw withContext(
+      error,
+      'cannot read the key that was given',
+      mayBePath ? 'No file has that name, either.' : undefined,
+    );
   }
-}
-
-/** A path of only letters, digits and slashes is unlikely to have both the length and the mix of cases. */
-function isBase64Key(text: string): boolean {
-  return text.length >= 44 && text.length % 4 === 0 && /^[A-Za-z\d+/]+={0,2}$/.test(text) && /[A-Z].*[A-Z]/.test(text);
 }
 
 /** One file of a folder does not spoil the others. One that cannot be opened is still an error: it may be a revocation. */

@@ -1,4 +1,4 @@
-import { decodeUtf8, toBuffer } from '../../formats/bytes.js';
+import { decodeName, toBuffer } from '../../formats/bytes.js';
 import type { Checksum, VerityDigest } from '../../formats/ids.js';
 import { PERMISSION_BITS } from '../../formats/inode.js';
 import type { CommitTree } from '../../formats/repository/commit-tree.js';
@@ -56,8 +56,8 @@ export function fileInfo(tree: CommitTree, place: Place): FileInfo {
     uid,
     gid,
     size: file?.size ?? 0,
-    target: file?.target ? decodeUtf8(file.target) : null,
-    xattrs: xattrs.map(({ name, value }) => ({ name: decodeUtf8(name), hex: toBuffer(value).toString('hex') })),
+    target: file?.target ? decodeName(file.target) : null,
+    xattrs: xattrs.map(({ name, value }) => ({ name: decodeName(name), hex: toBuffer(value).toString('hex') })),
     checksum: tree.table.idOf(object),
     digest: file?.digest ?? null,
   };
