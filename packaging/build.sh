@@ -10,6 +10,9 @@ compile() {
   fi
 }
 
+# `npm pack` runs this in a fresh clone too, and hands its own switches on to any npm below it.
+[ -e node_modules/.bin/tsc ] || npm ci --include=dev --ignore-scripts --no-dry-run --no-global --loglevel=error >&2
+
 arch=$(node -p process.arch)
 compile native-shims "shims-$arch.node"
 case $arch in x64 | arm64) compile setup-root "setup-root-$arch" ;; esac

@@ -63,6 +63,32 @@ jobs:
           cache: false
       - run: chmod 1777 /tmp && npm run setup && npm run test:bucket
 
+  cfsctl:
+    runs-on: ubuntu-24.04
+    timeout-minutes: 60
+    container:
+      image: node:20-bookworm
+      options: --privileged --init
+      volumes:
+        - /dev:/dev
+        - /lib/modules:/lib/modules:ro
+        - /mnt/tmp:/tmp
+    env:
+      XDG_CACHE_HOME: /var/cache/tests
+    steps:
+      - uses: actions/checkout@v4
+        with:
+          persist-credentials: false
+      - uses: dtolnay/rust-toolchain@stable
+      - uses: actions/cache@v4
+        with:
+          path: /var/cache/tests/cfstore
+          key: cfsctl-${{ hashFiles('test/support/install-cfsctl', 'test/support/unpack-peers', 'test/support/make-debian-roots') }}
+      - run: chmod 1777 /tmp && chown -R root:root .
+      # With one small file of tests, this is just the set-up.
+      - run: npm run verify -- test/formats/gvariant
+      - run: npm run test:cfsctl
+
   package:
     runs-on: ubuntu-24.04
     timeout-minutes: 20

@@ -24,6 +24,14 @@ describe.each([
     expect(run('git', '-C', options.cwd, 'status', '--short')).toBe('');
   });
 
+  test('`npm pack` works in a fresh clone, and what it packs runs', SLOW, async (context) => {
+    needs(context, 'git', 'cc');
+    const [clone, project, tools] = [cloneInto(scratch()), newProject(), toolchain(versions)];
+    await succeed(['npm', 'pack', '--pack-destination', project], { cwd: clone, tools });
+    await succeed(documented('npm install ./'), { cwd: project, tools });
+    await expectMainJob(project, { tools });
+  });
+
   test('installed from a git URL, it runs the main job', SLOW, async (context) => {
     needs(context, 'git', 'cc');
     const [project, tools] = [newProject(), toolchain(versions)];
