@@ -1,5 +1,12 @@
 /* Bundles the command. Node spends longer finding and linking 150 modules than most commands spend working. */
+import { readFileSync } from 'node:fs';
 import { defineConfig } from 'rolldown';
+
+/** To sh, `':' //;` is a command that does nothing. To Node it is a string, and the start of a comment. */
+const findNode = readFileSync('packaging/find-node.sh', 'utf8')
+  .split('\n')
+  .flatMap((line) => (line.startsWith('#!') ? line : /^(#|$)/.test(line) ? [] : `':' //; ${line}`))
+  .join('\n');
 
 export default defineConfig({
   input: { cfstore: './dist/cli/main.js' },
@@ -17,6 +24,7 @@ export default defineConfig({
     entryFileNames: '[name].cjs',
     chunkFileNames: '[name].cjs',
     comments: false,
+    postBanner: ({ isEntry }) => (isEntry ? findNode : ''),
     // Each takes what it imports and no earlier one has, so that a command loads few files and little that it does not use.
     codeSplitting: {
       groups: [

@@ -148,6 +148,21 @@ JS_FUNCTION(js_attach_mount) {
   return result;
 }
 
+/* (target, flags of mount(2)) => 0. Remounts, or changes the propagation. */
+JS_FUNCTION(js_change_mount) {
+  ARGUMENTS(2);
+  char *target = to_string(env, args[0]);
+  napi_value result = js_status(env, mount(NULL, target, NULL, to_int(env, args[1]), NULL));
+  free(target);
+  return result;
+}
+
+/* () => the id of the new session */
+JS_FUNCTION(js_start_session) {
+  (void)info;
+  return js_status(env, setsid());
+}
+
 /* (target, lazy) => 0 */
 JS_FUNCTION(js_unmount) {
   ARGUMENTS(2);

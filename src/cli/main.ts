@@ -1,4 +1,3 @@
-#!/usr/bin/env node
 import { constants } from 'node:os';
 import { basename } from 'node:path';
 import { CommanderError } from 'commander';
@@ -11,7 +10,9 @@ import { createProgram } from './program.js';
 const EXIT_FAILED = 1;
 const EXIT_USAGE = 2;
 
-const isMountHelper = basename(process.argv[1] ?? '') === 'mount.cfstore';
+const [, script = '', first, second] = process.argv;
+/** To remount a FUSE mount that has no line in /etc/fstab, mount.fuse runs `cfstore SOURCE DIR -o OPTIONS`. */
+const isMountHelper = basename(script) === 'mount.cfstore' || first?.startsWith('composefs:');
 
 class Interrupted extends Error {
   readonly status: number;
@@ -82,7 +83,6 @@ async function serveFuse(request: string): Promise<number> {
   process.exit(0);
 }
 
-const [, , first, second] = process.argv;
 (first === 'serve-fuse' && second ? serveFuse(second) : main()).then((status) => {
   process.exitCode = status;
 });

@@ -1,17 +1,24 @@
 /* What `mount.cfstore` makes of the options that mount(8) hands it, from /etc/fstab or a mount unit. */
-import { CfstoreError, ifPresent } from '../errors.js';
+import { CfstoreError, ifPresent, isSystemError, withContext } from '../errors.js';
+import { remount } from '../native/mount.js';
 import { type OperationOptions, warn } from '../operation.js';
-import { listMounts } from '../store/in-use/list.js';
-import { resolveImageOrRevision } from '../store/refs/revisions.js';
+import { listMounts, type RepositoryMount } from '../store/in-use/list.js';
+import { identityOf } from '../store/in-use/records.js';
+import { hasLostServer, hasUpper, isFuse, type MountEntry } from '../store/in-use/table.js';
+import { type Resolved, resolveImageOrRevision } from '../store/refs/revisions.js';
 import { openRepository } from '../store/repository.js';
 import { quote } from '../text.js';
-import { isMountFlag, parseMountFlags, splitOptions } from './flags.js';
-import { type MountOptions, type MountResult, mount } from './mount.js';
-import { imagesMountedAt } from './placement.js';
+import { flagsOf, isMountFlag, type MountFlags, parseMountFlags, splitOptions } from './flags.js';
+import { FUSE_FLAGS } from './fuse/fusermount.js';
+import { type MountOptions, type MountResult, mountWithFlags } from './mount.js';
+import { imagesMountedAt, withMountLock } from './placement.js';
+import { refuseContradictions } from './settings.js';
+import { revisionOfSource } from './source.js';
+import { explainPrivilege } from './unmount.js';
 
-/** These are for mount(8) and systemd, or ask for what an image does anyway. */
+/** Options that are for mount(8) and systemd, or that make no difference to an overlay. */
 const IGNORED =
-  /^(defaults|(no)?auto|nofail|_netdev|(no)?users?|user=.*|owner|group|comment=.*|[xX]-.*|rw|a?sync|dirsync|silent|loud|(no)?(rel|dir|strict)?atime|(no)?lazytime|seclabel)$/;
+  /^(defaults|(no)?(auto|users?|owner|group|iversion|mand)|nofail|_netdev|(user|comment|u?helper)=.*|[xX]-.*|silent|loud|norelatime|seclabel)$/;
 const SWITCHES: Record<string, MountOptions | undefined> = {
   remount: { replace: true },
   noverity: { requireVerity: false },
@@ -29,52 +36,92 @@ export interface HelperRequest extends OperationOptions {
   fake?: boolean | undefined;
 }
 
-function parseOptions({ options, sloppy }: HelperRequest): MountOptions & { repo?: string } {
-  const parsed: MountOptions & { repo?: string } = {};
-  let flags: string[] = [];
-  const all = options.flatMap(splitOptions);
-  for (const option of all) {
+function parseOptions(given: string[], { sloppy }: HelperRequest): MountOptions & { repo?: string } {
+  // A line that does not say `noverity` asks for the check, whatever the mount that it replaces had.
+  const parsed: MountOptions & { repo?: string } = { requireVerity: true };
+  for (const option of given) {
     const [, name, path] = /^(repo|upperdir|workdir)="?(.+?)"?$/s.exec(option) ?? [];
     if (name) Object.assign(parsed, { [name]: path });
-    else if (isMountFlag(option)) flags.push(option);
-    else if (isMountFlag(`no${option}`)) flags = flags.filter((flag) => flag !== `no${option}`);
     else if (Object.hasOwn(SWITCHES, option)) Object.assign(parsed, SWITCHES[option]);
-    else if (!sloppy && option !== 'ro' && !IGNORED.test(option)) {
-      const remedy = 'Use repo=, upperdir=, workdir=, nosuid, nodev, noexec, context=, noverity or fuse.';
+    else if (!sloppy && !isMountFlag(option) && !IGNORED.test(option)) {
+      const remedy = 'Use repo=, upperdir=, workdir=, context=, noverity, fuse, or a flag that any filesystem takes.';
       throw new CfstoreError('USAGE', `${quote(option)} is not a mount option of cfstore`, remedy);
     }
   }
-  if (parsed.upperdir && all.findLast((option) => option === 'ro' || option === 'rw') === 'ro')
-    throw new CfstoreError('USAGE', 'ro cannot go with upperdir=', 'Leave one of them out.');
-  parseMountFlags(flags);
-  return { ...parsed, options: flags };
+  refuseContradictions(parsed);
+  return parsed;
 }
 
-/**
- * Null if nothing had to be mounted. `mount -a` cannot tell that a line is mounted already, since the kernel shows the
- * image's digest in place of its source, so that is found out here.
- */
-export async function mountAsHelper(request: HelperRequest): Promise<MountResult | null> {
+/** Null if no image had to be mounted. */
+export async function mountAsHelper(request: HelperRequest): Promise<MountResult<string | null> | null> {
   const { source, target, signal, onEvent } = request;
-  const { repo, ...options } = parseOptions(request);
-  const repository = openRepository(repo);
-  const wanted = resolveImageOrRevision(repository, source);
-  if (request.fake) return null;
-  const [present] = ifPresent(() => imagesMountedAt(target)) ?? [];
-  const mounted = present && !options.replace && listMounts(repository).find(({ entry }) => entry.id === present.id);
-  if (!mounted) return mount(repository, source, target, { ...options, signal, onEvent });
+  const given = request.options.flatMap(splitOptions);
+  const flags = parseMountFlags(given);
+  const [top] = ifPresent(() => imagesMountedAt(target)) ?? [];
+  const present = top && !hasLostServer(top) ? top : undefined;
+  // With no line in /etc/fstab, mount(8) hands back the source and the options that the kernel shows, and no repository.
+  if (present?.source === source && given.includes('remount') && !given.some((option) => option.startsWith('repo='))) {
+    parseOptions(
+      given.filter((option) => !present.options.includes(option)),
+      request,
+    );
+    return request.fake ? null : setFlags(present, flags, request);
+  }
 
-  const { image, record } = mounted;
-  const isSame = wanted.ref
-    ? record?.ref === wanted.ref
-    : wanted.image
-      ? image === wanted.image
-      : record?.commit === wanted.commit;
-  if (isSame) return null;
+  const { repo, ...options } = parseOptions(given, request);
+  const repository = openRepository(repo);
+  const revision = revisionOfSource(repository, source);
+  const wanted = resolveImageOrRevision(repository, revision);
+  if (request.fake) return null;
+  const requireVerity = repository.sealed && options.requireVerity;
+  const mounted = present && listMounts(repository).find(({ entry }) => entry.id === present.id);
+  if (mounted && !options.replace) return leaveAlone(mounted, wanted, revision, request);
+  if (mounted && needsOnlyFlags(mounted, wanted, flags, { ...options, requireVerity }))
+    return setFlags(mounted.entry, flags, request);
+  return mountWithFlags(repository, revision, target, { ...options, signal, onEvent }, () => flags);
+}
+
+/** Whether a mount was made from the wanted name, even if that is a ref that has moved on since. */
+function isOfRevision({ image, record }: RepositoryMount, wanted: Resolved): boolean {
+  if (wanted.ref) return record?.ref === wanted.ref;
+  return wanted.image ? image === wanted.image : record?.commit === wanted.commit;
+}
+
+/** `mount -a` cannot tell that a line is mounted already, since the kernel shows the image's digest as its source. */
+function leaveAlone(mounted: RepositoryMount, wanted: Resolved, revision: string, request: HelperRequest): null {
+  if (isOfRevision(mounted, wanted)) return null;
   // Mounting on top would undo a switch that was made by hand.
-  const problem = `${target} already has an image of this repository`;
-  if (record)
-    throw new CfstoreError('UNSUPPORTED', `${problem}, which is not ${quote(source)}`, 'Switch it with -o remount.');
+  const problem = `${request.target} already has an image of this repository`;
+  if (mounted.record)
+    throw new CfstoreError('UNSUPPORTED', `${problem}, which is not ${quote(revision)}`, 'Switch it with -o remount.');
   warn(request, `${problem}, and is left as it is`);
   return null;
+}
+
+/** Whether a remount can keep the filesystem that is there. Any other remount is a switch. */
+function needsOnlyFlags(mounted: RepositoryMount, wanted: Resolved, next: MountFlags, options: MountOptions): boolean {
+  const { entry, record } = mounted;
+  const now = flagsOf(entry);
+  // Whoever stops or allows writes, as for a backup, does not expect the files to change.
+  if (hasUpper(entry) && now.flags.includes('ro') !== next.flags.includes('ro')) return true;
+  const hasUpperdir = !options.upperdir || identityOf(options.upperdir) === record?.upperdir;
+  const hasMethod = isFuse(entry)
+    ? process.geteuid?.() === 0
+    : !options.fuse && options.requireVerity === entry.options.includes('verity=require');
+  const hasCommit = isOfRevision(mounted, wanted) && record?.commit === wanted.commit;
+  return hasCommit && hasUpperdir && hasMethod && now.context === next.context;
+}
+
+function setFlags(entry: MountEntry, { flags }: MountFlags, request: HelperRequest): Promise<null> {
+  const fixed = isFuse(entry) ? FUSE_FLAGS : hasUpper(entry) ? [] : (['ro'] as const);
+  return withMountLock(request, async () => {
+    try {
+      remount(entry.target, [...fixed, ...flags]);
+      return null;
+    } catch (error) {
+      const busy = 'Stop the programs that write to it, which "fuser -vm" lists.';
+      const remedy = isSystemError(error, 'EBUSY') ? busy : undefined;
+      throw withContext(explainPrivilege(error), `cannot remount ${entry.target}`, remedy);
+    }
+  });
 }

@@ -67,7 +67,7 @@ function createErofs({ imageFd, hasAcl }: MountRequest): { fd: number; loopDevic
   const createFrom = (source: string): number => {
     const options: MountCall['options'] = [['source', source]];
     for (const flag of hasAcl ? ['ro'] : ['ro', 'noacl']) options.push([flag, null]);
-    return createMount({ type: 'erofs', attributes: ['ro'], options });
+    return createMount({ type: 'erofs', flags: ['ro'], options });
   };
   try {
     return { fd: createFrom(`/proc/self/fd/${imageFd}`), loopDevice: false };
@@ -79,7 +79,7 @@ function createErofs({ imageFd, hasAcl }: MountRequest): { fd: number; loopDevic
 
 /** Null if the kernel does not take the options. */
 function createOverlay(request: MountRequest, layerFd: number, dataOnlyLayer: boolean): number | null {
-  const { objects, source, requireVerity, upper, restrictions, context } = request;
+  const { objects, source, requireVerity, upper, context } = request;
   const directories: [number, string][] = [];
   const pass = (path: string): string => {
     const fd = openSync(path, constants.O_RDONLY | constants.O_DIRECTORY);
@@ -92,9 +92,9 @@ function createOverlay(request: MountRequest, layerFd: number, dataOnlyLayer: bo
     if (requireVerity) options.push(['verity', 'require']);
     if (context) options.push(['context', context]);
     if (upper) options.push(['upperdir', pass(upper.upperdir)], ['workdir', pass(upper.workdir)]);
-    const attributes = upper ? restrictions : (['ro', ...restrictions] as const);
+    const flags = upper ? request.flags : (['ro', ...request.flags] as const);
     const ownNamespace = isKernelAtLeast(6, 15) ? undefined : { layerFd, directories };
-    return createMount({ type: 'overlay', attributes, options, ownNamespace });
+    return createMount({ type: 'overlay', flags, options, ownNamespace });
   } catch (error) {
     if (isSystemError(error, 'EINVAL')) return null;
     throw error;
@@ -112,7 +112,7 @@ export function isUpperInUse(upperdir: string): boolean {
     const path = `/proc/self/fd/${fd}`;
     const options = Object.entries({ index: 'on', lowerdir: path, upperdir: path, workdir: path });
     try {
-      closeSync(createMount({ type: 'overlay', attributes: [], options }));
+      closeSync(createMount({ type: 'overlay', flags: [], options }));
       return false;
     } catch (error) {
       if (!isSystemError(error, 'EBUSY', 'EINVAL')) throw error;
@@ -121,7 +121,7 @@ export function isUpperInUse(upperdir: string): boolean {
   });
 }
 
-/** The kernel says only EINVAL, so name the likely cause. */
+/** The error for an overlay that the kernel refused. It says only EINVAL, so this names the likely cause. */
 function refusal({ requireVerity, upper }: MountRequest): CfstoreError {
   if (requireVerity && !isKernelAtLeast(6, 6)) {
     const problem = `Linux ${release()} cannot enforce fs-verity in an overlay`;

@@ -1,25 +1,36 @@
-import { closeSync, realpathSync, statSync } from 'node:fs';
-import { CfstoreError, ifPresent, isSystemError, withContext } from '../errors.js';
+import { closeSync } from 'node:fs';
+import { problemOf, withContext } from '../errors.js';
 import { ImageView } from '../formats/erofs/image-view.js';
 import { parseImageHeader } from '../formats/erofs/reader.js';
 import type { Checksum, VerityDigest } from '../formats/ids.js';
 import { closing } from '../native/files.js';
 import { MappedFile } from '../native/mapping.js';
+import { remount, setPropagation } from '../native/mount.js';
 import { warn } from '../operation.js';
 import type { Options } from '../options/table.js';
 import { pinImage } from '../store/in-use/pins.js';
-import { identityOf, writeMountRecord } from '../store/in-use/records.js';
-import { hasUpper, imageOfSource, inspectMountPoint, type MountEntry, mountSource } from '../store/in-use/table.js';
+import { identityOf, type MountRecord, readMountRecord, writeMountRecord } from '../store/in-use/records.js';
+import { hasUpper, imageOfSource, type MountEntry, mountSource } from '../store/in-use/table.js';
 import { withLock } from '../store/lock.js';
 import type { Repository } from '../store/repository.js';
 import { quote } from '../text.js';
-import { flagsOf, type MountFlags, parseMountFlags, refuseContextWithoutSelinux } from './flags.js';
+import { flagsOf, type MountFlags, parseRestrictions, refuseContextWithoutSelinux, withRestrictions } from './flags.js';
+import { FUSE_FLAGS, FUSERMOUNT_FLAGS } from './fuse/fusermount.js';
 import { startFuseServer } from './fuse/launch.js';
-import { createComposefsMount, type MountMethod, type Upper } from './kernel.js';
-import { attachInPlaceOf, imagesMountedAt, refuseInnerMounts, withMountLock } from './placement.js';
+import { createComposefsMount, type MountMethod } from './kernel.js';
+import {
+  attachInPlaceOf,
+  findReplaced,
+  imagesMountedAt,
+  refusePlaceForFuse,
+  releaseWritable,
+  withMountLock,
+} from './placement.js';
 import { isUnwritable, type OpenImage, openImage } from './prepare.js';
+import { chooseSettings, existingDirectory, refuseContradictions, type Settings } from './settings.js';
 import { detach, explainPrivilege, lacksPrivilege, mayMount } from './unmount.js';
 import { fitUpper, refuseUpperInUse } from './upper.js';
+import { moveUserOptions } from './utab.js';
 
 export type MountOptions = Options<'mount'>;
 
@@ -34,16 +45,15 @@ export interface MountResult<Commit = Checksum> extends MountMethod {
   replaced: { image: string | null; atomic: boolean } | null;
 }
 
-interface Mounting extends OpenImage {
+interface Mounting extends OpenImage, Settings {
   repository: Repository;
   target: string;
-  upper: Upper | undefined;
-  flags: MountFlags;
+  /** The mounts that must give way, the visible one first. */
   replaced: MountEntry[];
-  options: MountOptions;
+  options: OperationOptions;
 }
 
-type Outcome = MountMethod & { verity: boolean; atomic: boolean };
+type Outcome = MountMethod & { atomic: boolean };
 
 /** gc spares what is mounted. An image that no commit has can be named too, and then `commit` is null. */
 export function mount(
@@ -64,30 +74,49 @@ export async function mount(
   directory: string,
   options: MountOptions = {},
 ): Promise<MountResult<Checksum | null>> {
-  const { upperdir, workdir, fuse = upperdir === undefined && !mayMount() } = options;
-  if ((upperdir === undefined) !== (workdir === undefined))
-    throw new CfstoreError('USAGE', 'a writable mount needs both --upperdir and --workdir');
-  if (fuse && upperdir !== undefined)
-    throw new CfstoreError('USAGE', '--fuse is read-only, so it cannot go with --upperdir');
-  const givenFlags = options.options && parseMountFlags(options.options);
+  refuseContradictions(options);
+  const given = options.options && parseRestrictions(options.options);
+  return mountWithFlags(repository, revision, directory, options, (kept) =>
+    given ? withRestrictions(kept, given) : kept,
+  );
+}
 
+/** As `mount`, with any flags. `chooseFlags` is given those of the mount that is replaced. */
+export function mountWithFlags(
+  repository: Repository,
+  revision: string,
+  directory: string,
+  options: MountOptions,
+  chooseFlags: (kept: MountFlags) => MountFlags,
+): Promise<MountResult<Checksum | null>> {
   return withLock(repository, 'shared', options, async () => {
     const opened = await openImage(repository, revision, options);
     try {
       const target = existingDirectory(directory);
-      const upper =
-        upperdir && workdir
-          ? { upperdir: existingDirectory(upperdir), workdir: existingDirectory(workdir) }
-          : undefined;
       await pin(repository, opened);
       return await withMountLock(options, async () => {
-        const replaced = findReplaced(target, options);
-        const flags = givenFlags ?? (replaced[0] ? flagsOf(replaced[0]) : parseMountFlags([]));
-        const mounting = { ...opened, repository, target, upper, flags, replaced, options };
-        const { atomic, ...outcome } = await (fuse ? mountByFuse(mounting) : mountByKernel(mounting));
-        record(mounting);
-        const before = replaced[0] ? { image: imageOfSource(replaced[0].source) ?? null, atomic } : null;
-        return { commit: opened.commit, image: opened.image, target, ...outcome, fuse, replaced: before };
+        const replaced = findReplaced(target, options.replace ?? false);
+        const { fuse, upper, verity, ...kept } = chooseSettings(repository, options, replaced);
+        if (fuse) refusePlaceForFuse(target, replaced);
+        if (imagesMountedAt(target).length > replaced.length)
+          warn(options, `${target} already has an image, which stays beneath this one; --replace switches it`);
+        const mounting = {
+          ...opened,
+          ...chooseFlags(kept),
+          fuse,
+          upper,
+          verity,
+          repository,
+          target,
+          replaced,
+          options,
+        };
+        const [previous] = replaced;
+        const { atomic, ...method } = await (previous && hasUpper(previous)
+          ? switchWritable(mounting, previous)
+          : place(mounting, previous));
+        const before = previous ? { image: imageOfSource(previous.source) ?? null, atomic } : null;
+        return { commit: opened.commit, image: opened.image, target, verity, ...method, fuse, replaced: before };
       });
     } catch (error) {
       throw withContext(explainPrivilege(error), `cannot mount ${quote(revision)}`);
@@ -97,26 +126,51 @@ export async function mount(
   });
 }
 
-function findReplaced(target: string, options: MountOptions): MountEntry[] {
-  const present = imagesMountedAt(target);
-  if (options.replace) {
-    refuseInnerMounts(target, present);
-    // Its changes would vanish, and its upper directory cannot serve two mounts at once.
-    if (present.some(hasUpper)) {
-      const remedy = 'Unmount it, and then mount the new image with the same --upperdir and --workdir.';
-      throw new CfstoreError('UNSUPPORTED', `${target} is writable, so it cannot be switched in place`, remedy);
-    }
-    return present;
+/** Mounts and records the image, and gives it the propagation and the userspace options that `previous` had. */
+async function place(mounting: Mounting, previous: MountEntry | undefined): Promise<Outcome> {
+  const { repository, ref, commit, image, target, upper } = mounting;
+  const outcome = await (mounting.fuse ? mountByFuse(mounting) : mountByKernel(mounting));
+  const [entry] = imagesMountedAt(target);
+  if (!entry) return outcome;
+  const paths = { upperPath: upper?.upperdir ?? null, workPath: upper?.workdir ?? null };
+  const upperdir = upper ? identityOf(upper.upperdir) : null;
+  writeMountRecord(entry, { repository: identityOf(repository.path), upperdir, ...paths, ref, commit, image });
+  if (previous && mayMount()) {
+    // The propagation is set last, since the old mount's copies in other namespaces go by way of the new one's peers.
+    if (entry.propagation !== previous.propagation) setPropagation(target, previous.propagation);
+    moveUserOptions(target, entry.source);
   }
-  if (present.length > 0)
-    warn(options, `${target} already has an image, which stays beneath this one; --replace switches it`);
-  return [];
+  return outcome;
+}
+
+/** An upper directory serves one mount at a time, so the old mount goes first. It comes back if the new one fails. */
+async function switchWritable(mounting: Mounting, previous: MountEntry): Promise<Outcome> {
+  const { repository, target, options } = mounting;
+  // `chooseSettings` has refused a writable mount that has no record.
+  const { ref, commit, image, upperPath, workPath } = readMountRecord(previous) as MountRecord;
+  releaseWritable(previous);
+  try {
+    const outcome = await place({ ...mounting, replaced: [] }, previous);
+    warn(options, `${target} was empty for a moment: a writable mount cannot be switched in place`);
+    return { ...outcome, atomic: false };
+  } catch (error) {
+    const unabortable = { onEvent: options.onEvent };
+    try {
+      const old = await openImage(repository, commit ?? image, unabortable);
+      const upper = upperPath && workPath ? { upperdir: upperPath, workdir: workPath } : mounting.upper;
+      const settings = { ...flagsOf(previous), upper, verity: previous.options.includes('verity=require') };
+      const again = { ...mounting, ...old, ...settings, ref, replaced: [], options: unabortable };
+      await closing(old.fd, () => place(again, previous));
+    } catch (failure) {
+      warn(options, `${target} is left unmounted, with its changes in the upper directory: ${problemOf(failure)}`);
+    }
+    throw error;
+  }
 }
 
 async function mountByKernel(mounting: Mounting): Promise<Outcome> {
-  const { repository, image, fd: imageFd, target, upper, flags, replaced, options } = mounting;
+  const { repository, image, fd: imageFd, target, upper, flags, context, verity, replaced, options } = mounting;
   if (!mayMount()) throw lacksPrivilege();
-  const verity = repository.sealed && options.requireVerity !== false;
   return closing(new MappedFile(imageFd, image), async (file) => {
     const { hasAcl } = parseImageHeader(file.bytes);
     if (upper) {
@@ -125,47 +179,38 @@ async function mountByKernel(mounting: Mounting): Promise<Outcome> {
     }
     // Not `objectsPath`: a layer has to be on an attached mount, which the way into a read-only /sysroot is not.
     const objects = `${repository.path}/objects`;
-    const request = { ...flags, imageFd, hasAcl, objects, source: mountSource(image), requireVerity: verity, upper };
+    const request = {
+      flags,
+      context,
+      imageFd,
+      hasAcl,
+      objects,
+      source: mountSource(image),
+      requireVerity: verity,
+      upper,
+    };
     const { fd, ...method } = createComposefsMount(request);
-    return { verity, ...method, atomic: closing(fd, () => attachInPlaceOf(replaced, fd, target, options)) };
+    return { ...method, atomic: closing(fd, () => attachInPlaceOf(replaced, fd, target, options)) };
   });
 }
 
-async function mountByFuse({ repository, image, fd, target, flags, replaced, options }: Mounting): Promise<Outcome> {
+async function mountByFuse(mounting: Mounting): Promise<Outcome> {
+  const { repository, image, fd, target, flags, context, replaced, options } = mounting;
   const removeReplaced = (): void => {
-    for (const entry of replaced) detach(entry, { lazy: true });
+    // fusermount3 may have cleared a dead mount away while the new server started.
+    const remaining = imagesMountedAt(target).filter(({ id }) => replaced.some((entry) => entry.id === id));
+    for (const entry of remaining) detach(entry, { lazy: true });
     if (replaced.length > 0) warn(options, `${target} is empty for a moment: FUSE cannot switch in place`);
   };
-  refuseContextWithoutSelinux(flags);
-  await startFuseServer({ repository, image, target, ...flags }, fd, removeReplaced);
-  return { verity: repository.sealed, loopDevice: false, dataOnlyLayer: false, atomic: false };
+  refuseContextWithoutSelinux(mounting);
+  await startFuseServer({ repository, image, target, flags, context }, fd, removeReplaced);
+  const unset = flags.filter((flag) => !FUSE_FLAGS.includes(flag) && !FUSERMOUNT_FLAGS.includes(flag));
+  if (unset.length > 0 && mayMount()) remount(target, [...FUSE_FLAGS, ...flags]);
+  else if (unset.length > 0) warn(options, `${target} is mounted without ${unset.join(', ')}, which only root can set`);
+  return { loopDevice: false, dataOnlyLayer: false, atomic: false };
 }
 
-function record({ repository, ref, commit, image, target, upper }: Mounting): void {
-  const [entry] = imagesMountedAt(target);
-  const upperdir = upper ? identityOf(upper.upperdir) : null;
-  const upperPath = upper?.upperdir ?? null;
-  if (entry)
-    writeMountRecord(entry, { repository: identityOf(repository.path), upperdir, upperPath, ref, commit, image });
-}
-
-/** A FUSE mount whose server has gone still counts, so that it can be replaced. */
-function existingDirectory(path: string): string {
-  try {
-    const status = ifPresent(() => statSync(path));
-    if (status?.isDirectory()) return realpathSync(path);
-    throw new CfstoreError(
-      'NOT_FOUND',
-      `${path} ${status ? 'is not a directory' : 'does not exist'}`,
-      status ? undefined : 'Create it first.',
-    );
-  } catch (error) {
-    if (!isSystemError(error, 'ENOTCONN')) throw error;
-    return inspectMountPoint(path).path;
-  }
-}
-
-/** A machine must still boot from a repository that is read-only or full. Only `cfsctl gc` needs the pin. */
+/** Pins the image if the repository takes writes. Only `cfsctl gc` needs the pin, and a full disk must not stop a mount. */
 async function pin(repository: Repository, { image, commit }: OpenImage): Promise<void> {
   try {
     await pinImage(repository, image, commit);

@@ -1,10 +1,18 @@
 /* Puts a mount at its place, over or in place of what is there. */
+import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { CfstoreError, isSystemError } from '../errors.js';
+import { CfstoreError, ifPossible, isSystemError } from '../errors.js';
 import { attachMount } from '../native/mount.js';
 import { type OperationOptions, warn } from '../operation.js';
 import { runtimeFolder } from '../store/in-use/records.js';
-import { inspectMountPoint, isComposefs, type MountEntry } from '../store/in-use/table.js';
+import {
+  hasLostServer,
+  inspectMountPoint,
+  isComposefs,
+  listProcesses,
+  type MountEntry,
+  readMountTable,
+} from '../store/in-use/table.js';
 import { holding } from '../store/lock.js';
 import { detach } from './unmount.js';
 
@@ -22,15 +30,63 @@ export function imagesMountedAt(target: string): MountEntry[] {
   return other < 0 ? stack : stack.slice(0, other);
 }
 
-/** They would go with the mount that is replaced. */
-export function refuseInnerMounts(target: string, replaced: MountEntry[]): void {
+/** The mounts that a new one takes the place of: all images there with `replace`, and otherwise only a dead FUSE mount. */
+export function findReplaced(target: string, replace: boolean): MountEntry[] {
+  const present = imagesMountedAt(target);
+  const replaced = replace ? present : present.slice(0, 1).filter(hasLostServer);
+  // Detaching a mount detaches whatever is mounted inside it.
   const inner = inspectMountPoint(target).inner.find(({ parent }) => replaced.some(({ id }) => id === parent));
   if (inner) throw new CfstoreError('UNSUPPORTED', `${inner.target} is mounted inside it`, 'Unmount that first.');
+  const [top] = replaced;
+  if (top && (top.root !== '/' || top.options.includes('idmapped'))) {
+    const problem = `${target} is a bind mount ${top.root === '/' ? 'with mapped owners' : `of an image's ${top.root}`}`;
+    throw new CfstoreError('UNSUPPORTED', problem, 'Switch the mount that it was made from, and bind it again.');
+  }
+  return replaced;
+}
+
+/** Refuses what fusermount3 would fail at with an obscure reason, or wait at for ever. */
+export function refusePlaceForFuse(target: string, replaced: MountEntry[]): void {
+  const beneath = inspectMountPoint(target).stack[replaced.length];
+  // fusermount3 wants a directory that the user can write to, which an image's root never is.
+  if (beneath && isComposefs(beneath) && process.geteuid?.() !== 0) {
+    const problem = `${target} already has an image, which only root can mount another on top of`;
+    throw new CfstoreError('UNSUPPORTED', problem, 'Switch it with --replace.');
+  }
+  // Entering an automount point starts its own mount, which would wait for this one's lock.
+  if (beneath?.type === 'autofs' && !beneath.options.includes(`pgrp=${ownProcessGroup()}`)) {
+    const remedy = 'Reload its mount unit, or unmount it so that the next access mounts it anew.';
+    throw new CfstoreError('UNSUPPORTED', `only the automounter can put a FUSE mount on ${target}`, remedy);
+  }
+}
+
+function ownProcessGroup(): string | undefined {
+  return /^NSpgid:.*\b(\d+)$/m.exec(readFileSync('/proc/self/status', 'latin1'))?.[1];
+}
+
+/** Unmounts a writable mount so that its upper directory is free for the next, or throws and leaves it mounted. */
+export function releaseWritable(entry: MountEntry): void {
+  // A copy in another namespace goes with the mount only if it is propagated.
+  const outlives = ({ id, device, target, propagation }: MountEntry): boolean =>
+    device === entry.device && id !== entry.id && (target !== entry.target || propagation === 'private');
+  const inUse = (how: string, remedy: string): CfstoreError =>
+    new CfstoreError('UNSUPPORTED', `${entry.target} is writable, and cannot be switched while ${how}`, remedy);
+  for (const pid of ['self', ...listProcesses()]) {
+    const copy = ifPossible(() => readMountTable(pid))?.find(outlives);
+    const where = pid === 'self' ? '' : ` for process ${pid}`;
+    if (copy) throw inUse(`it is also mounted at ${copy.target}${where}`, 'End that mount first.');
+  }
+  try {
+    detach(entry, { lazy: false });
+  } catch (error) {
+    if (!isSystemError(error, 'EBUSY')) throw error;
+    throw inUse('it is in use', 'Stop the programs that use it, which "fuser -vm" lists.');
+  }
 }
 
 /**
  * Attaches a detached mount in place of `replaced`, and says whether there was no moment without either.
- * Those go lazily, so programs keep the files that they have open.
+ * The replaced mounts go lazily, so programs keep the files that they have open.
  */
 export function attachInPlaceOf(
   replaced: MountEntry[],

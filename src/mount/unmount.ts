@@ -4,6 +4,7 @@ import { unmountFilesystem } from '../native/mount.js';
 import type { Options } from '../options/table.js';
 import { inspectMountPoint, isComposefs, isFuse, type MountEntry } from '../store/in-use/table.js';
 import { unmountFuse } from './fuse/fusermount.js';
+import { dropUserOptions } from './utab.js';
 
 const CAP_SYS_ADMIN = 21n;
 
@@ -20,6 +21,7 @@ export function unmount(directory: string, { lazy = false }: UnmountOptions = {}
         'Run "cfstore status" to list mounts.',
       );
     detach(top, { lazy });
+    dropUserOptions(top.target);
     return top.target;
   } catch (error) {
     const busy = 'Stop the programs that use it, which "fuser -vm" lists, or pass --lazy.';
@@ -36,7 +38,7 @@ export function detach(entry: MountEntry, options: { lazy: boolean }): void {
   else unmountFilesystem(entry.target, options);
 }
 
-/** EROFS cannot be mounted from inside a user namespace, whatever the capabilities there. */
+/** Whether this process may mount by the kernel. EROFS cannot be mounted from inside a user namespace, whatever the capabilities there. */
 export function mayMount(): boolean {
   const capabilities = /^CapEff:\s*(\w+)/m.exec(readFileSync('/proc/self/status', 'latin1'))?.[1] ?? '0';
   const users = ifPresent(() => readFileSync('/proc/self/uid_map', 'latin1'));

@@ -25,6 +25,7 @@ interface Addon {
   addBytes(output: Buffer, at: number, a: Buffer, aAt: number, b: Buffer, bAt: number, length: number): void;
   attachMount(mountFd: number, target: string, beneath: boolean): Status;
   bindWritable(fd: number): Status;
+  changeMount(target: string, flags: number): Status;
   createMount(
     request: {
       type: string;
@@ -93,6 +94,7 @@ interface Addon {
   socketPair(): [number, number] | Status;
   syncFilesystem(fd: number): Promise<Status>;
   unmapFile(region: ArrayBuffer): void;
+  startSession(): Status;
   unmount(target: string, lazy: boolean): Status;
   unpackerClose(handle: UnpackerHandle): void;
   unpackerOpen(format: number, xzMemoryLimit: number): UnpackerHandle | Status;

@@ -2,13 +2,29 @@ import { closeSync, openSync } from 'node:fs';
 import { addon, checkStatus, errnoName } from './addon.js';
 import { withDescriptor } from './files.js';
 
-const ATTRIBUTES = { ro: 1, nosuid: 2, nodev: 4, noexec: 8 } as const;
+/** Each flag's bit for mount(2), and for fsmount(2). One with none for the latter belongs to the filesystem. */
+const FLAGS = {
+  ro: [0x1, 0x1],
+  nosuid: [0x2, 0x2],
+  nodev: [0x4, 0x4],
+  noexec: [0x8, 0x8],
+  nosymfollow: [0x100, 0x20_0000],
+  noatime: [0x400, 0x10],
+  strictatime: [0x100_0000, 0x20],
+  nodiratime: [0x800, 0x80],
+  sync: [0x10, 0],
+  dirsync: [0x80, 0],
+  lazytime: [0x200_0000, 0],
+} as const;
+const [MS_REMOUNT, MS_RELATIME] = [0x20, 0x20_0000];
+const PROPAGATIONS = { unbindable: 0x2_0000, private: 0x4_0000, slave: 0x8_0000, shared: 0x10_0000 } as const;
 
-export type MountAttribute = keyof typeof ATTRIBUTES;
+export type KernelFlag = keyof typeof FLAGS;
+export type Propagation = keyof typeof PROPAGATIONS;
 
 export interface MountCall {
   type: string;
-  attributes: readonly MountAttribute[];
+  flags: readonly KernelFlag[];
   /** Each goes to the kernel by itself, so no value can turn into another option. */
   options: [key: string, value: string | null][];
   /**
@@ -19,9 +35,10 @@ export interface MountCall {
 }
 
 /** A descriptor for a mount that is attached nowhere. Unless it is attached first, closing that ends it. */
-export function createMount({ type, attributes, options, ownNamespace }: MountCall): number {
-  const bits = attributes.reduce((all, attribute) => all | ATTRIBUTES[attribute], 0);
-  const request = { type, attributes: bits, options, layerFd: -1, directories: [], ...ownNamespace };
+export function createMount({ type, flags, options: own, ownNamespace }: MountCall): number {
+  const attributes = flags.reduce((all, flag) => all | FLAGS[flag][1], 0);
+  const options = [...own, ...flags.filter((flag) => FLAGS[flag][1] === 0).map((flag): [string, null] => [flag, null])];
+  const request = { type, attributes, options, layerFd: -1, directories: [], ...ownNamespace };
   // The mount takes over a descriptor from `node:fs`, since only those are closed when a worker ends.
   const fd = openSync('/', 'r');
   try {
@@ -44,6 +61,22 @@ export function bindWritable(directory: string): number | null {
 /** With `beneath`, which needs Linux 6.5, it goes under the top mount at `target`, and shows once that has gone. */
 export function attachMount(mountFd: number, target: string, { beneath }: { beneath: boolean }): void {
   checkStatus(addon().attachMount(mountFd, target, beneath), 'mount on', target);
+}
+
+/** Gives the top mount at `target`, and its filesystem, these flags and no others. */
+export function remount(target: string, flags: readonly KernelFlag[]): void {
+  // Without a flag for access times, the kernel would keep the present ones. Any other overrides MS_RELATIME.
+  const bits = flags.reduce((all, flag) => all | FLAGS[flag][0], MS_REMOUNT | MS_RELATIME);
+  checkStatus(addon().changeMount(target, bits), 'remount', target);
+}
+
+export function setPropagation(target: string, propagation: Propagation): void {
+  checkStatus(addon().changeMount(target, PROPAGATIONS[propagation]), 'set the propagation of', target);
+}
+
+/** Takes this process out of its process group, and away from its terminal. */
+export function startSession(): void {
+  checkStatus(addon().startSession(), 'setsid');
 }
 
 export function unmountFilesystem(target: string, { lazy }: { lazy: boolean }): void {

@@ -10,7 +10,7 @@ import { readCommit } from './commits.js';
 import { bootedImage, bootRef, kernelArgument, listPreparedImages } from './in-use/boot.js';
 import { listMounts, type RepositoryMount } from './in-use/list.js';
 import { heldPins } from './in-use/pins.js';
-import { hasUpper, isFuse } from './in-use/table.js';
+import { hasLostServer, hasUpper, isFuse } from './in-use/table.js';
 import type { EndOfLife } from './refs/end-of-life.js';
 import { endOfLifeOf } from './refs/end-of-life.js';
 import { DEFAULT_GENERATIONS, listGenerations } from './refs/generations.js';
@@ -20,7 +20,7 @@ import { commitOfImage } from './refs/revisions.js';
 import type { Repository } from './repository.js';
 import { type InterruptedPull, listInterruptedPulls } from './write/staging.js';
 
-/** These are null if the commit cannot be read. */
+/** A commit's version and time. Both are null if the commit cannot be read. */
 export interface Version {
   version: string | null;
   /** In Unix seconds. */
@@ -52,6 +52,8 @@ export interface MountStatus extends ImageStatus {
   verity: boolean;
   writable: boolean;
   fuse: boolean;
+  /** Whether its FUSE server has gone, so that its files cannot be read. */
+  dead: boolean;
 }
 
 export interface BootStatus extends ImageStatus {
@@ -117,8 +119,9 @@ class StatusReport {
       target: entry.target,
       ...this.#onImage(image, commit, record ? record.ref : this.#refOf(commit)),
       verity: fuse ? this.#repository.sealed : entry.options.includes('verity=require'),
-      writable: entry.options[0] === 'rw' && hasUpper(entry),
+      writable: entry.options[0] === 'rw' && entry.isFilesystemWritable && hasUpper(entry),
       fuse,
+      dead: hasLostServer(entry),
     };
   }
 
@@ -152,7 +155,7 @@ class StatusReport {
     return { ref, commit, image, version, timestamp, outdated: Boolean(latest) && latest !== commit };
   }
 
-  /** For want of a record: a ref that has the commit, or else one that had it. */
+  /** Guesses the ref of a mount that has no record: one that has the commit, or else one that had it. */
   #refOf(commit: Checksum | null): string | null {
     const had = ({ name }: RefStatus): boolean =>
       listGenerations(this.#repository, name).some((generation) => generation.commit === commit) ||

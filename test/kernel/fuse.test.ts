@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { computeVerityDigest } from '../../src/index.js';
 import { Forge } from '../support/forge.js';
-import { DESCRIBE_TREE, fuseUser } from '../support/fuse.js';
+import { DESCRIBE_TREE, fuseUser, KILL_SERVER } from '../support/fuse.js';
 import { needs } from '../support/needs.js';
 import { ostreeRepository, variedTree, writeTree } from '../support/ostree.js';
 import { noise } from '../support/random.js';
@@ -100,13 +100,36 @@ test('status shows it and gc spares it, until umount ends it and its server', as
   expect(stdout).toMatch(/^\S+mnt +os .*FUSE\nremoved 0 commits.*\n5000 mnt\/good\nremoved 1 commit.*\n$/);
 });
 
-test('a mount whose server was killed can be unmounted or replaced', async (context) => {
-  const { status, stdout, stderr } = await userWithImage(context).run(`
-    kill_server() { kill -9 $(grep -ls "target.:.$PWD/mn[t]" /proc/[0-9]*/cmdline | cut -d/ -f3); while as_user stat -f mnt/good &>/dev/null; do sleep 0.05; done; }
-    as_user cfstore -q mount os mnt; kill_server
-    as_user cfstore -q mount --replace os mnt; as_user wc -c mnt/good; kill_server
-    as_user cfstore -q umount mnt || true; grep -c fuse.cfstore /proc/mounts || true`);
-  expect({ status, stdout }, stderr).toEqual({ status: 0, stdout: '5000 mnt/good\n0\n' });
+test('status reports a mount whose server was killed, gc spares it, and it can be mounted again or unmounted', async (context) => {
+  const { status, stdout, stderr } = await userWithImage(context).run(`${KILL_SERVER}
+    break_mount() { as_user ls mnt >/dev/null; kill_server mnt fusermount3; }
+    as_user cfstore -q mount os mnt; break_mount
+    as_user cfstore status | grep -o 'FUSE.*'; as_user cfstore --json status | grep -o '"dead": *[a-z]*' | tr -d ' '
+    id=$(as_user cfstore rev-parse os); as_user cfstore -q untag os; as_user cfstore -q gc
+    for replace in '' --replace; do as_user cfstore -q mount $replace $id mnt; as_user wc -c mnt/good; break_mount; done
+    as_user cfstore -q umount mnt; grep -c "$PWD/mnt" /proc/mounts || true`);
+  expect({ status, stdout }, stderr).toEqual({
+    status: 0,
+    stdout: 'FUSE, its server has gone; mount it again\n"dead":true\n5000 mnt/good\n5000 mnt/good\n0\n',
+  });
+});
+
+test("a user's second mount is refused with --replace as the remedy", async (context) => {
+  const script = 'as_user cfstore -q mount os mnt; as_user cfstore mount os mnt || as_user ls mnt/good';
+  expect(await userWithImage(context).run(script)).toMatchObject({
+    stdout: 'mnt/good\n',
+    stderr: expect.stringMatching(/^[^\n]*already has an image.*Switch it with --replace\.\n$/),
+  });
+});
+
+test("the mount is made in the caller's process group, which an automounter lets through, and served outside it", async (context) => {
+  const { stdout, stderr } = await userWithImage(context).run(`mkdir spy; group() { cut -d' ' -f5 /proc/$1/stat; }
+    printf '#!/bin/sh\\ncut -d" " -f5 /proc/$$/stat >%s/group; exec %s "$@"' $PWD $(command -v fusermount3) >spy/fusermount3
+    chmod +x spy/*; PATH=$PWD/spy:$PATH cfstore -q mount --fuse os mnt
+    group $$; cat group; group $(grep -ls "target.:.$PWD/mn[t]" /proc/[0-9]*/cmdline | cut -d/ -f3)`);
+  const [caller, mounter, server] = stdout.split('\n');
+  expect(server, stderr).toMatch(/^\d+$/);
+  expect([mounter === caller, server === caller]).toEqual([true, false]);
 });
 
 test('what is lacking for FUSE is named, and so is checkout', async (context) => {

@@ -76,6 +76,7 @@ test('what the kernel does not check, or does by another default, harms no file'
     left: false,
     neighbour: '',
     replaced: true,
+    checks: [false, true, true],
     status: [
       { verity: true, writable: true },
       { verity: true, writable: false },

@@ -107,6 +107,13 @@ test('replacing spares other filesystems, beneath it and inside it', async () =>
   expect(readFileSync(join(target, 'proc/precious'), 'utf8')).toBe('here');
 });
 
+test('a bind mount of a part of an image is not replaced by the whole', async () => {
+  const [repository, target] = [await newRepository(), mountPoint()];
+  await releases(repository)(version('a'));
+  run('mount', '--bind', join(await mounted(repository, 'os'), 'usr'), target);
+  await expect(mount(repository, 'os', target, { replace: true })).rejects.toThrow(/bind mount of an image's \/usr/);
+});
+
 test('-o takes a fixed list, and a replacement keeps the options unless it is given others', async () => {
   const [repository, target] = [await newRepository(), mountPoint()];
   await releases(repository)((forge) =>
@@ -171,6 +178,7 @@ test("status lists this repository's mounts, and says which are behind their ref
     verity: false,
     writable: false,
     fuse: false,
+    dead: false,
   };
   expect((await status(repository)).mounts).toEqual([
     { ...mount, target: targets[0], ref: 'os', outdated: true },

@@ -231,12 +231,12 @@ test('an upper directory serves one mount at a time', async () => {
   expect(mountsAt(target).length).toBe(1);
 });
 
-test('a writable mount is not switched, since its changes would vanish', async () => {
+test('a writable mount is not switched for one that would not have its changes', async () => {
   const { repository, release, upper, target } = await machine();
   await release({ a: OLD });
   await mount(repository, 'os', target, upper);
   writeFileSync(join(target, 'mine'), 'mine');
-  for (const options of [{}, upper, { fuse: true }])
+  for (const options of [{ upperdir: scratch(), workdir: scratch() }, { fuse: true }])
     await expect(mount(repository, 'os', target, { ...options, replace: true })).rejects.toThrow(/is writable/);
   expect(readFileSync(join(target, 'mine'), 'utf8')).toBe('mine');
 });

@@ -1,4 +1,4 @@
-/* Runs the `sh` and `ts` blocks of README.md and docs/*.md. CONTRIBUTING.md has the convention. */
+/* Runs the `sh`, `ts` and `console checked` blocks of README.md and docs/*.md. CONTRIBUTING.md has the convention. */
 import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
@@ -6,6 +6,7 @@ import { systemdMachine } from '../support/container.js';
 import { needs } from '../support/needs.js';
 import { ROOT, start } from '../support/run.js';
 import { serve } from '../support/serve.js';
+import { scriptOf, withoutVariables } from '../support/transcript.js';
 import { ordinaryUser } from '../support/user.js';
 
 function blocksOf(page) {
@@ -17,7 +18,9 @@ function blocksOf(page) {
       code,
       line: text.slice(0, index).split('\n').length,
     }))
-    .filter(({ language, marks }) => ['sh', 'ts'].includes(language) && !marks.includes('skip'));
+    .filter(({ language, marks }) =>
+      language === 'console' ? marks.includes('checked') : ['sh', 'ts'].includes(language) && !marks.includes('skip'),
+    );
 }
 
 const pages = ['README.md', ...readdirSync(`${ROOT}docs`).map((name) => `docs/${name}`)].filter(
@@ -60,11 +63,15 @@ test.for(pages)('the examples of %s run as written', { timeout: 600_000 }, async
   const machine = blocks.some(({ marks }) => marks.includes('machine')) ? systemdMachine(context, user) : null;
   for (const { language, marks, code, line } of blocks) {
     const asRoot = marks.includes('root');
-    needs(context, ...marks.filter((mark) => mark !== 'machine'), ...(asRoot ? ['mount'] : []));
-    const script = language === 'sh' ? code : `node line-${line}.mjs`;
+    needs(context, ...marks.filter((mark) => !['machine', 'checked'].includes(mark)), ...(asRoot ? ['mount'] : []));
+    const script = { sh: code, console: scriptOf(code), ts: `node line-${line}.mjs` }[language];
     const { status, stdout, stderr } = await (marks.includes('machine') ? machine.sh : asRoot ? user.asRoot : user.sh)(
       script,
     );
     expect(status, `${page}:${line}\n${stdout}${stderr}`).toBe(0);
+    if (language === 'console')
+      expect
+        .soft(withoutVariables(stdout.replaceAll(user.home, '/home/me')), `${page}:${line}\n${stdout}`)
+        .toBe(withoutVariables(code));
   }
 });

@@ -32,3 +32,10 @@ export const DESCRIBE_TREE = `{
   find . -type f -print0 | sort -z | xargs -0 sha256sum
   find . -print0 | sort -z | xargs -0 getfattr -h -d -e hex -m '^(user|security|system)\\.'
 }`;
+
+/** Defines `kill_server DIR [fusermount3]`, which kills the server of a mount, and first its fusermount3 if that is named. */
+export const KILL_SERVER = `kill_server() {
+  local server=$(grep -ls "target.:.$PWD/$1[^a-z]" /proc/[0-9]*/cmdline | cut -d/ -f3)
+  kill -9 \${2:+$(cat /proc/$server/task/$server/children)} $server
+  while grep -qs serve-fuse /proc/$server/cmdline || [ "$(ls /proc/$server/task 2>/dev/null | wc -l)" -gt 1 ]; do sleep 0.05; done
+}`;

@@ -93,6 +93,7 @@ function mountRow(mount: MountStatus): string[] {
   const notes = [
     mount.verity ? 'fs-verity' : 'no fs-verity',
     mount.fuse && 'FUSE',
+    mount.dead && 'its server has gone; mount it again',
     mount.writable && 'writable',
     mount.outdated && 'its ref has moved on',
   ];

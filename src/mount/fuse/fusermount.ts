@@ -6,7 +6,13 @@ import { constants as osConstants } from 'node:os';
 import { text } from 'node:stream/consumers';
 import { CfstoreError, isSystemError } from '../../errors.js';
 import { systemError } from '../../native/addon.js';
+import type { KernelFlag } from '../../native/mount.js';
 import { receiveDescriptor, socketPair } from '../../native/sockets.js';
+
+/** The flags that every FUSE mount has. */
+export const FUSE_FLAGS: readonly KernelFlag[] = ['ro', 'nosuid', 'nodev'];
+/** The other flags that every release of fusermount3 takes. */
+export const FUSERMOUNT_FLAGS: readonly KernelFlag[] = ['noexec', 'noatime', 'sync', 'dirsync'];
 
 const PROGRAM = 'fusermount3';
 const OTHER_WAYS = 'run it as root, or copy the files out with "cfstore checkout"';
@@ -21,7 +27,7 @@ function reasonIn(stderr: string): string {
   return stderr.trim().replaceAll(`${PROGRAM}: `, '').replaceAll('\n', '; ') || 'it gave no reason';
 }
 
-/** What can be known before a mount that is to be replaced has gone. */
+/** Refuses if /dev/fuse or fusermount3 is lacking. It runs early, so that a switch that cannot work keeps the old mount. */
 export function checkFuse(): void {
   try {
     accessSync('/dev/fuse', constants.R_OK | constants.W_OK);
@@ -38,7 +44,7 @@ export function checkFuse(): void {
   if (error) throw cannotRun(error);
 }
 
-/** The connection to the kernel. fusermount3 stays, and unmounts if this process ends first. */
+/** Mounts, and returns the connection to the kernel. fusermount3 stays, to unmount if this process ends first. */
 export async function mountFuse(target: string, options: string[]): Promise<number> {
   const [ours, theirs] = socketPair();
   const child = spawn(PROGRAM, ['-o', [...options, 'auto_unmount'].join(','), '--', target], {
@@ -51,7 +57,7 @@ export async function mountFuse(target: string, options: string[]): Promise<numb
   const connection = receiveDescriptor(ours);
   if (connection !== null) return connection;
   const reason = reasonIn(await text(child.stderr as NodeJS.ReadableStream));
-  const remedy = `It needs a directory of this user's, and CAP_SYS_ADMIN from its setuid bit. Run it as root, or use "cfstore checkout".`;
+  const remedy = `It needs a directory of this user's, and CAP_SYS_ADMIN from its setuid bit, which a unit's NoNewPrivileges= switches off. Run it as root, or use "cfstore checkout".`;
   throw new CfstoreError('PERMISSION', `${PROGRAM} refused: ${reason}`, remedy);
 }
 

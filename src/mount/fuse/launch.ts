@@ -10,16 +10,17 @@ import { CfstoreError, classify, type ErrorCode } from '../../errors.js';
 import { ImageView } from '../../formats/erofs/image-view.js';
 import type { VerityDigest } from '../../formats/ids.js';
 import { MappedFile } from '../../native/mapping.js';
+import { startSession } from '../../native/mount.js';
 import { ownCommand } from '../../own-command.js';
 import { mountSource } from '../../store/in-use/table.js';
 import type { Repository } from '../../store/repository.js';
 import type { MountFlags } from '../flags.js';
 import { ObjectReader } from './contents.js';
 import { ImageFilesystem } from './filesystem.js';
-import { checkFuse, mountFuse } from './fusermount.js';
+import { checkFuse, FUSE_FLAGS, FUSERMOUNT_FLAGS, mountFuse } from './fusermount.js';
 import { serveConnection } from './session.js';
 
-/** Holding it open is also what tells gc that the image is in use. */
+/** The server's descriptor for the image. Holding it open also tells gc that the image is in use. */
 const IMAGE_FD = 3;
 
 export interface FuseRequest extends MountFlags {
@@ -38,13 +39,12 @@ export async function startFuseServer(request: FuseRequest, imageFd: number, mak
   const [program, ...args] = ownCommand();
   const child = spawn(program, [...args, 'serve-fuse', JSON.stringify(request)], {
     cwd: '/',
-    detached: true,
     stdio: ['pipe', 'pipe', 'ignore', imageFd],
-    // It keeps next to nothing, so a large young generation would only be idle memory.
+    // The server keeps next to nothing, so a large young generation would only be idle memory.
     env: { ...process.env, NODE_OPTIONS: '--max-semi-space-size=2' },
   });
   const [input, output] = [child.stdin as Writable, child.stdout as Readable];
-  // Either failure also ends the output, and is reported there.
+  // A failure to start or to write also ends the server's output, so `expectSuccess` reports it.
   child.on('error', () => {}).unref();
   input.on('error', () => {});
   const answers = createInterface({ input: output })[Symbol.asyncIterator]();
@@ -65,9 +65,9 @@ export async function startFuseServer(request: FuseRequest, imageFd: number, mak
   }
 }
 
-/** The other side. It blocks until the image is unmounted. */
+/** The server's side of `startFuseServer`. It blocks until the image is unmounted. */
 export async function runFuseServer(argument: string): Promise<void> {
-  const { repository, image, target, restrictions, context } = JSON.parse(argument) as FuseRequest;
+  const { repository, image, target, flags, context } = JSON.parse(argument) as FuseRequest;
   const answer = (message: Answer): void => void writeSync(1, `${JSON.stringify(message)}\n`);
   let serve: () => void;
   try {
@@ -79,11 +79,14 @@ export async function runFuseServer(argument: string): Promise<void> {
     answer({});
     if (readSync(0, Buffer.alloc(1)) === 0) return;
     const options = [
-      ...new Set(['ro', 'nosuid', 'nodev', ...restrictions]),
+      ...FUSE_FLAGS,
+      ...flags.filter((flag) => FUSERMOUNT_FLAGS.includes(flag)),
       `fsname=${mountSource(image)}`,
       'subtype=cfstore',
     ];
     const connection = await mountFuse(target, context ? [...options, `context="${context}"`] : options);
+    // The server leaves its starter's process group only now, since an automount point holds up every other group.
+    startSession();
     serve = (): void => serveConnection(connection, filesystem, () => !file.faulted);
   } catch (thrown) {
     const error = classify(thrown);

@@ -21,6 +21,8 @@ const MAX_READ = 2 ** 21;
 /** The kernel wants room for the largest write, though none comes. */
 const REQUEST_SIZE = 2 ** 17;
 
+const [KEEP_CACHE, CACHE_LISTING] = [1 << 1, 1 << 3];
+
 const OPCODE = {
   lookUp: 1,
   forget: 2,
@@ -31,6 +33,8 @@ const OPCODE = {
   getXattr: 22,
   listXattrs: 23,
   init: 26,
+  openDirectory: 27,
+  closeDirectory: 29,
   access: 34,
   interrupt: 36,
   destroy: 38,
@@ -101,6 +105,9 @@ function answer(filesystem: ImageFilesystem, request: Buffer, output: Buffer): n
         return filesystem.access(node, input.readUInt32LE(0));
       case OPCODE.statfs:
         return filesystem.statfs(output);
+      case OPCODE.openDirectory:
+        return openDirectory(output);
+      case OPCODE.closeDirectory:
       case OPCODE.destroy:
         return 0;
       case OPCODE.forget:
@@ -114,6 +121,17 @@ function answer(filesystem: ImageFilesystem, request: Buffer, output: Buffer): n
     rethrowUnexpected(error);
     return -EIO;
   }
+}
+
+/**
+ * After ENOSYS the kernel opens directories by itself, which is faster. But fusermount3 clears a mount away only if opening
+ * it fails, and systemd must see root's mounts end with their servers, to report a unit and to automount it again.
+ */
+function openDirectory(output: Buffer): number {
+  if (process.geteuid?.() !== 0) return -ENOSYS;
+  output.fill(0, 0, 16);
+  output.writeUInt32LE(KEEP_CACHE | CACHE_LISTING, 8);
+  return 16;
 }
 
 function negotiate(input: Buffer, output: Buffer): number {

@@ -59,7 +59,7 @@ export const LOCAL = {
     workdir: { kind: 'path', value: 'dir', help: 'an empty directory on the same filesystem as --upperdir' },
     /** By default FUSE is for a user who may not mount. */
     fuse: { kind: 'switch', helpForOn: 'serve it through FUSE, read-only, even as root', help: 'fail if the kernel cannot mount it for this user' },
-    requireVerity: { kind: 'switch', help: 'mount from a sealed repository on a kernel before 6.6, unchecked' },
+    requireVerity: { kind: 'switch', helpForOn: 'with --replace, check files again where the replaced mount did not', help: 'mount from a sealed repository on a kernel before 6.6, unchecked' },
   } },
   unmount: { rows: {
     lazy: { kind: 'flag', help: 'even while it is in use; programs keep the files that they have open' },

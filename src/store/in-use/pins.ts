@@ -1,6 +1,6 @@
 /* A mounted image keeps its commit alive through a ref, so that `cfsctl gc` spares it too. */
 
-import { readdirSync, readFileSync } from 'node:fs';
+import { readFileSync } from 'node:fs';
 import { ifPossible, ifPresent } from '../../errors.js';
 import { type Checksum, isDigest, type VerityDigest } from '../../formats/ids.js';
 import { isOpenElsewhere } from '../../native/files.js';
@@ -11,7 +11,7 @@ import { objectPath } from '../objects.js';
 import { PIN_FOLDER } from '../refs/ref-names.js';
 import type { Repository } from '../repository.js';
 import { transact } from '../write/transaction.js';
-import { mountSource } from './table.js';
+import { listProcesses, mountSource } from './table.js';
 
 /** An image with no commit gets a ref of its own. */
 export function pinImage(repository: Repository, image: VerityDigest, commit: Checksum | null): Promise<void> {
@@ -39,7 +39,7 @@ export function mountDetector(repository: Repository): (image: VerityDigest) => 
 
 function readMountTables(): string {
   const tables = new Set<string>();
-  for (const pid of readdirSync('/proc').filter((name) => /^\d+$/.test(name))) {
+  for (const pid of listProcesses()) {
     ifPossible(() => tables.add(readFileSync(`/proc/${pid}/mounts`, 'latin1')));
   }
   return [...tables].join('');
@@ -50,7 +50,7 @@ function pinnedImages(repository: Repository, kind: LinkKind): VerityDigest[] {
   return names.filter((name) => isDigest(name, repository.algorithm));
 }
 
-/** Their paths from the repository's root. */
+/** The pins whose images are no longer mounted, as paths from the repository's root. */
 export function releasedPins(repository: Repository, isMounted: (image: VerityDigest) => boolean): string[] {
   return LINK_KINDS.flatMap((kind) =>
     pinnedImages(repository, kind).flatMap((image) => (isMounted(image) ? [] : `${kind}/refs/${pinOf(image)}`)),

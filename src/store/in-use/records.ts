@@ -9,22 +9,23 @@ import { ifPossible, ifPresent } from '../../errors.js';
 import type { Checksum, VerityDigest } from '../../formats/ids.js';
 import { makeDirectories } from '../../native/files.js';
 import { readStateFile } from '../state.js';
-import type { MountEntry } from './table.js';
+import { isOwnFuse, type MountEntry } from './table.js';
 
 const SYSTEM_FOLDER = '/run/cfstore';
 
 export interface MountRecord {
-  /** These two are as `identityOf` gives them. */
+  /** The repository and the upper directory, as `identityOf` gives them. */
   repository: string;
   upperdir: string | null;
-  /** Absent from the records of 0.2.0. */
+  /** The paths of the upper and work directories. The records of 0.2.0 have neither. */
   upperPath?: string | null;
+  workPath?: string | null;
   ref: string | null;
   commit: Checksum | null;
   image: VerityDigest;
 }
 
-/** The same by whatever path a directory is reached. */
+/** Names a directory by its device and inode, which are the same by whatever path it is reached. */
 export function identityOf(directory: string): string {
   const { dev, ino } = statSync(directory, { bigint: true });
   return `${dev}:${ino}`;
@@ -35,7 +36,7 @@ function ownFolder(): string | undefined {
   return process.env.XDG_RUNTIME_DIR && join(process.env.XDG_RUNTIME_DIR, 'cfstore');
 }
 
-/** Undefined if there is none that can be written. Mounting does without. */
+/** This user's folder for records and the mount lock. Undefined if it cannot be written; mounting then does without. */
 export function runtimeFolder(): string | undefined {
   const folder = ownFolder();
   if (!folder) return undefined;
@@ -46,7 +47,7 @@ export function runtimeFolder(): string | undefined {
   });
 }
 
-/** Another program's mount of the same image names its layers in another way. */
+/** What ties a record to its mount. It includes the layers, which another program's mount of the image names differently. */
 function appearanceOf({ type, source, options }: MountEntry): string {
   return [type, source, ...options.filter((option) => /^(lower|upper|work|data)dir/.test(option))].join(' ');
 }
@@ -73,8 +74,7 @@ function readRecordFile(
 }
 
 export function readMountRecord(entry: MountEntry): MountRecord | undefined {
-  const isOwnFuse = entry.options.includes(`user_id=${process.geteuid?.()}`);
-  const record = readRecordFile(isOwnFuse ? ownFolder() : SYSTEM_FOLDER, entry.device);
+  const record = readRecordFile(isOwnFuse(entry) ? ownFolder() : SYSTEM_FOLDER, entry.device);
   return record?.appearance === appearanceOf(entry) ? record : undefined;
 }
 

@@ -1,9 +1,10 @@
-/* The kernel's table of this process's mounts. */
-import { readFileSync, readlinkSync } from 'node:fs';
-import { ifPresent } from '../../errors.js';
+/* The kernel's table of mounts. */
+import { readdirSync, readFileSync, readlinkSync, statfsSync } from 'node:fs';
+import { ifPresent, isSystemError, rethrowUnexpected } from '../../errors.js';
 import { decodeUtf8 } from '../../formats/bytes.js';
 import type { VerityDigest } from '../../formats/ids.js';
 import { O_PATH, withDescriptor } from '../../native/files.js';
+import type { Propagation } from '../../native/mount.js';
 
 const SOURCE_PREFIX = 'composefs:';
 
@@ -17,7 +18,8 @@ export interface MountEntry {
   target: string;
   type: string;
   source: string;
-  /** Those of this mount, and then those of its filesystem. */
+  propagation: Propagation;
+  /** The mount's options, and then its filesystem's. */
   options: string[];
   /** Whether the filesystem takes writes, even if this mount of it does not. */
   isFilesystemWritable: boolean;
@@ -45,17 +47,46 @@ export function hasUpper({ options }: MountEntry): boolean {
   return options.some((option) => option.startsWith('upperdir='));
 }
 
-function unescapeField(field = ''): string {
+export function isOwnFuse({ options }: MountEntry): boolean {
+  return options.includes(`user_id=${process.geteuid?.()}`);
+}
+
+/**
+ * Whether this is a FUSE mount whose server has gone. statfs always asks the server, where `stat` and `ls` may be
+ * answered from the kernel's cache. False for a mount that is covered or is another user's, since neither can be asked.
+ */
+export function hasLostServer(entry: MountEntry): boolean {
+  try {
+    if (isOwnFuse(entry) && inspectMountPoint(entry.target).holder?.id === entry.id) statfsSync(entry.target);
+    return false;
+  } catch (error) {
+    rethrowUnexpected(error);
+    return isSystemError(error, 'ENOTCONN', 'ECONNABORTED');
+  }
+}
+
+export function unescapeField(field = ''): string {
   return decodeUtf8(field.replace(/\\([0-7]{3})/g, (_, digits) => String.fromCharCode(Number.parseInt(digits, 8))));
 }
 
-/** Empty without /proc. */
-export function readMountTable(): MountEntry[] {
-  const lines = ifPresent(() => readFileSync('/proc/self/mountinfo', 'latin1').split('\n').filter(Boolean)) ?? [];
+function propagationOf(tags: string[]): Propagation {
+  const has = (name: string): boolean => tags.some((tag) => tag.startsWith(name));
+  if (has('unbindable')) return 'unbindable';
+  return has('shared:') ? 'shared' : has('master:') ? 'slave' : 'private';
+}
+
+export function listProcesses(): string[] {
+  return readdirSync('/proc').filter((name) => /^\d+$/.test(name));
+}
+
+/** The mounts that a process sees. Empty without /proc. */
+export function readMountTable(pid = 'self'): MountEntry[] {
+  const lines = ifPresent(() => readFileSync(`/proc/${pid}/mountinfo`, 'latin1').split('\n').filter(Boolean)) ?? [];
   return lines.map((line) => {
     const fields = line.split(' ');
     const [id, parent, device = '', root, target, own] = fields;
-    const [type = '', source, shared] = fields.slice(fields.indexOf('-', 6) + 1);
+    const separator = fields.indexOf('-', 6);
+    const [type = '', source, shared] = fields.slice(separator + 1);
     return {
       id: Number(id),
       parent: Number(parent),
@@ -64,6 +95,7 @@ export function readMountTable(): MountEntry[] {
       target: unescapeField(target),
       type,
       source: unescapeField(source),
+      propagation: propagationOf(fields.slice(6, separator)),
       // An SELinux context is in quotes, and may have commas.
       options: `${own},${shared}`.match(/(?:[^,"]|"[^"]*")+/g)?.map(unescapeField) ?? [],
       isFilesystemWritable: shared?.startsWith('rw') ?? false,
@@ -72,13 +104,13 @@ export function readMountTable(): MountEntry[] {
 }
 
 export interface MountPoint {
-  /** With no symlink in it. */
+  /** The directory's path, with no symlink in it. */
   path: string;
   /** The mount that the path is on. */
   holder: MountEntry | undefined;
   /** What is mounted right there, the visible one first. */
   stack: MountEntry[];
-  /** What is mounted on directories of those. */
+  /** What is mounted on directories inside the mounts of `stack`. */
   inner: MountEntry[];
 }
 

@@ -1,6 +1,6 @@
 import { execSync } from 'node:child_process';
 import { existsSync, readFileSync, writeFileSync } from 'node:fs';
-import { checkout, commitDirectory, initRepository, mount, status } from '../../../dist/index.js';
+import { checkout, commitDirectory, initRepository, mount, status, unmount } from '../../../dist/index.js';
 import { failureOf, newDirectory } from './common.mjs';
 
 const [tree, disk, image] = [newDirectory(), newDirectory(), `${newDirectory()}/image`];
@@ -28,12 +28,19 @@ writeFileSync(`${target}/machine-id`, 'abc');
 
 const other = (await mount(repository, 'os', newDirectory())).target;
 const { replaced } = await mount(repository, 'os', other, { replace: true });
+
+const unchecked = (await mount(repository, 'os', newDirectory(), { requireVerity: false })).target;
+const checks = [];
+for (const wish of [{}, { requireVerity: true }, {}])
+  checks.push((await mount(repository, 'os', unchecked, { ...wish, replace: true })).verity);
+unmount(unchecked);
 console.log(
   JSON.stringify({
     reflinked,
     left: existsSync(`${disk}/out`),
     neighbour: readFileSync(`${target}/empty`, 'utf8'),
     replaced: replaced.atomic,
+    checks,
     status: (await status(repository)).mounts.map(({ verity, writable }) => ({ verity, writable })),
     mounts: readFileSync('/proc/mounts', 'utf8').match(/ erofs |^composefs/gm),
   }),
