@@ -47,7 +47,7 @@ function traceOf(error: unknown): string[] {
 
 async function main(): Promise<number> {
   const controller = new AbortController();
-  // Only the first of each is caught, so a second Ctrl-C ends the process at once.
+  // Only the first of each signal is caught, so a second Ctrl-C ends the process at once.
   for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP'] as const)
     process.once(signal, () => controller.abort(new Interrupted(signal)));
   process.stdout.on('error', (error: NodeJS.ErrnoException) => {
@@ -76,7 +76,7 @@ async function main(): Promise<number> {
   }
 }
 
-/** The server never lets the event loop turn, so it must leave signals to their default actions. */
+/** The FUSE server never lets the event loop turn, so it must leave signals to their default actions. */
 async function serveFuse(request: string): Promise<number> {
   await (await import('../mount/fuse/launch.js')).runFuseServer(request);
   // fusermount3 is still there, and waits for this process to end.

@@ -1,5 +1,6 @@
 /* What `mount.cfstore` makes of the options that mount(8) hands it, from /etc/fstab or a mount unit. */
-import { CfstoreError, ifPresent, isSystemError, withContext } from '../errors.js';
+import { readdirSync } from 'node:fs';
+import { CfstoreError, ifPossible, ifPresent, isSystemError, withContext } from '../errors.js';
 import { remount } from '../native/mount.js';
 import { type OperationOptions, warn } from '../operation.js';
 import { listMounts, type RepositoryMount } from '../store/in-use/list.js';
@@ -52,11 +53,13 @@ function parseOptions(given: string[], { sloppy }: HelperRequest): MountOptions 
   return parsed;
 }
 
-/** Null if no image had to be mounted. */
+/** Does what mount(8) asks. Null if no image had to be mounted. */
 export async function mountAsHelper(request: HelperRequest): Promise<MountResult<string | null> | null> {
   const { source, target, signal, onEvent } = request;
   const given = request.options.flatMap(splitOptions);
   const flags = parseMountFlags(given);
+  // Only an automounter can put a FUSE mount on its mount point, so `mount -a` has it do that by looking inside.
+  if (given.includes('fuse') && !request.fake) ifPossible(() => readdirSync(target));
   const [top] = ifPresent(() => imagesMountedAt(target)) ?? [];
   const present = top && !hasLostServer(top) ? top : undefined;
   // With no line in /etc/fstab, mount(8) hands back the source and the options that the kernel shows, and no repository.

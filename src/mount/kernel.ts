@@ -13,7 +13,7 @@ import { createMount, type MountCall, withLoopDevice } from '../native/mount.js'
 import { type MountFlags, refuseContextWithoutSelinux } from './flags.js';
 
 /**
- * A kernel can be built with other defaults for each of these. Equal files are hardlinks in the image, and with an
+ * Options that are always given, since a kernel can be built with other defaults. Equal files are hardlinks in the image, and with an
  * index, writing to one would change them all.
  */
 const OVERLAY_OPTIONS = { metacopy: 'on', redirect_dir: 'on', index: 'off', nfs_export: 'off' };
@@ -46,7 +46,7 @@ function isKernelAtLeast(major: number, minor: number): boolean {
   return ownMajor > major || (ownMajor === major && ownMinor >= minor);
 }
 
-/** The caller attaches `fd`, and closes it. */
+/** Makes the overlay as a detached mount. The caller attaches `fd`, and closes it. */
 export function createComposefsMount(request: MountRequest): MountMethod & { fd: number } {
   try {
     for (const dataOnlyLayer of isKernelAtLeast(6, 5) ? [true] : [true, false]) {
@@ -77,7 +77,7 @@ function createErofs({ imageFd, hasAcl }: MountRequest): { fd: number; loopDevic
   }
 }
 
-/** Null if the kernel does not take the options. */
+/** The overlay's descriptor, or null if the kernel does not take the options. */
 function createOverlay(request: MountRequest, layerFd: number, dataOnlyLayer: boolean): number | null {
   const { objects, source, requireVerity, upper, context } = request;
   const directories: [number, string][] = [];

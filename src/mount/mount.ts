@@ -55,7 +55,7 @@ interface Mounting extends OpenImage, Settings {
 
 type Outcome = MountMethod & { atomic: boolean };
 
-/** gc spares what is mounted. An image that no commit has can be named too, and then `commit` is null. */
+/** Mounts a revision's image, which gc then spares. An image that no commit has can be named too, and then `commit` is null. */
 export function mount(
   repository: Repository,
   image: VerityDigest,

@@ -25,7 +25,7 @@ export type Propagation = keyof typeof PROPAGATIONS;
 export interface MountCall {
   type: string;
   flags: readonly KernelFlag[];
-  /** Each goes to the kernel by itself, so no value can turn into another option. */
+  /** The filesystem's options. Each goes to the kernel by itself, so no value can turn into another option. */
   options: [key: string, value: string | null][];
   /**
    * For kernels whose overlay takes only layers that are attached in the caller's mount namespace. A thread then makes

@@ -132,7 +132,7 @@ class StatusReport {
     return { ...this.#onImage(image, commit, this.#refOf(commit)), argument: kernelArgument(repository, image) };
   }
 
-  /** Call last. A pin also covers mounts in other namespaces, and files that are still open after an unmount. */
+  /** The commits that gc keeps. Call it last, since the other methods collect reasons. A pin also covers mounts in other namespaces, and files that are still open after an unmount. */
   kept(): KeptCommit[] {
     const repository = this.#repository;
     for (const { name } of this.refs)

@@ -16,11 +16,12 @@ const { EIO, ENOSYS, EPROTO } = constants.errno;
 
 const [REQUEST_HEADER, REPLY_HEADER] = [40, 16];
 const [MAJOR, MINOR] = [7, 31];
-/** The kernel asks for up to 32 pages, which are 64 KiB on some machines. */
+/** The largest read: the kernel asks for up to 32 pages, which are 64 KiB each on some machines. */
 const MAX_READ = 2 ** 21;
-/** The kernel wants room for the largest write, though none comes. */
+/** The size of the request buffer. The kernel wants room for the largest write, even on a read-only mount. */
 const REQUEST_SIZE = 2 ** 17;
 
+/** Flags of an open directory, which let the kernel keep its listing. */
 const [KEEP_CACHE, CACHE_LISTING] = [1 << 1, 1 << 3];
 
 const OPCODE = {
