@@ -35,4 +35,4 @@ export async function collect(repository, count, options) {
 }
 
 /** Shell commands for a new mount namespace, which let go of its copies of other tests' mounts: all but `$OWN_MOUNTS`. */
-export const DROP_OTHER_MOUNTS = `findmnt -rn -o TARGET | { grep /cfstore-test- | grep -vxF "\${OWN_MOUNTS:-}" || true; } | xargs -r umount -lq || true`;
+export const DROP_OTHER_MOUNTS = `findmnt -rn -o TARGET | { grep /cfstore-test- | grep -vxF "\${OWN_MOUNTS:-}" || true; } | xargs -r umount -l 2>/dev/null || true`;
