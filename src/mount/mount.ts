@@ -6,7 +6,7 @@ import type { Checksum, VerityDigest } from '../formats/ids.js';
 import { closing } from '../native/files.js';
 import { MappedFile } from '../native/mapping.js';
 import { remount, setPropagation } from '../native/mount.js';
-import { warn } from '../operation.js';
+import { type OperationOptions, warn } from '../operation.js';
 import type { Options } from '../options/table.js';
 import { pinImage } from '../store/in-use/pins.js';
 import { identityOf, type MountRecord, readMountRecord, writeMountRecord } from '../store/in-use/records.js';

@@ -86,7 +86,7 @@ export async function efiMachine(context, { share }) {
     '-machine',
     'q35',
     '-cpu',
-    'max',
+    'Nehalem,+rdrand',
     ...flash('/usr/share/OVMF/OVMF_CODE.fd', ',readonly=on'),
     ...flash(variables),
   ];

@@ -127,7 +127,7 @@ export async function bootableSystem(context, arch, base = directoryIn(scratch()
     tree,
     `rm -rf usr/share/{doc,man,locale} etc/fstab boot dev home proc root run sys tmp var; mkdir -p etc/systemd/system
     [ -e etc/passwd ] || { echo root:x:0:0::/root:/bin/sh >etc/passwd; echo root:x:0: >etc/group; }
-    for name in $(/bin/busybox --list); do [ -e usr/bin/$name ] || [ -L usr/bin/$name ] || [ -e usr/sbin/$name ] || ln -s busybox usr/bin/$name; done
+    for name in $(/bin/busybox --list | grep -vx init); do [ -e usr/bin/$name ] || [ -L usr/bin/$name ] || [ -e usr/sbin/$name ] || ln -s busybox usr/bin/$name; done
     for unit in getty@ serial-getty@ getty-static; do ln -s /dev/null etc/systemd/system/$unit.service; done
     ln -sf ../lib/systemd/systemd usr/sbin/init; ln -s var/roothome root; ln -s var/home home; mv etc usr/etc`,
   );

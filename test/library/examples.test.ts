@@ -3,6 +3,7 @@ import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { systemdMachine } from '../support/container.js';
+import { documentedScript } from '../support/manual.js';
 import { needs } from '../support/needs.js';
 import { ROOT, start } from '../support/run.js';
 import { serve } from '../support/serve.js';
@@ -27,23 +28,13 @@ const pages = ['README.md', ...readdirSync(`${ROOT}docs`).map((name) => `docs/${
   (page) => page.endsWith('.md') && blocksOf(page).length > 0,
 );
 
-/** Strictly, against the declarations that the package ships. */
+/** With the manual's tsconfig.json, against the declarations that the package ships. */
 async function compile(home, blocks) {
   if (blocks.length === 0) return;
   for (const { line, code } of blocks) writeFileSync(join(home, `line-${line}.mts`), code);
-  const options = [
-    '--strict',
-    '--module',
-    'nodenext',
-    '--target',
-    'es2023',
-    '--types',
-    'node',
-    '--typeRoots',
-    `${ROOT}node_modules/@types`,
-  ];
-  const files = blocks.map(({ line }) => `line-${line}.mts`);
-  expect(await start(`${ROOT}node_modules/.bin/tsc`, [...options, ...files], { cwd: home }).done).toMatchObject({
+  writeFileSync(join(home, 'tsconfig.json'), documentedScript('library', 'compilerOptions', {}, 'json'));
+  const options = ['--typeRoots', `${ROOT}node_modules/@types`];
+  expect(await start(`${ROOT}node_modules/.bin/tsc`, options, { cwd: home }).done).toMatchObject({
     status: 0,
     stdout: '',
   });
