@@ -57,7 +57,7 @@ const CFSTORE = 'cfstore --repo /sysroot/composefs --progress none';
 const RUNTIME: Record<string, string> = {
   'systemd/system/multi-user.target.d/cfstore.conf': '[Unit]\nWants=cfstore-bless.service\n',
   'systemd/system/sysinit.target.d/cfstore.conf':
-    '[Unit]\nWants=cfstore-etc.service cfstore-shutdown.service cfstore-retry.timer\n',
+    '[Unit]\nWants=cfstore-etc.service cfstore-shutdown.service cfstore-tmp.service cfstore-retry.timer\n',
   'systemd/system/systemd-bless-boot.service.d/cfstore.conf': `[Service]
 ExecStartPost=-/bin/sh -c ': >/run/cfstore/trial'
 `,
@@ -96,6 +96,19 @@ Conflicts=shutdown.target
 ${CFSTORE_SERVICE}
 TimeoutSec=5min
 ExecStop=/usr/bin/env ${CFSTORE} boot sync-etc
+`,
+  // Debian 12 keeps /tmp on the root filesystem. A mount unit of ours would override one that the image has.
+  'systemd/system/cfstore-tmp.service': `[Unit]
+Description=Mount a tmpfs on a /tmp that cannot be written
+DefaultDependencies=no
+ConditionPathExists=!/etc/initrd-release
+ConditionPathIsReadWrite=!/tmp
+After=local-fs.target
+Before=systemd-tmpfiles-setup.service sysinit.target
+
+[Service]
+Type=oneshot
+ExecStart=/bin/mount -t tmpfs -o mode=1777,nosuid,nodev tmpfs /tmp
 `,
   'systemd/system/cfstore-retry.timer': `[Unit]
 Description=Time limit for the boot of a cfstore version that is on trial

@@ -13,7 +13,7 @@ export async function liveThroughUpdates(boot, system, { isSealed, cutsPower }) 
   await system.release(2);
   const first = await boot(`cat /usr/lib/version; grep -c verity=require /proc/mounts || true; ${DEPLOYED}
     touch /sysroot/file /usr/file 2>&1 | grep -c Read-only; cfstore boot pending || true
-    echo early >/etc/early; rm /etc/motd; touch /etc/version; echo one >/var/log/kept
+    touch /tmp/file; echo early >/etc/early; rm /etc/motd; touch /etc/version; echo one >/var/log/kept
     ${documentedScript('booting', 'enable', { '--now': '--quiet' })}
     ${UPDATE}; ${DEPLOYED}; cfstore deploy | sed 's/^[^ ]* //'
     echo late >/etc/late; rm /etc/early; systemctl --quiet disable cfstore-reboot.timer cfstore-deploy@fleet.timer cfstore-gc.timer
