@@ -21,13 +21,18 @@ import { DeltaBase } from './routes/delta/base.js';
 import { withOfflineDelta } from './routes/delta/offline.js';
 import { priceChain } from './routes/delta/pricing.js';
 import { type DeltaChain, isKnownTo } from './routes/delta/search.js';
-import { type Session, withSession } from './session.js';
+import { type DeltasOnly, type Session, settingsOf, withSession } from './session.js';
 import { bareRef } from './targets.js';
 import { checkDetachedSignatures, type SignatureResult } from './verify/commit-checks.js';
 import { currentOrigin, originOf, ownerOf, policyForRef, policyOf, type TrustPolicy } from './verify/trust-policy.js';
 import { verifyCommit } from './verify/verified-commit.js';
 
 export type ApplyDeltaOptions = Options<'applyDelta'>;
+
+const DELTA_GIVEN: DeltasOnly = {
+  remedy: 'Copy the delta again.',
+  missing: { problem: 'neither the delta nor the repository has it', remedy: 'Run "cfstore fsck".' },
+};
 
 /** Applies a static delta from a file or a folder, with no network. */
 export async function applyDelta(
@@ -39,13 +44,14 @@ export async function applyDelta(
   const { as: name } = options;
   if (name !== undefined) checkRefName(name);
   const policy = policyForRef(repository, name ?? null, offeredPolicy(repository, options), options);
+  const settings = settingsOf(options, { deltas: true, bags: false, deltasOnly: DELTA_GIVEN });
 
   return withOfflineDelta(location, async (superblock, folder) => {
     const traffic = { requests: 0, bytes: 0 };
     const source = directorySource(folder, directoryTransport(folder, traffic), traffic);
     const apply = (session: Session): Promise<TargetReport<PulledCommit>> =>
       applySuperblock(session, superblock, policy, options);
-    const target = await withSession(repository, source, [name ?? superblock.to], options, apply).catch((error) =>
+    const target = await withSession(repository, source, [name ?? superblock.to], settings, apply).catch((error) =>
       Promise.reject(withContext(error, `cannot apply ${location}`)),
     );
     return reportOnPull(location, traffic, [target], started);
@@ -82,14 +88,9 @@ async function applySuperblock(
     allowDowngrade,
     checkSignatures: (verifier) => checkOfflineSignatures(verifier, superblock, found, options),
   });
-  const outcome = await pullCommit(session, verified, {
-    origin: null,
-    findRoute: () => (found.stored ? STORED_ROUTE : routeOfChain(chainOf(session, superblock), 'it was given')),
-    requireDeltas: true,
-    remedy: 'Copy the delta again.',
-    directoryOf: () => '',
-    noFetch: { problem: 'neither the delta nor the repository has it', remedy: 'Run "cfstore fsck".' },
-  });
+  const outcome = await pullCommit(session, verified, null, () =>
+    found.stored ? STORED_ROUTE : routeOfChain(chainOf(session, superblock), 'it was given'),
+  );
   await moveHeads(session, [verified]);
   return reportOnTarget(verified, outcome, { origin: policy.origin ?? null });
 }
@@ -132,7 +133,7 @@ function chainOf(session: Session, superblock: Superblock): DeltaChain {
     missingSourceShare: 0,
   });
   const absent = chain.steps.flatMap(({ fallbacks }) => fallbacks.map(({ id }) => id));
-  if (absent.length === 0) return { ...chain, base, isVouchedFor: true };
+  if (absent.length === 0) return { ...chain, base, isVouchedFor: true, directoryOf: () => '' };
   const names = absent.slice(0, 5).join(', ') + (absent.length > 5 ? ', …' : '');
   const remedy = 'Generate it with --min-fallback-size=0, or pull the commit.';
   throw new CfstoreError(

@@ -10,7 +10,6 @@ import { loadCommit, storeCommit } from '../store/commits.js';
 import { abbreviate } from '../text.js';
 import type { FoundCommit } from './find-commit.js';
 import type { FileCount } from './inventory.js';
-import type { NoFetch } from './routes/objects.js';
 import { gatherObjects } from './routes/objects.js';
 import type { Session } from './session.js';
 
@@ -20,19 +19,15 @@ export interface CommitOutcome {
   reused: FileCount;
 }
 
-export interface CompleteRequest {
-  label: string;
-  /** Whether a ref has the commit already, so that its promised digest has been checked. */
-  isCurrent?: boolean;
-  /** Makes an object that is still missing an error, in place of a request. */
-  noFetch?: NoFetch | undefined;
-}
-
-/** Fetches singly whatever the commit still lacks, which after a delta should be nothing, and stores it. */
+/**
+ * Fetches singly whatever the commit still lacks, which after a delta should be nothing, and stores it.
+ * `isCurrent` says that a ref has the commit already, so that its promised digest has been checked.
+ */
 export async function completeCommit(
   session: Session<Source | null>,
   found: FoundCommit,
-  { label, isCurrent = false, noFetch }: CompleteRequest,
+  label: string,
+  { isCurrent }: { isCurrent: boolean },
 ): Promise<CommitOutcome> {
   const { repository, transaction, inventory } = session;
   const { stored } = found;
@@ -43,7 +38,7 @@ export async function completeCommit(
     return { image: stored.image, fetched: { files: 0, bytes: 0 }, reused: stored.files };
   }
   const tree = inventory.treeOf(found);
-  await gatherObjects(session, tree, label, noFetch);
+  await gatherObjects(session, tree, label);
   transaction.ingest.trim();
   await checkPromisedImage(session, tree);
   const justStored = await storeCommit(transaction, tree, () => encodeStoreImage(tree, repository));

@@ -10,7 +10,7 @@ import type { CommitTree } from '../formats/repository/commit-tree.js';
 import { commitStreamDigest, listCommits } from '../store/commits.js';
 import { formatSize, plural, sum } from '../text.js';
 import { BagSet } from './routes/bags/bag-set.js';
-import { ALLOW_OBJECTS, DeltaOffers, type DeltaOptions, fetchCatalog } from './routes/delta/offers.js';
+import { DeltaOffers, fetchCatalog } from './routes/delta/offers.js';
 import { costOf, type Estimate, NOTHING, REQUEST_COST, ROUND_TRIP_COST } from './routes/delta/pricing.js';
 import { type DeltaChain, SUPERBLOCK_BYTES_PER_OBJECT, searchDeltas } from './routes/delta/search.js';
 import { gatherDirectories } from './routes/objects.js';
@@ -57,9 +57,7 @@ export const STORED_ROUTE: Route = {
   chain: null,
 };
 
-export interface RouteRequest extends DeltaOptions {
-  /** False never uses bags. */
-  bags?: boolean | undefined;
+export interface RouteRequest {
   /** As the source names it. */
   ref: string | null;
   /** Find out the sizes even where that costs requests. */
@@ -77,19 +75,18 @@ export async function chooseRoute(
   if (previous) inventory.inherit(previous);
   await source.confirm();
   const { measure } = request;
-  const allowSingles = !request.requireDeltas;
-  const options = { ...session.options, ...request };
+  const { routes } = session;
+  const allowSingles = !routes.deltasOnly;
   if (partOf(found.commit))
     return planWithoutDeltas(session, tree, { label, measure }, 'only some paths are wanted', null);
   if (allowSingles && source.isLocal)
     return planWithoutDeltas(session, tree, { label, measure }, 'the source is local', null);
-  const catalog =
-    request.deltas === false && request.bags === false ? null : await fetchCatalog(source, request.ref, options);
-  const hasBags = allowSingles && request.bags !== false && catalog?.bags === true;
+  const catalog = !routes.deltas && !routes.bags ? null : await fetchCatalog(session, request.ref);
+  const hasBags = allowSingles && routes.bags && catalog?.bags === true;
   const openBags = once(async () => (hasBags ? BagSet.open(session, tree.id) : null));
   const byObjects = async (reason: string): Promise<Route> =>
     planWithoutDeltas(session, tree, { label, measure }, reason, await openBags());
-  if (!catalog || request.deltas === false) return byObjects('deltas are turned off');
+  if (!catalog || !routes.deltas) return byObjects('deltas are turned off');
   if (allowSingles && isListed(session, tree.id)) return byObjects('it is stored but for some files');
 
   let mostlyStored = false;
@@ -97,7 +94,7 @@ export async function chooseRoute(
     mostlyStored = allowSingles && listCommits(repository).length > 0 && (await isMostlyStored(session, tree, label));
     return !mostlyStored;
   };
-  const offers = new DeltaOffers(source, catalog, options);
+  const offers = new DeltaOffers(session, catalog);
   const hints = [...new Set([previous ?? [], tree.commit.parent ?? []].flat())];
   const { best, withoutDeltas: singly } = await searchDeltas(session, offers, {
     target: tree.id,
@@ -110,7 +107,7 @@ export async function chooseRoute(
   if (!best || !withoutDeltas) {
     if (allowSingles)
       return byObjects(mostlyStored ? 'nearly all of it is stored' : 'no delta starts from what is stored');
-    throw new CfstoreError('NOT_FOUND', 'no delta starts from what is stored', ALLOW_OBJECTS);
+    throw new CfstoreError('NOT_FOUND', 'no delta starts from what is stored', routes.deltasOnly?.remedy);
   }
   const usesParts = best.steps.some(({ parts }) => parts.length > 0);
   if (allowSingles && !usesParts) return byObjects('so much of the delta is stored that single objects cost less');

@@ -2,46 +2,37 @@
 import { notify } from '../operation.js';
 import type { Origin } from '../store/refs/records.js';
 import { moveRefs } from '../store/refs/refs.js';
-import type { CompleteRequest } from './complete-commit.js';
 import { completeCommit } from './complete-commit.js';
 import type { Route } from './plan.js';
 import type { PulledCommit } from './report.js';
 import { fetchFromBags } from './routes/bags/fetch-files.js';
-import type { ChainRequest } from './routes/delta/apply-chain.js';
 import { applyChain } from './routes/delta/apply-chain.js';
-import type { DeltaOptions } from './routes/delta/offers.js';
 import { warnOrThrow } from './routes/delta/offers.js';
 import { lookAhead } from './routes/objects.js';
 import type { Session } from './session.js';
 import { recordSignatures } from './verify/commit-checks.js';
 import type { VerifiedCommit } from './verify/verified-commit.js';
 
-export interface CommitRequest extends Omit<ChainRequest, 'label' | 'afterPart'>, Pick<CompleteRequest, 'noFetch'> {
-  /** Where `fsck --repair` should fetch it from. Null keeps what is recorded. */
-  origin: Origin | null;
-  findRoute(): Route | Promise<Route>;
-}
-
-/** Adds one commit to the session's transaction, whole. */
+/** Adds one commit to the session's transaction, whole. `origin` is where `fsck --repair` should fetch it from; null keeps the record. */
 export async function pullCommit(
   session: Session,
   { found, signatures, label, previous }: VerifiedCommit,
-  request: CommitRequest,
+  origin: Origin | null,
+  findRoute: () => Route | Promise<Route>,
 ): Promise<PulledCommit> {
   const { source, transaction, inventory } = session;
   const before = source.traffic.bytes;
 
-  const route = await request.findRoute();
+  const route = await findRoute();
   const { plan, chain, bags } = route;
   const tree = inventory.treeOf(found);
   const byDelta =
-    fitsOnDisk(session, route, request) && chain
-      ? await applyChain(session, chain, { ...request, label, afterPart: lookAhead(session, tree) })
+    fitsOnDisk(session, route) && chain
+      ? await applyChain(session, chain, { label, afterPart: lookAhead(session, tree) })
       : 0;
   if (bags) await fetchFromBags(session, bags, tree, label);
-  const isCurrent = previous === found.id;
-  const outcome = await completeCommit(session, found, { label, isCurrent, noFetch: request.noFetch });
-  recordSignatures(transaction, found, request.origin, signatures);
+  const outcome = await completeCommit(session, found, label, { isCurrent: previous === found.id });
+  recordSignatures(transaction, found, origin, signatures);
   return {
     commit: found.id,
     ...outcome,
@@ -53,17 +44,13 @@ export async function pullCommit(
 }
 
 /** Throws if the disk is too small. Only a delta whose figures nothing vouches for is passed over instead. */
-function fitsOnDisk(
-  { transaction, options }: Session,
-  { plan, chain }: Route,
-  { requireDeltas }: DeltaOptions,
-): boolean {
+function fitsOnDisk(session: Session, { plan, chain }: Route): boolean {
   try {
-    transaction.space.require(plan.diskBytes ?? 0);
+    session.transaction.space.require(plan.diskBytes ?? 0);
     return true;
   } catch (error) {
     if (!chain || chain.isVouchedFor) throw error;
-    warnOrThrow(error, 'cannot use the delta', { ...options, requireDeltas });
+    warnOrThrow(session, error, 'cannot use the delta');
     return false;
   }
 }

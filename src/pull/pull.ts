@@ -3,17 +3,14 @@ import { metadataText } from '../formats/ostree/commit.js';
 import { notify } from '../operation.js';
 import { listRemoteNames } from '../remote/config/files.js';
 import { storedPart } from '../store/commits.js';
-import { untag } from '../store/refs/refs.js';
 import type { Repository } from '../store/repository.js';
-import { defaultReserve, SpaceGuard } from '../store/write/space.js';
+import { SpaceGuard } from '../store/write/space.js';
 import { shellWord } from '../text.js';
-import { chooseRoute, type Route } from './plan.js';
+import { chooseRoute } from './plan.js';
 import { moveHeads, pullCommit } from './pull-commit.js';
 import type { OfferedCommit, PlannedCommit, PullReport, PullResult, TargetReport } from './report.js';
 import { reportOnTarget } from './report.js';
 import { type PullOptions, type PullRequest, runRequest, targetLabel } from './request.js';
-import { ALLOW_OBJECTS } from './routes/delta/offers.js';
-import type { NoFetch } from './routes/objects.js';
 import { type ReadOnlySession, withReadOnlySession, withSession } from './session.js';
 import { isPart, narrow, subpathsFor } from './subpaths.js';
 import type { Target } from './targets.js';
@@ -21,8 +18,6 @@ import { type Head, verifyHead } from './verify/heads.js';
 import type { VerifiedCommit } from './verify/verified-commit.js';
 
 export type { PullOptions } from './request.js';
-
-const DELTAS_ONLY: NoFetch = { problem: 'the delta does not provide it', remedy: ALLOW_OBJECTS };
 
 /**
  * Pulls each `REF`, `REF@COMMIT`, `COMMIT` or pattern from a named remote, a URL or a local OSTree repository. With none,
@@ -38,16 +33,12 @@ export function pull(
   const mentioned = new Set<string>();
   return runRequest(repository, location, wanted, options, {
     readOnly: false,
-    prune: (name) => untag(repository, name, options),
     run: (request, targets) =>
-      withSession(repository, request.source, targets.map(targetLabel), options, async (session) => {
-        const { origin } = request;
+      withSession(repository, request.source, targets.map(targetLabel), request.settings, async (session) => {
         const heads = await findHeads(session, request, targets);
-        const reports = await visitAll(request, heads, async (commit, ref) => {
-          const findRoute = (): Promise<Route> => chooseRoute(session, commit, { ...options, ref, measure: false });
-          const noFetch = options.requireDeltas ? DELTAS_ONLY : undefined;
-          return pullCommit(session, commit, { origin, findRoute, requireDeltas: options.requireDeltas, noFetch });
-        });
+        const reports = await visitAll(request, heads, (commit, ref) =>
+          pullCommit(session, commit, request.origin, () => chooseRoute(session, commit, { ref, measure: false })),
+        );
         await moveHeads(session, heads);
         for (const target of targets) mentionRemote(request, target, mentioned);
         return reports;
@@ -65,14 +56,19 @@ export function planPull(
   return runRequest(repository, location, wanted, options, {
     readOnly: true,
     run(request: PullRequest, targets: Target[]): Promise<TargetReport<PlannedCommit>[]> {
-      const space = new SpaceGuard(repository, options.reserve ?? defaultReserve());
-      return withReadOnlySession(repository, request.source, targets.map(targetLabel), options, async (session) =>
-        visitAll(request, await findHeads(session, request, targets), async (commit, ref) => {
-          const { plan, chain } = await chooseRoute(session, commit, { ...options, ref, measure: true });
-          // As in a pull, a figure that nothing vouches for is no reason to stop.
-          if (!chain || chain.isVouchedFor) space.require(plan.diskBytes ?? 0);
-          return { commit: commit.found.id, plan, signers: commit.signatures.signers };
-        }),
+      const space = new SpaceGuard(repository, request.settings.reserve);
+      return withReadOnlySession(
+        repository,
+        request.source,
+        targets.map(targetLabel),
+        request.settings,
+        async (session) =>
+          visitAll(request, await findHeads(session, request, targets), async (commit, ref) => {
+            const { plan, chain } = await chooseRoute(session, commit, { ref, measure: true });
+            // An unsigned delta can claim any size, so its size cannot fail the plan.
+            if (!chain || chain.isVouchedFor) space.require(plan.diskBytes ?? 0);
+            return { commit: commit.found.id, plan, signers: commit.signatures.signers };
+          }),
       );
     },
   });
@@ -90,12 +86,12 @@ export function checkForUpdates(
     request: PullRequest,
     target: Target,
   ): Promise<TargetReport<OfferedCommit>> => {
-    const head = await verifyHead(session, { ...request, options: { ...options, depth: 0 } }, target);
+    const head = await verifyHead(session, { ...request, rules: { ...request.rules, depth: 0 } }, target);
     const { id, commit } = head.found;
     const version = metadataText(commit, 'version') ?? null;
     const offered = { commit: id, version, timestamp: Number(commit.timestamp), signers: head.signatures.signers };
     const report = reportOnTarget(head, offered, { origin: request.origin, skipped: head.skipped });
-    const subpaths = subpathsFor(session, head, options.subpath);
+    const subpaths = subpathsFor(session, head, request.subpaths);
     return { ...report, changed: report.changed && !isPart(storedPart(repository, head.previous), id, subpaths) };
   };
   return runRequest(
@@ -106,7 +102,7 @@ export function checkForUpdates(
     {
       readOnly: true,
       run: (request, targets) =>
-        withReadOnlySession(repository, request.source, [], options, async (session) => {
+        withReadOnlySession(repository, request.source, [], request.settings, async (session) => {
           const reports: TargetReport<OfferedCommit>[] = [];
           for (const target of targets) reports.push(await check(session, request, target));
           return reports;
@@ -120,7 +116,7 @@ async function findHeads(session: ReadOnlySession, request: PullRequest, targets
   const heads: Head[] = [];
   for (const target of targets) heads.push(await verifyHead(session, request, target));
   for (const head of heads) {
-    const subpaths = subpathsFor(session, head, request.options.subpath);
+    const subpaths = subpathsFor(session, head, request.subpaths);
     if (head.skipped) continue;
     for (const commit of [head, ...head.parents])
       Object.assign(commit, await labelled(commit, narrow(session, commit, subpaths)));
@@ -150,7 +146,7 @@ async function visitAll<Commit>(
 
 /** A disk's `REMOTE:REF` gets updates only once that remote is added here too. */
 function mentionRemote(
-  { repository, source, options }: PullRequest,
+  { repository, source, settings }: PullRequest,
   { name, chosen }: Target,
   mentioned: Set<string>,
 ): void {
@@ -159,7 +155,7 @@ function mentionRemote(
   mentioned.add(remote);
   const from = source.remoteFile?.(remote);
   notify(
-    options,
+    settings.options,
     `to update the refs of ${remote}, run "cfstore remote add ${remote} ${from ? shellWord(from) : 'URL'}"`,
   );
 }

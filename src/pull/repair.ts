@@ -20,7 +20,7 @@ import { completeCommit } from './complete-commit.js';
 import type { FoundCommit } from './find-commit.js';
 import { findCommit, findStoredCommit } from './find-commit.js';
 import type { ReadOnlySession } from './session.js';
-import { withSession } from './session.js';
+import { settingsOf, withSession } from './session.js';
 import { findPart } from './subpaths.js';
 
 export type RepairOptions = Options<'repair'>;
@@ -61,7 +61,7 @@ async function repairCommit(
   options: RepairOptions,
 ): Promise<number> {
   const storeAgain = (source: Source | null): Promise<number> =>
-    withSession(repository, source, [commit], options, async (session) => {
+    withSession(repository, source, [commit], settingsOf(options, { deltas: false, bags: false }), async (session) => {
       const { inventory } = session;
       const found = source
         ? await findAgain({ ...session, source }, commit)
@@ -69,7 +69,9 @@ async function repairCommit(
       if (!found) throw new CfstoreError('NOT_FOUND', 'it is not stored');
       for (const id of wrong) inventory.distrust(id);
       inventory.inheritDamaged(commit);
-      const { fetched } = await completeCommit(session, { ...found, stored: null }, { label: abbreviate(commit) });
+      const { fetched } = await completeCommit(session, { ...found, stored: null }, abbreviate(commit), {
+        isCurrent: false,
+      });
       await session.transaction.commit();
       // Other commits that share these files can now take them from here.
       for (const id of wrong) if (inventory.table.kindOf(inventory.table.rowOf(id)) !== ABSENT) wrong.delete(id);

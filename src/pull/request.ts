@@ -7,29 +7,37 @@ import { locateRemote } from '../remote/config/locate.js';
 import { withMovingSource } from '../remote/sources/redirects.js';
 import { fetchMode, type Source } from '../remote/sources/source.js';
 import type { Origin } from '../store/refs/records.js';
+import { untag } from '../store/refs/refs.js';
 import type { Repository } from '../store/repository.js';
 import { PartialPullError, type PullFailure, type PullReport, reportOnPull, type TargetReport } from './report.js';
+import { type DeltasOnly, type SessionSettings, settingsOf } from './session.js';
 import { parseWanted, selectTargets, splitRefspec, type Target } from './targets.js';
+import type { HeadRules } from './verify/heads.js';
 import { originOf, policyOf, type TrustPolicy } from './verify/trust-policy.js';
 
 export type PullOptions = Options<'pull'>;
 
-/** What does not change during one pull. */
+/** What does not change during one pull. No step sees the options that it was made from. */
 export interface PullRequest {
   repository: Repository;
   source: Source;
   origin: Origin;
   policy: TrustPolicy;
-  options: PullOptions;
+  rules: HeadRules;
+  subpaths: readonly string[];
+  settings: SessionSettings;
 }
 
 export interface Job<Commit> {
   readOnly: boolean;
-  /** For refs that move together. */
+  /** Handles refs that move together. */
   run(request: PullRequest, targets: Target[]): Promise<TargetReport<Commit>[]>;
-  /** Removes the refs that the source no longer has. */
-  prune?(name: string): Promise<unknown>;
 }
+
+const DELTAS_REQUIRED: DeltasOnly = {
+  remedy: 'Pull without --require-deltas to fetch single objects.',
+  missing: { problem: 'the delta does not provide it' },
+};
 
 export function targetLabel({ name, commit }: Target): string {
   return name ?? (commit as string);
@@ -54,13 +62,20 @@ export async function runRequest<Commit>(
   const wanted = parseWanted(repository, located, texts, options);
   const policy = policyOf(located, options);
   const someRef = wanted.targets.find(({ commit }) => !commit)?.ref ?? (wanted.patterns.length > 0 ? '' : null);
+  const { depth = 0, allowAlias, allowDowngrade, subpath: subpaths = [], deltas = true, bags = true } = options;
+  const rules = { depth, allowAlias, allowDowngrade };
+  const settings = settingsOf(options, {
+    deltas,
+    bags,
+    deltasOnly: options.requireDeltas ? DELTAS_REQUIRED : undefined,
+  });
 
   const place = { repository, readOnly: job.readOnly };
   const { report, total } = await withMovingSource(located, place, someRef, options, async (source, remote) => {
-    const request = { repository, source, origin: originOf(remote), policy, options };
-    const { groups, gone: removed } = await selectTargets(repository, source, request.origin, wanted, options);
+    const request = { repository, source, origin: originOf(remote), policy, rules, subpaths, settings };
+    const { groups, gone: removed } = await selectTargets(repository, source, request.origin, wanted);
     const { targets, failures } = await runGroups(request, groups, job);
-    for (const name of removed) await job.prune?.(name);
+    if (!job.readOnly) for (const name of removed) await untag(repository, name, settings.options);
     const outcome = reportOnPull(source.label, source.traffic, targets, started, { failures, removed });
     return { report: outcome, total: groups.flat().length };
   });
@@ -83,7 +98,7 @@ async function runGroups<Commit>(
       targets.push(...(await job.run(request, group)));
     } catch (thrown) {
       const error = classify(thrown);
-      request.options.signal?.throwIfAborted();
+      request.settings.options.signal?.throwIfAborted();
       if (!(error instanceof CfstoreError) || groups.length === 1) throw error;
       errors.add(error);
       const { code, problem, remedy } = error;
@@ -96,10 +111,10 @@ async function runGroups<Commit>(
 }
 
 /** Whether each other ref would only wait as long, and fail the same way. */
-async function affectsAll(error: CfstoreError, { source, options }: PullRequest): Promise<boolean> {
+async function affectsAll(error: CfstoreError, { source, settings }: PullRequest): Promise<boolean> {
   if (error.code !== 'NETWORK') return error.code === 'LOCKED';
   try {
-    await fetchMode(source.main, source.label, options.signal);
+    await fetchMode(source.main, source.label, settings.options.signal);
     return false;
   } catch (probe) {
     rethrowUnexpected(probe);

@@ -4,6 +4,7 @@ import { existsSync } from 'node:fs';
 import { classify } from '../errors.js';
 import { checksumOf } from '../formats/ids.js';
 import { notify, type OperationOptions } from '../operation.js';
+import type { Reserve } from '../options/kinds.js';
 import type { Options } from '../options/table.js';
 import type { Source } from '../remote/sources/source.js';
 import { Spool } from '../remote/transport/spool.js';
@@ -20,12 +21,37 @@ import { Journal, recoverStaged } from './journal.js';
 
 export type SessionOptions = Options<'session'>;
 
+/** Why single objects may not be fetched, in the words of the errors that follow from it. */
+export interface DeltasOnly {
+  /** The advice for a delta that fails. */
+  remedy: string;
+  /** The error for an object that no delta has provided. */
+  missing: { problem: string; remedy?: string };
+}
+
+/** The routes that a commit may take. */
+export interface Routes {
+  deltas: boolean;
+  bags: boolean;
+  deltasOnly?: DeltasOnly | undefined;
+}
+
+/** The caller's options, cut down to what the steps of a pull may know. */
+export interface SessionSettings {
+  options: OperationOptions;
+  reserve: Reserve | null;
+  routes: Routes;
+}
+
+export function settingsOf({ signal, onEvent, lockTimeout, reserve }: SessionOptions, routes: Routes): SessionSettings {
+  return { options: { signal, onEvent, lockTimeout }, reserve: reserve ?? defaultReserve(), routes };
+}
+
 /** What looking and planning need. The source is null where a commit is put together from what is stored. */
-export interface ReadOnlySession<From extends Source | null = Source> {
+export interface ReadOnlySession<From extends Source | null = Source> extends SessionSettings {
   repository: Repository;
   source: From;
   inventory: Inventory;
-  options: OperationOptions;
   /** Takes what must be done when the pull ends, however it ends. */
   defer(cleanUp: () => void): void;
 }
@@ -46,9 +72,10 @@ export function withReadOnlySession<T>(
   repository: Repository,
   source: Source,
   labels: string[],
-  options: OperationOptions,
+  settings: SessionSettings,
   work: (session: ReadOnlySession) => Promise<T>,
 ): Promise<T> {
+  const { options } = settings;
   const run = async (): Promise<T> => {
     const cache = new Cache(repository);
     const cleanUps = [(): void => cache.close()];
@@ -57,7 +84,7 @@ export function withReadOnlySession<T>(
       const folder = stagingPath(repository, resumeKey(labels));
       await recoverStaged({ repository, inventory, folder, signal: options.signal });
       for (const commit of unindexedCommits(repository)) inventory.fallBackOn(commit);
-      return await work({ repository, source, inventory, options, defer: (cleanUp) => cleanUps.push(cleanUp) });
+      return await work({ ...settings, repository, source, inventory, defer: (cleanUp) => cleanUps.push(cleanUp) });
     } catch (error) {
       throw classify(error);
     } finally {
@@ -75,14 +102,15 @@ export function withSession<From extends Source | null, T>(
   repository: Repository,
   source: From,
   labels: string[],
-  options: SessionOptions,
+  settings: SessionSettings,
   work: (session: Session<From>) => Promise<T>,
 ): Promise<T> {
+  const { options, reserve } = settings;
   return withLock(repository, 'shared', options, async () => {
     checkWritable(repository);
     await tryCacheChange(options, () => indexNewCommits(repository, options));
 
-    const transaction = new Transaction(repository, resumeKey(labels), options.reserve ?? defaultReserve());
+    const transaction = new Transaction(repository, resumeKey(labels), reserve);
     const journal = new Journal(transaction);
     const spool = new Spool(transaction.staging.path, source?.traffic ?? { requests: 0, bytes: 0 });
     const cache = new Cache(repository);
@@ -96,15 +124,8 @@ export function withSession<From extends Source | null, T>(
       const folder = transaction.staging.path;
       const recovered = await recoverStaged({ repository, inventory, folder, signal: options.signal, onStaged });
       if (recovered > 0) notify(options, `resuming with ${plural(recovered, 'file')} from an interrupted pull`);
-      result = await work({
-        repository,
-        source,
-        inventory,
-        transaction,
-        spool,
-        options,
-        defer: (cleanUp) => cleanUps.push(cleanUp),
-      });
+      const defer = (cleanUp: () => void): void => void cleanUps.push(cleanUp);
+      result = await work({ ...settings, repository, source, inventory, transaction, spool, defer });
       await transaction.commit();
       committed = true;
     } finally {

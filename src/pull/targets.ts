@@ -31,6 +31,7 @@ export type TargetOptions = Pick<Options<'pull'>, 'all' | 'prune' | 'as'>;
 export interface Wanted {
   targets: Target[];
   patterns: string[];
+  prune: boolean;
 }
 
 /** A local repository's `REMOTE:REF` without the remote. */
@@ -93,7 +94,7 @@ export function parseWanted(
   repository: Repository,
   remote: Remote,
   texts: readonly string[],
-  { all, prune, as }: TargetOptions,
+  { all, prune = false, as }: TargetOptions,
 ): Wanted {
   const isPattern = (text: string): boolean => /[*?]/.test(text);
   const patterns = [...(all ? ['*'] : []), ...texts.filter(isPattern)];
@@ -106,11 +107,11 @@ export function parseWanted(
     throw new CfstoreError('USAGE', 'there is nothing to pull', remedy);
   }
   if (prune && patterns.length === 0) throw new CfstoreError('USAGE', '--prune needs --all, or a pattern');
-  if (as === undefined) return { targets, patterns };
+  if (as === undefined) return { targets, patterns, prune };
   if (targets.length > 1 || patterns.length > 0)
     throw new CfstoreError('USAGE', '--as names one ref, but there are several to pull');
   checkRefName(as);
-  return { targets: targets.map((target) => ({ ...target, name: as })), patterns };
+  return { targets: targets.map((target) => ({ ...target, name: as })), patterns, prune };
 }
 
 /** `*` is any text, slashes too, and `?` one character. The time is at most the product of the lengths. */
@@ -136,8 +137,7 @@ export async function selectTargets(
   repository: Repository,
   source: Source,
   origin: Origin,
-  { targets, patterns }: Wanted,
-  { prune }: TargetOptions,
+  { targets, patterns, prune }: Wanted,
 ): Promise<Selection> {
   const offered = patterns.length > 0 ? (await source.listNames()).filter((ref) => ref !== METADATA_REF) : [];
   const covers = (pattern: string, ref: string): boolean =>

@@ -130,24 +130,14 @@ export function lookAhead({ inventory }: ReadOnlySession, tree: CommitTree): () 
   };
 }
 
-/** Why single objects may not be fetched, as the error for the first that is missing. */
-export interface NoFetch {
-  problem: string;
-  remedy: string;
-}
-
 /** Gets all of a commit's objects into the inventory. Each file is looked for, even under a directory that was known. */
-export async function gatherObjects(
-  session: Session<Source | null>,
-  tree: CommitTree,
-  label: string,
-  noFetch?: NoFetch,
-): Promise<void> {
+export async function gatherObjects(session: Session<Source | null>, tree: CommitTree, label: string): Promise<void> {
   const { inventory, options } = session;
-  const source = noFetch ? null : session.source;
+  const { deltasOnly } = session.routes;
+  const source = deltasOnly ? null : session.source;
+  const { problem = 'it is not stored', remedy = deltasOnly?.remedy } = deltasOnly?.missing ?? {};
   const refuse = (row: number | undefined): void => {
-    if (row !== undefined)
-      throw explain(new CfstoreError('NOT_FOUND', noFetch?.problem ?? 'it is not stored', noFetch?.remedy), tree, row);
+    if (row !== undefined) throw explain(new CfstoreError('NOT_FOUND', problem, remedy), tree, row);
   };
   if (source) await gatherDirectories({ ...session, source }, tree, label);
   else refuse(new DirectoryWalk(inventory, tree).missing[0]?.row);

@@ -26,9 +26,16 @@ export interface Head extends VerifiedCommit {
   parents: VerifiedCommit[];
 }
 
+/** What the caller allows a head, and how many of its parents are wanted. */
+export interface HeadRules {
+  depth: number;
+  allowAlias: boolean | undefined;
+  allowDowngrade: boolean | undefined;
+}
+
 export async function verifyHead(session: ReadOnlySession, request: PullRequest, target: Target): Promise<Head> {
-  const { repository, source } = session;
-  const { options } = request;
+  const { repository, source, options } = session;
+  const { depth, allowAlias, allowDowngrade } = request.rules;
   const { name, ref } = target;
   if (name) checkRefName(name);
   const commit = target.commit ?? (await resolve(session, target));
@@ -42,8 +49,7 @@ export async function verifyHead(session: ReadOnlySession, request: PullRequest,
       : policyForRef(repository, name, offered, options);
   const earlier = name ? currentOrigin(repository, name) : null;
   const isAlias =
-    options.allowAlias ||
-    (earlier?.alias && earlier.ref === policy.origin?.ref && earlier.remote === policy.origin.remote);
+    allowAlias || (earlier?.alias && earlier.ref === policy.origin?.ref && earlier.remote === policy.origin.remote);
   const origin = policy.origin && isAlias ? { ...policy.origin, alias: true } : policy.origin;
   // A binding is worth only as much as the signature on it. Without one, a disk's own list of its refs is as good.
   const isCopy = target.chosen === 'listed' && source.isLocal && !policy.verifier.isRequired;
@@ -53,11 +59,11 @@ export async function verifyHead(session: ReadOnlySession, request: PullRequest,
     // Where the ref's owner decides, the keys that were given still count.
     if (policy !== offered && offered.verifier.isRequired)
       await checkServedSignatures(session, offered.verifier, found);
-    const checks = { name, policy: { ...policy, origin }, allowDowngrade: options.allowDowngrade, isCopy };
+    const checks = { name, policy: { ...policy, origin }, allowDowngrade, isCopy };
     const head = await verifyServed(session, found, checks);
     const endOfLife = endOfLifeOf(found.commit, request.origin);
     if (endOfLife) warn(options, `${head.label} is at its end of life: ${describeEndOfLife(endOfLife)}`);
-    const parents = await verifyParents(session, found, options.depth ?? 0, {
+    const parents = await verifyParents(session, found, depth, {
       name: null,
       policy: { ...policy, origin: undefined },
       isCopy,

@@ -15,6 +15,8 @@ import { bareRef } from '../targets.js';
 /** What a commit must pass on its way to a ref. */
 export interface TrustPolicy {
   verifier: Verifier;
+  /** The user has turned the checks of signatures off, even those of the remote that owns the ref. */
+  isWaived: boolean;
   collection: string | undefined;
   /** The named remote whose configuration this is. */
   remote: string | null;
@@ -29,11 +31,17 @@ export function originOf({ name, config }: Remote): Origin {
 /** The policy that a remote's configuration asks for. */
 export function policyOf(
   { name, config }: Remote,
-  options: OperationOptions,
+  options: Pick<TrustOptions, 'verify'> & OperationOptions,
   origin?: TrustPolicy['origin'],
 ): TrustPolicy {
   const verifier = Verifier.for(config, 'commit', options);
-  return { verifier, collection: config.get('collection-id'), remote: name, origin };
+  return {
+    verifier,
+    isWaived: options.verify === false,
+    collection: config.get('collection-id'),
+    remote: name,
+    origin,
+  };
 }
 
 /** Where a ref was last pulled from. Null if there is no such ref, whatever record is left of one. */
@@ -70,9 +78,9 @@ export function policyForRef(
   repository: Repository,
   name: string | null,
   offered: TrustPolicy,
-  options: TrustOptions & OperationOptions,
+  options: OperationOptions,
 ): TrustPolicy {
-  if (!name || offered.verifier.isRequired || options.verify === false) return offered;
+  if (!name || offered.verifier.isRequired || offered.isWaived) return offered;
   const owner = ownerOf(repository, name);
   if (owner?.remote.name === offered.remote) return offered;
   if (owner) return ownersPolicy(owner, options);
@@ -95,10 +103,10 @@ export function policyForListedRef(
   name: string,
   offered: TrustPolicy,
   isLocal: boolean,
-  options: TrustOptions & OperationOptions,
+  options: OperationOptions,
 ): TrustPolicy {
   const owner = ownerOf(repository, name);
-  if (!owner || owner.remote.name === offered.remote || (isLocal && options.verify === false))
+  if (!owner || owner.remote.name === offered.remote || (isLocal && offered.isWaived))
     return policyForRef(repository, name, offered, options);
   if (isLocal) return ownersPolicy(owner, options);
   const remedy = 'To replace it, pull it by name.';

@@ -2,7 +2,7 @@
 import { forEachConcurrently } from '../../../concurrency.js';
 import { classify, hasCode, withContext } from '../../../errors.js';
 import { deltaDirectory } from '../../../formats/delta/names.js';
-import type { PartHeader, Superblock } from '../../../formats/delta/superblock.js';
+import type { PartHeader } from '../../../formats/delta/superblock.js';
 import type { Checksum } from '../../../formats/ids.js';
 import { encodeHashedHeader } from '../../../formats/ostree/file.js';
 import { parseStoredFile } from '../../../formats/repository/stored-object.js';
@@ -12,8 +12,7 @@ import { abbreviate, plural } from '../../../text.js';
 import type { Session } from '../../session.js';
 import { fetchFiles } from '../objects.js';
 import { PendingFiles } from '../pending-files.js';
-import type { DeltaBase } from './base.js';
-import { type DeltaOptions, describeDelta, warnOrThrow } from './offers.js';
+import { describeDelta, warnOrThrow } from './offers.js';
 import { PartApplier } from './part-applier.js';
 import { PartLoader } from './part-loader.js';
 import type { DeltaStep } from './pricing.js';
@@ -22,24 +21,21 @@ import type { DeltaChain } from './search.js';
 /** Enough that a part is downloaded by the time a decoder is free. */
 const PARTS_AT_ONCE = 5;
 
-export interface ChainRequest extends DeltaOptions {
+export interface ChainRequest {
   label: string;
-  /** What to advise if a required delta fails. */
-  remedy?: string;
-  /** Where a delta's parts are. */
-  directoryOf?(superblock: Superblock): string;
   /** Work for the main thread to do while other parts are decoded. */
-  afterPart?(): Promise<void>;
+  afterPart(): Promise<void>;
 }
 
 /** Returns how many files it gave. */
 export async function applyChain(
   session: Session,
-  { steps, base, estimate }: DeltaChain,
-  request: ChainRequest,
+  chain: DeltaChain,
+  { label, afterPart }: ChainRequest,
 ): Promise<number> {
   const { source, transaction, inventory, options } = session;
-  const report = progressReporter(options, request.label, 'bytes');
+  const { steps, base, estimate } = chain;
+  const report = progressReporter(options, label, 'bytes');
   let done = 0;
   const advance = (bytes: number): void => {
     done += bytes;
@@ -50,15 +46,10 @@ export async function applyChain(
   // Source files are read by path, so none may be on the move.
   await transaction.settled();
   for (const step of steps) {
-    const failures = await applyStep(session, step, base, loader, advance, request);
+    const failures = await applyStep(session, step, chain, loader, advance, afterPart);
     if (failures.length === 0) continue;
     const more = failures.length > 1 ? ` (one of ${plural(failures.length, 'failure')})` : '';
-    warnOrThrow(
-      failures[0],
-      `cannot use all of ${describeDelta(step.superblock)}${more}`,
-      { ...options, ...request },
-      request.remedy,
-    );
+    warnOrThrow(session, failures[0], `cannot use all of ${describeDelta(step.superblock)}${more}`);
   }
   if (base) inventory.fallBackOn(base.commit);
   return inventory.fetchedCount;
@@ -68,10 +59,10 @@ export async function applyChain(
 async function applyStep(
   session: Session,
   { superblock, parts, fallbacks }: DeltaStep,
-  base: DeltaBase | null,
+  { base, directoryOf = deltaDirectory }: DeltaChain,
   loader: PartLoader,
   advance: (bytes: number) => void,
-  { directoryOf = deltaDirectory, requireDeltas, afterPart }: ChainRequest,
+  afterPart: ChainRequest['afterPart'],
 ): Promise<unknown[]> {
   const failures: unknown[] = [];
   const suspects = new Set<Checksum>();
@@ -85,7 +76,7 @@ async function applyStep(
   const pending = new PendingFiles(session.inventory, session.options.signal);
   const applyPart = async (part: PartHeader, signal: AbortSignal): Promise<void> => {
     // Each further part would wait out its own retries on a server that has stopped serving them.
-    if (failures.some((error) => requireDeltas || hasCode(error, 'NETWORK'))) return;
+    if (failures.some((error) => session.routes.deltasOnly || hasCode(error, 'NETWORK'))) return;
     const path = [directoryOf(superblock), part.index].filter((component) => component !== '').join('/');
     try {
       await loader.withBody(path, part, signal, (body) =>
@@ -97,7 +88,7 @@ async function applyStep(
     }
     // Ingest would otherwise keep its peak while the decoders reach theirs.
     session.transaction.ingest.trim();
-    await afterPart?.();
+    await afterPart();
   };
   const sizes = new Map(fallbacks.map(({ id, size }) => [id, size]));
   const jobs = [

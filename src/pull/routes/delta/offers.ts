@@ -19,23 +19,21 @@ import type { Options } from '../../../options/table.js';
 import type { DeltaCatalog, DeltaOffer, Source } from '../../../remote/sources/source.js';
 import { orAbsent, readAll } from '../../../remote/transport/transport.js';
 import { abbreviate } from '../../../text.js';
+import type { ReadOnlySession, SessionSettings } from '../../session.js';
 
 export type DeltaOptions = Pick<Options<'pull'>, 'deltas' | 'requireDeltas'>;
-
-export const ALLOW_OBJECTS = 'Pull without --require-deltas to fetch single objects.';
 
 export function describeDelta({ from, to }: DeltaName): string {
   return `the delta from ${from ? abbreviate(from) : 'scratch'} to ${abbreviate(to)}`;
 }
 
 /** A delta's trouble is a warning, since objects can finish the pull, unless deltas are required. */
-export function warnOrThrow(
-  error: unknown,
-  context: string,
-  options: DeltaOptions & OperationOptions,
-  remedy: string = ALLOW_OBJECTS,
-): void {
-  if (options.requireDeltas) throw withContext(error, context, remedy);
+export function warnOrThrow({ options, routes }: SessionSettings, error: unknown, context: string): void {
+  if (routes.deltasOnly) throw withContext(error, context, routes.deltasOnly.remedy);
+  warnOfDelta(options, error, context);
+}
+
+function warnOfDelta(options: OperationOptions, error: unknown, context: string): void {
   warn(options, `${context}: ${problemOf(error)}; going on without it`);
 }
 
@@ -66,32 +64,26 @@ export async function fetchSuperblock(
   return superblock;
 }
 
-export async function fetchCatalog(
-  source: Source,
-  ref: string | null,
-  options: DeltaOptions & OperationOptions,
-): Promise<DeltaCatalog> {
+export async function fetchCatalog(session: ReadOnlySession, ref: string | null): Promise<DeltaCatalog> {
   try {
-    return await source.deltaCatalog(ref);
+    return await session.source.deltaCatalog(ref);
   } catch (error) {
     // A summary that fails its signature check stops the pull, as it does when a ref is looked up.
     if (!hasCode(error, 'MALFORMED', 'LIMIT')) throw error;
-    warnOrThrow(error, 'cannot read the list of deltas', options);
+    warnOrThrow(session, error, 'cannot read the list of deltas');
     return { listed: undefined, indexed: undefined };
   }
 }
 
 /** Asks the source each thing once. */
 export class DeltaOffers {
-  readonly #source: Source;
-  readonly #options: DeltaOptions & OperationOptions;
+  readonly #session: ReadOnlySession;
   readonly #catalog: DeltaCatalog;
   readonly #superblocks = new Map<string, Promise<Superblock | null>>();
 
-  constructor(source: Source, catalog: DeltaCatalog, options: DeltaOptions & OperationOptions) {
-    this.#source = source;
+  constructor(session: ReadOnlySession, catalog: DeltaCatalog) {
+    this.#session = session;
     this.#catalog = catalog;
-    this.#options = options;
   }
 
   /**
@@ -101,19 +93,20 @@ export class DeltaOffers {
   async routesTo(commit: Checksum, starts: (Checksum | null)[]): Promise<RouteEntry[] | null> {
     const { routes } = this.#catalog;
     if (routes?.head !== commit) return null;
+    const { source, options } = this.#session;
     try {
       const filter = new BloomFilter(routes.filter);
       if (!routes.index || !starts.some((start) => filter.mayContain(pairKey(start, commit)))) return [];
       const bytes = await readAll(
-        this.#source.content,
-        { path: routeIndexPath(routes.index), signal: this.#options.signal },
+        source.content,
+        { path: routeIndexPath(routes.index), signal: options.signal },
         MAX_METADATA_SIZE,
       );
       if (checksumOf(bytes) !== routes.index) throw malformed('it does not match its checksum in the summary');
       return parseRouteIndex(bytes);
     } catch (error) {
       // The ordinary indexes are still there, so this stops nothing, even where deltas are required.
-      warnOrThrow(error, 'cannot use the route index', { ...this.#options, requireDeltas: false });
+      warnOfDelta(options, error, 'cannot use the route index');
       return null;
     }
   }
@@ -124,9 +117,9 @@ export class DeltaOffers {
     let index: DeltaOffer[] | null = null;
     try {
       if (indexed !== false && (useIndex || !listed))
-        index = await fetchDeltaIndex(this.#source, commit, this.#options.signal);
+        index = await fetchDeltaIndex(this.#session.source, commit, this.#session.options.signal);
     } catch (error) {
-      warnOrThrow(error, `cannot read the delta index of ${abbreviate(commit)}`, this.#options);
+      warnOrThrow(this.#session, error, `cannot read the delta index of ${abbreviate(commit)}`);
     }
     if (!index && !listed && !indexed) return null;
     const offers = [...(listed ?? []).filter(({ to }) => to === commit), ...(index ?? [])];
@@ -137,9 +130,9 @@ export class DeltaOffers {
   superblock(offer: DeltaOffer): Promise<Superblock | null> {
     const fetching =
       this.#superblocks.get(formatDeltaName(offer)) ??
-      fetchSuperblock(this.#source, offer, this.#options.signal).catch((error) => {
+      fetchSuperblock(this.#session.source, offer, this.#session.options.signal).catch((error) => {
         if (offer.digest || !hasCode(error, 'NOT_FOUND'))
-          warnOrThrow(error, `cannot use ${describeDelta(offer)}`, this.#options);
+          warnOrThrow(this.#session, error, `cannot use ${describeDelta(offer)}`);
         return null;
       });
     this.#superblocks.set(formatDeltaName(offer), fetching);

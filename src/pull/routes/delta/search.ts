@@ -24,6 +24,8 @@ export type DeltaChain = PricedChain & {
   base: DeltaBase | null;
   /** Whether each superblock matched a checksum that the source lists, or came from the user. */
   isVouchedFor: boolean;
+  /** Where a delta's parts are, if not in the source's `deltas/`. */
+  directoryOf?(superblock: Superblock): string;
 };
 
 export interface Findings {
