@@ -1,6 +1,6 @@
 /* Chooses how a commit will travel, and returns that as data. docs/routes.md explains the choice. */
 
-import { forEachConcurrently, once } from '../concurrency.js';
+import { forEachConcurrently } from '../concurrency.js';
 import { CfstoreError, hasCode, ifPossible } from '../errors.js';
 import { BAG_SIZE } from '../formats/bags.js';
 import type { Checksum } from '../formats/ids.js';
@@ -14,13 +14,14 @@ import { DeltaOffers, fetchCatalog } from './routes/delta/offers.js';
 import { costOf, type Estimate, NOTHING, REQUEST_COST, ROUND_TRIP_COST } from './routes/delta/pricing.js';
 import { type DeltaChain, SUPERBLOCK_BYTES_PER_OBJECT, searchDeltas } from './routes/delta/search.js';
 import { gatherDirectories } from './routes/objects.js';
-import type { ReadOnlySession } from './session.js';
+import type { DeltasOnly, ReadOnlySession } from './session.js';
 import type { VerifiedCommit } from './verify/verified-commit.js';
 
 /** How many directory objects to fetch to learn whether a commit is mostly stored. */
 const PROBE_LIMIT = 48;
 /** A dry run asks for the size of this many files, and takes them as a sample of any more. */
 const MAX_MEASURED = 5000;
+const NO_DELTA = 'no delta starts from what is stored';
 
 export interface PlannedDelta {
   from: Checksum | null;
@@ -66,57 +67,56 @@ export interface RouteRequest {
 
 export async function chooseRoute(
   session: ReadOnlySession,
-  { found, label, previous }: VerifiedCommit,
-  request: RouteRequest,
+  commit: VerifiedCommit,
+  { ref, measure }: RouteRequest,
 ): Promise<Route> {
+  const { found, label, previous } = commit;
   if (found.stored) return STORED_ROUTE;
-  const { repository, source, inventory } = session;
+  const { repository, source, inventory, routes } = session;
   const tree = inventory.treeOf(found);
   if (previous) inventory.inherit(previous);
   await source.confirm();
-  const { measure } = request;
-  const { routes } = session;
-  const allowSingles = !routes.deltasOnly;
-  if (partOf(found.commit))
-    return planWithoutDeltas(session, tree, { label, measure }, 'only some paths are wanted', null);
-  if (allowSingles && source.isLocal)
-    return planWithoutDeltas(session, tree, { label, measure }, 'the source is local', null);
-  const catalog = !routes.deltas && !routes.bags ? null : await fetchCatalog(session, request.ref);
-  const hasBags = allowSingles && routes.bags && catalog?.bags === true;
-  const openBags = once(async () => (hasBags ? BagSet.open(session, tree.id) : null));
-  const byObjects = async (reason: string): Promise<Route> =>
-    planWithoutDeltas(session, tree, { label, measure }, reason, await openBags());
-  if (!catalog || !routes.deltas) return byObjects('deltas are turned off');
-  if (allowSingles && isListed(session, tree.id)) return byObjects('it is stored but for some files');
+  const byObjects = async (reason: string, hasBags = false): Promise<Route> =>
+    planWithoutDeltas(session, tree, { label, measure }, reason, hasBags ? await BagSet.open(session, tree.id) : null);
+  if (partOf(found.commit)) return byObjects('only some paths are wanted');
+  if (routes.deltasOnly) return chooseRequiredDeltas(session, commit, ref, routes.deltasOnly);
+  if (source.isLocal) return byObjects('the source is local');
+
+  const catalog = routes.deltas || routes.bags ? await fetchCatalog(session, ref) : null;
+  const hasBags = routes.bags && catalog?.bags === true;
+  if (!catalog || !routes.deltas) return byObjects('deltas are turned off', hasBags);
+  if (isListed(session, tree.id)) return byObjects('it is stored but for some files', hasBags);
 
   let mostlyStored = false;
   const wantsScratch = async (): Promise<boolean> => {
-    mostlyStored = allowSingles && listCommits(repository).length > 0 && (await isMostlyStored(session, tree, label));
+    mostlyStored = listCommits(repository).length > 0 && (await isMostlyStored(session, tree, label));
     return !mostlyStored;
   };
   const offers = new DeltaOffers(session, catalog);
-  const hints = [...new Set([previous ?? [], tree.commit.parent ?? []].flat())];
-  const { best, withoutDeltas: singly } = await searchDeltas(session, offers, {
-    target: tree.id,
-    hints,
-    allowSingles,
-    wantsScratch,
-  });
+  const { best, withoutDeltas: singly } = await searchDeltas(session, offers, commit, { wantsScratch });
+  if (!best || !singly) return byObjects(mostlyStored ? 'nearly all of it is stored' : NO_DELTA, hasBags);
+  if (best.steps.every(({ parts }) => parts.length === 0))
+    return byObjects('so much of the delta is stored that single objects cost less', hasBags);
+  const [rival, estimate] = hasBags ? ['bags', bagged(singly)] : ['single objects', singly];
+  if (best.cost >= costOf(estimate))
+    return byObjects(`deltas would cost more: ${describeEstimate(best.estimate)}`, hasBags);
+  return routeOfChain(best, `${rival} would cost more: about ${describeEstimate(estimate)}`);
+}
 
-  const withoutDeltas = singly && hasBags ? bagged(singly) : singly;
-  if (!best || !withoutDeltas) {
-    if (allowSingles)
-      return byObjects(mostlyStored ? 'nearly all of it is stored' : 'no delta starts from what is stored');
-    throw new CfstoreError('NOT_FOUND', 'no delta starts from what is stored', routes.deltasOnly?.remedy);
-  }
-  const usesParts = best.steps.some(({ parts }) => parts.length > 0);
-  if (allowSingles && !usesParts) return byObjects('so much of the delta is stored that single objects cost less');
-  if (allowSingles && best.cost >= costOf(withoutDeltas))
-    return byObjects(`deltas would cost more: ${describeEstimate(best.estimate)}`);
-  const reason = allowSingles
-    ? `${hasBags ? 'bags' : 'single objects'} would cost more: about ${describeEstimate(withoutDeltas)}`
-    : 'deltas are required';
-  return routeOfChain(best, reason);
+async function chooseRequiredDeltas(
+  session: ReadOnlySession,
+  commit: VerifiedCommit,
+  ref: string | null,
+  { remedy }: DeltasOnly,
+): Promise<Route> {
+  const { best } = await searchDeltas(
+    session,
+    new DeltaOffers(session, await fetchCatalog(session, ref)),
+    commit,
+    null,
+  );
+  if (!best) throw new CfstoreError('NOT_FOUND', NO_DELTA, remedy);
+  return routeOfChain(best, 'deltas are required');
 }
 
 function isListed({ repository }: ReadOnlySession, commit: Checksum): boolean {

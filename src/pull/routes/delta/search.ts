@@ -6,6 +6,7 @@ import { listCommits } from '../../../store/commits.js';
 import { sum } from '../../../text.js';
 import type { Inventory } from '../../inventory.js';
 import type { ReadOnlySession } from '../../session.js';
+import type { VerifiedCommit } from '../../verify/verified-commit.js';
 import { DeltaBase } from './base.js';
 import type { DeltaOffers } from './offers.js';
 import { cheapestChains, costOf, type Estimate, type PricedChain, priceChain, ROUND_TRIP_COST } from './pricing.js';
@@ -34,11 +35,8 @@ export interface Findings {
   withoutDeltas: Estimate | null;
 }
 
-export interface SearchRequest {
-  target: Checksum;
-  /** The likeliest sources, best first: the ref's commit, and the target's parent. */
-  hints: Checksum[];
-  allowSingles: boolean;
+/** Single objects, as a rival to deltas. */
+export interface Singles {
   /** Whether a delta from scratch is worth its superblock, which lists every object. Asked only if there is no other. */
   wantsScratch(): Promise<boolean>;
 }
@@ -47,13 +45,19 @@ export function isKnownTo(inventory: Inventory): (object: DeltaObject) => boolea
   return ({ id, type }) => (type === 'file' ? inventory.findFile(id) : inventory.findMetadata(id)) !== null;
 }
 
+/** `singles` is null where deltas must deliver every object. */
 export async function searchDeltas(
   session: ReadOnlySession,
   offers: DeltaOffers,
-  request: SearchRequest,
+  { found, previous }: VerifiedCommit,
+  singles: Singles | null,
 ): Promise<Findings> {
   const { repository, inventory } = session;
-  const { target, hints, allowSingles } = request;
+  const target = found.id;
+  // The likeliest commits for a delta to start from, best first.
+  const hints = [...new Set([previous ?? [], found.commit.parent ?? []].flat())];
+  const allowSingles = singles !== null;
+  const wantsScratch = singles?.wantsScratch ?? ((): boolean => true);
   const stored = new Set(listCommits(repository).filter((commit) => commit !== target));
   const findings: Findings = { best: null, withoutDeltas: null };
   let listedObjects = 0;
@@ -91,8 +95,7 @@ export async function searchDeltas(
     const starts = [...chains.keys()].filter((start) => start === null || stored.has(start));
     // They come cheapest first, so only the first that can be used needs its superblocks.
     for (const start of starts.slice(0, MAX_DIRECT)) {
-      if (!findings.best && (start || (await request.wantsScratch())))
-        await consider(chains.get(start) as DeltaOffer[]);
+      if (!findings.best && (start || (await wantsScratch()))) await consider(chains.get(start) as DeltaOffer[]);
     }
     return findings;
   }
@@ -109,8 +112,7 @@ export async function searchDeltas(
     if (isWorthLooking(chain.length, false)) await consider(chain);
   }
   const [scratch] = [...fromScratch, ...chains.filter(([first]) => !first?.from)];
-  if (scratch && (findings.best ? isWorthLooking(scratch.length, true) : await request.wantsScratch()))
-    await consider(scratch);
+  if (scratch && (findings.best ? isWorthLooking(scratch.length, true) : await wantsScratch())) await consider(scratch);
   return findings;
 }
 
