@@ -115,13 +115,15 @@ export function checkForUpdates(
 async function findHeads(session: ReadOnlySession, request: PullRequest, targets: Target[]): Promise<Head[]> {
   const heads: Head[] = [];
   for (const target of targets) heads.push(await verifyHead(session, request, target));
+  const narrowed: Head[] = [];
   for (const head of heads) {
     const subpaths = subpathsFor(session, head, request.subpaths);
-    if (head.skipped) continue;
-    for (const commit of [head, ...head.parents])
-      Object.assign(commit, await labelled(commit, narrow(session, commit, subpaths)));
+    const cut = await labelled(head, narrow(session, head, head.skipped ? [] : subpaths));
+    const parents: VerifiedCommit[] = [];
+    for (const parent of head.parents) parents.push(await labelled(parent, narrow(session, parent, subpaths)));
+    narrowed.push({ ...head, ...cut, parents });
   }
-  return heads;
+  return narrowed;
 }
 
 function labelled<T>({ label }: VerifiedCommit, work: Promise<T>): Promise<T> {

@@ -9,7 +9,7 @@ import { checkBindings, downgradeCheck, type SignatureResult } from './commit-ch
 import type { TrustPolicy } from './trust-policy.js';
 
 /** A commit that has passed its checks. None of its content has been fetched. */
-export interface VerifiedCommit {
+export type VerifiedCommit = Readonly<{
   found: FoundCommit;
   signatures: SignatureResult;
   /** The local ref that is to have it, if any. */
@@ -19,7 +19,7 @@ export interface VerifiedCommit {
   /** What that ref has now. */
   previous: Checksum | null;
   move: RefMove | null;
-}
+}>;
 
 export interface VerifyRequest {
   name: string | null;
