@@ -172,12 +172,12 @@ async function fetchDescription(url: URL, options: AddRemoteOptions): Promise<Bu
   if (url.protocol === 'http:')
     warn(options, `${displayUrl(url)} has no TLS, so anyone on the way could replace the key in it`);
   const config = withOptions(new Map(), options);
-  const { client, reach } = await openNetwork(connectionSettings(config), options);
+  const { client, reach } = openNetwork(connectionSettings(config), options);
   try {
     client.entrust(url, headersOf(config));
     return await readAll(reach([client.file(url)]), { path: '', signal: options.signal }, MAX_DESCRIPTION);
   } finally {
-    await client.close();
+    client.close();
   }
 }
 

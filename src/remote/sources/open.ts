@@ -39,6 +39,6 @@ export async function withSource<T>(
   } catch (error) {
     throw classify(error);
   } finally {
-    await network?.client.close();
+    network?.client.close();
   }
 }

@@ -50,7 +50,7 @@ export function openNetwork(settings: ConnectionSettings, options: NetworkOption
     options.concurrency || limitRate ? { pipelinedScale: 1, multiplexedScale: 1 } : DEFAULT_CONCURRENCY;
   const mostOverHttp1 = affordableConcurrency(maximum * pipelinedScale, limitRate);
   const mostOverHttp2 = affordableConcurrency(maximum * multiplexedScale, limitRate);
-  const client = new HttpClient(settings, { requests: mostOverHttp1, rate: limitRate }, 1000 * timeout);
+  const client = new HttpClient(settings, limitRate, 1000 * timeout);
   const concurrency = (): number => (client.multiplexedAnswers > 0 ? mostOverHttp2 : mostOverHttp1);
   const scale = (): number =>
     client.multiplexedAnswers >= MULTIPLEXING_PROOF ? multiplexedScale : client.isPipelining ? pipelinedScale : 1;

@@ -5,7 +5,7 @@ import { type ConnectionSettings, Dialer } from '../sockets/dialer.js';
 import { type Request, type Traffic, TransientError, type Transport } from '../transport.js';
 import { Exchange, type OnSettled } from './exchange.js';
 import { COMMON_FIELDS, homeFields, requestFields } from './fields.js';
-import { Origin, type OriginLimits } from './origin.js';
+import { Origin } from './origin.js';
 import type { Pipeline } from './pipeline.js';
 import { Pipelines } from './pipelines.js';
 import { EncodedRange } from './responses.js';
@@ -15,12 +15,12 @@ const MAX_REDIRECTS = 10;
 
 type Target = Pick<URL, 'origin' | 'pathname' | 'search'>;
 
-/** The way that an exchange takes. */
+/** The origin that an exchange was sent to, and the pipeline that carries it, if any. */
 interface Passage {
   origin: Origin;
   pipeline: Pipeline | null;
-  /** How many were before it there. */
-  place: number;
+  /** Requests ahead of this one in its pipeline when it was sent. */
+  queuePosition: number;
 }
 
 export class HttpClient {
@@ -28,7 +28,7 @@ export class HttpClient {
   /** How many of the latest answers, with none between, have come over HTTP/2. */
   multiplexedAnswers = 0;
   readonly #dialer: Dialer;
-  readonly #limits: OriginLimits;
+  readonly #rate: number | undefined;
   readonly #pipelines: Pipelines;
   /** Connections that present the client certificate are kept apart from those of redirects, which must not. */
   readonly #origins = { identified: new Map<string, Origin>(), anonymous: new Map<string, Origin>() };
@@ -39,10 +39,10 @@ export class HttpClient {
   readonly #signals = new Set<AbortSignal>();
   readonly #watchdog: NodeJS.Timeout;
 
-  /** A request fails when the server has been silent for `timeout` milliseconds. */
-  constructor(settings: ConnectionSettings, limits: OriginLimits, timeout: number) {
+  /** A request fails when the server has been silent for `timeout` milliseconds. `rate` is in bytes a second. */
+  constructor(settings: ConnectionSettings, rate: number | undefined, timeout: number) {
     this.#dialer = new Dialer(settings, timeout);
-    this.#limits = limits;
+    this.#rate = rate;
     this.#pipelines = new Pipelines();
     let lastTick = performance.now();
     const interval = Math.min(1000, timeout / 4);
@@ -81,16 +81,14 @@ export class HttpClient {
     return this.#pipelines.used;
   }
 
-  async close(): Promise<void> {
+  close(): void {
     this.#pipelines.stopped = true;
     clearInterval(this.#watchdog);
     for (const signal of this.#signals) signal.removeEventListener('abort', this.#failAborted);
     for (const exchange of this.#active.keys()) exchange.fail(new CfstoreError('NETWORK', 'the source was closed'));
-    const origins = Object.values(this.#origins).flatMap((byName) => [...byName.values()]);
-    const closing = origins.map((origin) => origin.close());
+    for (const byName of Object.values(this.#origins)) for (const origin of byName.values()) origin.close();
     this.#pipelines.close();
     this.#dialer.close();
-    await Promise.allSettled(closing);
   }
 
   #transport(base: URL, pathOf: (path: string) => string): Transport {
@@ -119,7 +117,7 @@ export class HttpClient {
     const origins = identify ? this.#origins.identified : this.#origins.anonymous;
     let origin = origins.get(name);
     if (!origin) {
-      origin = new Origin(this.#dialer.lineTo(name, identify), this.#limits);
+      origin = new Origin(this.#dialer.lineTo(name, identify), this.#rate);
       origins.set(name, origin);
     }
     return origin;
@@ -134,7 +132,7 @@ export class HttpClient {
     }
     const pipeline = this.#pipelines.choose(request, origin);
     const exchange = new Exchange(request, origin.messageFor(target, fields), this.traffic, this.#onSettled);
-    this.#active.set(exchange, { origin, pipeline, place: pipeline?.length ?? 0 });
+    this.#active.set(exchange, { origin, pipeline, queuePosition: pipeline?.length ?? 0 });
     this.traffic.requests++;
     (pipeline ?? origin).send(exchange);
     if (!pipeline) return exchange.outcome;
@@ -147,7 +145,7 @@ export class HttpClient {
   }
 
   readonly #onSettled: OnSettled = (exchange, hungUp) => {
-    const { origin, pipeline, place } = this.#active.get(exchange) as Passage;
+    const { origin, pipeline, queuePosition } = this.#active.get(exchange) as Passage;
     this.#active.delete(exchange);
     if (exchange.status !== 0) this.multiplexedAnswers = exchange.shared ? this.multiplexedAnswers + 1 : 0;
     if (!pipeline) {
@@ -158,7 +156,7 @@ export class HttpClient {
     }
     pipeline.remove(exchange);
     if (hungUp || exchange.status !== 200) this.#pipelines.stopped = true;
-    else this.#pipelines.notePipelined(origin, place, exchange.waited);
+    else this.#pipelines.notePipelined(origin, queuePosition, exchange.waited);
   };
 
   readonly #failAborted = (): void => {

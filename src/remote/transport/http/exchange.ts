@@ -1,5 +1,4 @@
-/* One HTTP request and its response, whichever client carries it. The handlers are those that undici calls. */
-import type { Dispatcher } from 'undici';
+/* One HTTP request and its response, whichever client carries it. */
 import { EMPTY } from '../../../formats/bytes.js';
 import type { Receiver } from '../../../store/write/ingest.js';
 import { connectionError } from '../sockets/failures.js';
@@ -49,7 +48,7 @@ export interface SharedConnection {
 /** `hungUp` is false if the answer was read to its end, whatever it said. */
 export type OnSettled = (exchange: Exchange, hungUp: boolean) => void;
 
-export class Exchange implements Dispatcher.DispatchHandler {
+export class Exchange {
   /** Where the server redirects to, or null once the request is served. */
   readonly outcome: Promise<string | null>;
   readonly request: Request;
@@ -119,7 +118,7 @@ export class Exchange implements Dispatcher.DispatchHandler {
     if (this.#settled) this.#hangUp();
   }
 
-  onResponseStart(_: unknown, status: number, fields: Fields): void {
+  onResponseStart(status: number, fields: Fields): void {
     if (status < 200 || this.#settled) return;
     const asked = this.lastHeard;
     const now = this.#hear();
@@ -135,7 +134,7 @@ export class Exchange implements Dispatcher.DispatchHandler {
     }
   }
 
-  onResponseData(_: unknown, chunk: Buffer): void {
+  onResponseData(chunk: Buffer): void {
     if (this.#settled) return;
     this.#received += chunk.length;
     if (!this.#head) {
@@ -160,7 +159,7 @@ export class Exchange implements Dispatcher.DispatchHandler {
     else if (!this.#isPaused) this.#conclude({ early: false });
   }
 
-  onResponseError(_: unknown, error: Error): void {
+  onResponseError(error: Error): void {
     if (!this.#hasEnded && !this.#settled) this.fail(connectionError(error, this.message.url));
   }
 

@@ -147,7 +147,7 @@ export class Http2Session implements SharedConnection {
     const isWhole = (): boolean => owed === 0 || (Number.isNaN(owed) && exchange.status !== 0 && !stream.rstCode);
     const onData = (chunk: Buffer): void => {
       owed -= chunk.length;
-      exchange.onResponseData(null, chunk);
+      exchange.onResponseData(chunk);
       this.#valve.regulate();
     };
 
@@ -156,7 +156,7 @@ export class Http2Session implements SharedConnection {
       // Not before now, since Node may emit data ahead of this event.
       stream.on('data', onData);
       this.#owner.onAnswered();
-      exchange.onResponseStart(null, answer[':status'] as number, answer);
+      exchange.onResponseStart(answer[':status'] as number, answer);
     });
     stream.on('end', () => {
       hasEnded = isWhole();
@@ -195,7 +195,7 @@ export class Http2Session implements SharedConnection {
     if (exchange.status === 0 && code === HTTP_1_1_REQUIRED) this.#owner.onHttp1Required(exchange);
     else if (exchange.status === 0 && (wasRefused || wasStale)) this.#owner.onUnprocessed(exchange);
     // A server that will not have our client certificate says so only after the handshake.
-    else if (this.#failure && 'reason' in this.#failure) exchange.onResponseError(null, this.#failure);
+    else if (this.#failure && 'reason' in this.#failure) exchange.onResponseError(this.#failure);
     else {
       const problem = `the connection to ${exchange.message.url} failed (${this.#describe(code)})`;
       exchange.fail(new TransientError(problem, { overload: code === ENHANCE_YOUR_CALM }));

@@ -135,6 +135,6 @@ export class Http2Pool implements SessionOwner {
     this.#connectFailedAt = performance.now();
     // A server may allow only so many connections. The queue then waits for those that it has.
     if (this.#connecting > 0 || this.#hasUsableSession()) return;
-    for (const exchange of this.#queue.splice(0)) exchange.onResponseError(null, error);
+    for (const exchange of this.#queue.splice(0)) exchange.onResponseError(error);
   }
 }

@@ -4,21 +4,15 @@ import type { Exchange, Message } from './exchange.js';
 import { Http1Pool } from './http1.js';
 import { Http2Pool } from './http2.js';
 
-export interface OriginLimits {
-  /** The most HTTP/1.1 requests that will be in flight. */
-  requests: number;
-  /** Bytes a second. */
-  rate: number | undefined;
-}
-
 export class Origin {
   readonly line: Line;
   readonly #http1: Http1Pool;
   readonly #http2: Http2Pool | null;
 
-  constructor(line: Line, { requests, rate }: OriginLimits) {
+  /** `rate` is the limit in bytes a second, if there is one. */
+  constructor(line: Line, rate: number | undefined) {
     this.line = line;
-    this.#http1 = new Http1Pool(line, requests);
+    this.#http1 = new Http1Pool(line);
     this.#http2 = line.mayUseHttp2 ? new Http2Pool(line, this.#http1, rate) : null;
   }
 
@@ -44,8 +38,8 @@ export class Origin {
     this.#http1.closeIdle();
   }
 
-  close(): Promise<void> {
+  close(): void {
     this.#http2?.abandon();
-    return this.#http1.close();
+    this.#http1.close();
   }
 }

@@ -65,7 +65,7 @@ export class Pipeline {
     if (this.#isClosed) return;
     this.#isClosed = true;
     this.#dropSocket();
-    for (const exchange of this.#unanswered.splice(0)) exchange.onResponseError(null, reason);
+    for (const exchange of this.#unanswered.splice(0)) exchange.onResponseError(reason);
   }
 
   #write(): void {
@@ -112,9 +112,9 @@ export class Pipeline {
     const reader = new AnswerReader({
       onHead: (status, fields) => {
         isLast = /\bclose\b/i.test(field(fields, 'connection') ?? '');
-        current()?.onResponseStart(null, status, fields);
+        current()?.onResponseStart(status, fields);
       },
-      onData: (chunk) => current()?.onResponseData(null, chunk),
+      onData: (chunk) => current()?.onResponseData(chunk),
       onEnd: () => {
         if (current()) this.#endAnswer(socket, isLast);
       },

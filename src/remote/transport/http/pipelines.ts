@@ -2,12 +2,12 @@ import type { Request } from '../transport.js';
 import type { Origin } from './origin.js';
 import { Pipeline } from './pipeline.js';
 
-/** For each origin. As many as libostree opens. */
+/** The most pipelines to one origin, which is as many connections as libostree opens. */
 const MAX_PIPELINES = 8;
-/** How many answers must have offered to keep their connection. A small pull has nothing to gain. */
-const PROOF = 128;
-/** Without pipelines there are at least this many times as many connections. */
-const CONNECTIONS_FORGONE = 4;
+/** Pipelining starts once this many answers have offered to keep their connection, since a small pull has nothing to gain. */
+const KEEP_ALIVES_BEFORE_PIPELINING = 128;
+/** Each pipeline takes the place of at least this many plain connections. */
+const PLAIN_CONNECTIONS_PER_PIPELINE = 4;
 /** The waits between answers are averaged over this many, and up to this many milliseconds may be our own doing. */
 const WINDOW = 256;
 const TOLERATED_WAIT = 10;
@@ -22,9 +22,9 @@ interface Server {
 }
 
 export class Pipelines {
-  /** Whether any request has gone through one. */
+  /** Whether any request has been pipelined. */
   used = false;
-  /** Once it is set, no more do. Those under way go on. */
+  /** Once this is set, no further request is pipelined. Those under way go on. */
   stopped = false;
   readonly #origins = new Map<Origin, Server>();
 
@@ -44,21 +44,21 @@ export class Pipelines {
    * A pipeline shares round trips, but a server works through it one request at a time. Where that work is
    * most of the wait, as in front of object storage, more connections are faster.
    */
-  notePipelined(origin: Origin, place: number, waited: number): void {
-    // Near the front, it may have waited out a round trip of its own.
-    if (place < CONNECTIONS_FORGONE) return;
+  notePipelined(origin: Origin, queuePosition: number, waited: number): void {
+    // A request near the front of its pipeline may have waited out a round trip of its own.
+    if (queuePosition < PLAIN_CONNECTIONS_PER_PIPELINE) return;
     const server = this.#origins.get(origin) as Server;
     server.window.waited += waited;
-    if (server.window.waited > WINDOW * Math.max(TOLERATED_WAIT, server.plainWait / CONNECTIONS_FORGONE))
+    if (server.window.waited > WINDOW * Math.max(TOLERATED_WAIT, server.plainWait / PLAIN_CONNECTIONS_PER_PIPELINE))
       this.stopped = true;
     if (++server.window.answers === WINDOW) server.window = { answers: 0, waited: 0 };
   }
 
-  /** The shortest, or null if the request is to have a connection to itself. */
+  /** The shortest pipeline, or null if the request is to have a connection to itself. */
   choose({ path, fresh, resume, prefix, optional }: Request, origin: Origin): Pipeline | null {
     if (fresh) this.stopped = true;
     const server = this.#origins.get(origin);
-    if (this.stopped || !server || server.keptAlive < PROOF) return null;
+    if (this.stopped || !server || server.keptAlive < KEEP_ALIVES_BEFORE_PIPELINING) return null;
     if (!path.startsWith('objects/') || resume || prefix || optional) return null;
     if (origin.line.proxy) return null;
 

@@ -5,7 +5,7 @@ import { TransientError } from '../transport.js';
 const UNTRUSTED = /CERT|SELF_SIGNED|UNABLE_TO_VERIFY|UNKNOWN_CA|INVALID_(CA|PURPOSE)|PATH_LENGTH/;
 const NO_COMMON_TLS =
   /^ERR_SSL_(WRONG_VERSION|.*ALERT_(HANDSHAKE|PROTOCOL_VERSION)|PACKET_LENGTH|UNSUPPORTED_PROTOCOL)/;
-const OVERLOADED = /^(EMFILE|ENFILE|ECONNRESET|UND_ERR_SOCKET)$/;
+const OVERLOADED = /^(EMFILE|ENFILE|ECONNRESET)$/;
 
 /** `peer` is a URL or a proxy's label, and `trustRemedy` is for a certificate that was not accepted. */
 export function connectionError(
