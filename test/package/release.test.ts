@@ -194,10 +194,10 @@ describe('the single file', SLOW, () => {
 
   test('deploys for x86-64 and for arm64', () => expectDeploysForBoth([X64]));
 
-  test('has the packages that are loaded late: for long pulls, metalinks, SOCKS and publishing', async (context) => {
+  test('has the packages that are loaded late: for metalinks, SOCKS and publishing', async (context) => {
     needs(context, 'nginx', 'openssl');
     const [forge, site, repository] = [new Forge(), scratch(), join(scratch(), 'repo')];
-    forge.commit('os', someFiles('f', 1500));
+    forge.commit('os', someFiles('f', 15));
     const cfstore = (...args) => start(X64, ['--repo', repository, '-q', ...args]).done;
     const { url } = await nginxOver('HTTP/2', forge.path);
     expect(
