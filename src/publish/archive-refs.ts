@@ -1,8 +1,9 @@
 /* The refs of an archive repository, as libostree finds them. Only a file that the catalog does not know is read. */
+
 import { CfstoreError } from '../errors.js';
 import { type Checksum, isChecksum } from '../formats/ids.js';
 import { MAX_NAME } from '../formats/inode.js';
-import { isRef, isRefFragment } from '../formats/ostree/names.js';
+import { isCollectionId, isRef, isRefFragment } from '../formats/ostree/names.js';
 import { type OperationOptions, warn } from '../operation.js';
 import { quote } from '../text.js';
 import type { Archive } from './archive.js';
@@ -43,10 +44,6 @@ export interface RefFiles {
   foreign: ForeignRef[];
   /** The paths of the files that are no refs. */
   strays: string[];
-}
-
-export function isCollectionId(text: string): boolean {
-  return text.length <= 255 && /^[A-Za-z_]\w*(\.[A-Za-z_]\w*)+$/.test(text);
 }
 
 /** A prune would take it that nothing needs the commit of such a ref. */

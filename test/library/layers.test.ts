@@ -13,6 +13,7 @@ const LAYERS = [
   'pull',
   'mount',
   'boot',
+  'commit',
   'publish',
   'api',
   'cli',

@@ -1,7 +1,7 @@
 import { statSync } from 'node:fs';
 import type { Command } from 'commander';
+import type { CommitTarballOptions } from '../../commit/commit.js';
 import { CfstoreError } from '../../errors.js';
-import type { CommitTarballOptions } from '../../publish/commit.js';
 import type { Context } from '../context.js';
 import { examples } from '../help.js';
 import { addOptions } from '../options.js';
@@ -22,7 +22,7 @@ export function commitCommand(program: Command, context: Context): void {
       ),
     )
     .action(async (tree: string | undefined, { from, ...options }: CommitTarballOptions & { from?: string }) => {
-      const { commitDirectory, commitRevision, commitTarball } = await import('../../publish/commit.js');
+      const { commitDirectory, commitRevision, commitTarball } = await import('../../commit/commit.js');
       if ((tree === undefined) === (from === undefined))
         throw new CfstoreError('USAGE', 'give either a tree or --from');
       if (tree === '-' && process.stdin.isTTY)

@@ -22,6 +22,10 @@ export function isRefspec(text: string): boolean {
   return isRef(text.slice(colon + 1)) && (colon < 0 || isRefFragment(text.slice(0, colon)));
 }
 
+export function isCollectionId(text: string): boolean {
+  return text.length <= 255 && /^[A-Za-z_]\w*(\.[A-Za-z_]\w*)+$/.test(text);
+}
+
 export function ostreeObjectPath(id: Checksum, extension: MetadataType | 'file' | 'filez' | 'commitmeta'): string {
   return `objects/${fanOut(id)}.${extension}`;
 }

@@ -1,16 +1,16 @@
 /* Turns a directory into OSTree objects. */
 import { lstatSync, readdirSync, readlinkSync, type Stats } from 'node:fs';
-import { forEachConcurrently } from '../../concurrency.js';
-import { hasCode, malformed, withContext } from '../../errors.js';
-import { type ByteString, byteString, EMPTY } from '../../formats/bytes.js';
-import type { Attributes } from '../../formats/inode.js';
-import type { FileHeader } from '../../formats/ostree/file.js';
-import { checkTreeSize } from '../../formats/repository/commit-tree.js';
-import { readXattrs } from '../../native/files.js';
-import { progressReporter } from '../../operation.js';
-import { directoryTransport } from '../../remote/transport/directory.js';
-import { receiveFile } from '../../store/write/file-intake.js';
-import type { Transaction } from '../../store/write/transaction.js';
+import { forEachConcurrently } from '../concurrency.js';
+import { hasCode, malformed, withContext } from '../errors.js';
+import { type ByteString, byteString, EMPTY } from '../formats/bytes.js';
+import type { Attributes } from '../formats/inode.js';
+import type { FileHeader } from '../formats/ostree/file.js';
+import { checkTreeSize } from '../formats/repository/commit-tree.js';
+import { readXattrs } from '../native/files.js';
+import { progressReporter } from '../operation.js';
+import { directoryTransport } from '../remote/transport/directory.js';
+import { receiveFile } from '../store/write/file-intake.js';
+import type { Transaction } from '../store/write/transaction.js';
 import { attributesOf, checkUtf8Name, type EntryOptions, fileHeaderOf, SpecialFiles } from './entries.js';
 import { type BuiltTree, ROOT, TreeBuilder } from './tree-builder.js';
 

@@ -1,16 +1,16 @@
 /* A tree that is told its names in any order, and then encodes its directories. Each name is a row. */
-import { malformed } from '../../errors.js';
-import { ValueSet } from '../../formats/byte-sets.js';
-import { type ByteString, byName, decodeUtf8 } from '../../formats/bytes.js';
-import { IntList, NONE } from '../../formats/columns.js';
-import { encode } from '../../formats/gvariant/codecs.js';
-import { type Algorithm, CHECKSUM_SIZE, type Checksum, checksumOf } from '../../formats/ids.js';
-import type { Attributes } from '../../formats/inode.js';
-import { MAX_METADATA_SIZE, MAX_STREAM_SIZE, tooLarge } from '../../formats/limits.js';
-import { attributesCodec, dirtreeCodec } from '../../formats/ostree/directory.js';
-import { checkTreeSize } from '../../formats/repository/commit-tree.js';
-import { FILE, METADATA, ObjectTable } from '../../formats/repository/object-table.js';
-import type { StoredObject } from '../../formats/repository/stored-object.js';
+import { malformed } from '../errors.js';
+import { ValueSet } from '../formats/byte-sets.js';
+import { type ByteString, byName, decodeUtf8 } from '../formats/bytes.js';
+import { IntList, NONE } from '../formats/columns.js';
+import { encode } from '../formats/gvariant/codecs.js';
+import { type Algorithm, CHECKSUM_SIZE, type Checksum, checksumOf } from '../formats/ids.js';
+import type { Attributes } from '../formats/inode.js';
+import { MAX_METADATA_SIZE, MAX_STREAM_SIZE, tooLarge } from '../formats/limits.js';
+import { attributesCodec, dirtreeCodec } from '../formats/ostree/directory.js';
+import { checkTreeSize } from '../formats/repository/commit-tree.js';
+import { FILE, METADATA, ObjectTable } from '../formats/repository/object-table.js';
+import type { StoredObject } from '../formats/repository/stored-object.js';
 
 export const ROOT = 0;
 

@@ -1,9 +1,9 @@
 /* The entries of a tarball as they arrive, with the checks that libarchive leaves out. */
-import { CfstoreError, hasCode, malformed } from '../../errors.js';
-import { type ByteString, byteString } from '../../formats/bytes.js';
-import type { Attributes, Xattr } from '../../formats/inode.js';
-import { MiB, tooLarge } from '../../formats/limits.js';
-import { numbersIn, unpack } from '../../native/unpacker.js';
+import { CfstoreError, hasCode, malformed } from '../errors.js';
+import { type ByteString, byteString } from '../formats/bytes.js';
+import type { Attributes, Xattr } from '../formats/inode.js';
+import { MiB, tooLarge } from '../formats/limits.js';
+import { numbersIn, unpack } from '../native/unpacker.js';
 import { decompress } from './decompress.js';
 
 /** The most that may pass with no entry and no content in it: one entry's headers, or the padding at the end. */

@@ -1,13 +1,13 @@
 /* Turns a tarball into OSTree objects as it arrives. No name in it is ever used as a path. */
 
-import { withContext } from '../../errors.js';
-import { decodeUtf8 } from '../../formats/bytes.js';
-import type { FileHeader } from '../../formats/ostree/file.js';
-import { progressReporter } from '../../operation.js';
-import type { Options } from '../../options/table.js';
-import { type IncomingFile, receiveFile } from '../../store/write/file-intake.js';
-import type { Transaction } from '../../store/write/transaction.js';
-import { quote } from '../../text.js';
+import { withContext } from '../errors.js';
+import { decodeUtf8 } from '../formats/bytes.js';
+import type { FileHeader } from '../formats/ostree/file.js';
+import { progressReporter } from '../operation.js';
+import type { Options } from '../options/table.js';
+import { type IncomingFile, receiveFile } from '../store/write/file-intake.js';
+import type { Transaction } from '../store/write/transaction.js';
+import { quote } from '../text.js';
 import { type TarEntry, tarEntries } from './tar-entries.js';
 import { TarTree } from './tar-tree.js';
 import { type Tarball, TarballInput } from './tarball-input.js';

@@ -1,12 +1,12 @@
 /* Places a tarball's entries in a tree, as `ostree commit --tree=tar= --tar-autocreate-parents` does. */
-import { CfstoreError, malformed } from '../../errors.js';
-import { type ByteString, decodeUtf8 } from '../../formats/bytes.js';
-import { IntList, NONE } from '../../formats/columns.js';
-import { type Attributes, checkName, fileType, PERMISSION_BITS, S_IFDIR, S_IFREG } from '../../formats/inode.js';
-import type { FileHeader } from '../../formats/ostree/file.js';
-import { checkTreeSize } from '../../formats/repository/commit-tree.js';
-import { warn } from '../../operation.js';
-import { quote } from '../../text.js';
+import { CfstoreError, malformed } from '../errors.js';
+import { type ByteString, decodeUtf8 } from '../formats/bytes.js';
+import { IntList, NONE } from '../formats/columns.js';
+import { type Attributes, checkName, fileType, PERMISSION_BITS, S_IFDIR, S_IFREG } from '../formats/inode.js';
+import type { FileHeader } from '../formats/ostree/file.js';
+import { checkTreeSize } from '../formats/repository/commit-tree.js';
+import { warn } from '../operation.js';
+import { quote } from '../text.js';
 import { attributesOf, checkUtf8Name, type EntryOptions, fileHeaderOf, SpecialFiles } from './entries.js';
 import type { TarEntry } from './tar-entries.js';
 import { ROOT, type TreeBuilder } from './tree-builder.js';

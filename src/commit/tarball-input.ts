@@ -1,9 +1,9 @@
 /* The bytes of a tarball, from a file or a stream. */
 import { statSync } from 'node:fs';
 import { Readable } from 'node:stream';
-import { deferred } from '../../concurrency.js';
-import { CfstoreError } from '../../errors.js';
-import { openReadStream } from '../../native/streams.js';
+import { deferred } from '../concurrency.js';
+import { CfstoreError } from '../errors.js';
+import { openReadStream } from '../native/streams.js';
 
 /** A file's path, or its bytes, such as a readable stream. A chunk must not change once it is given. */
 export type Tarball = string | AsyncIterable<Uint8Array>;

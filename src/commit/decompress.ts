@@ -1,9 +1,9 @@
 /* A tarball's bytes without their compression, which is told from how they start. */
 import { pipeline, Readable } from 'node:stream';
 import { createGunzip } from 'node:zlib';
-import { malformed } from '../../errors.js';
-import { MAX_XZ_MEMORY } from '../../formats/limits.js';
-import { type PackedFormat, unpack } from '../../native/unpacker.js';
+import { malformed } from '../errors.js';
+import { MAX_XZ_MEMORY } from '../formats/limits.js';
+import { type PackedFormat, unpack } from '../native/unpacker.js';
 
 /** Matched against the first bytes, in hex. pzstd starts with a skippable frame. */
 const MAGIC: [format: PackedFormat | 'gzip', start: RegExp][] = [

@@ -13,7 +13,7 @@ import {
   REF_BINDING_KEY,
 } from '../formats/ostree/commit.js';
 import { inHashTableOrder } from '../formats/ostree/dictionary-order.js';
-import { isRef } from '../formats/ostree/names.js';
+import { isCollectionId, isRef } from '../formats/ostree/names.js';
 import { refusePart } from '../formats/ostree/partial-commit.js';
 import { CommitTree } from '../formats/repository/commit-tree.js';
 import { encodeStoreImage, ostreeImageDigest } from '../image/from-commit.js';
@@ -30,10 +30,9 @@ import type { Repository } from '../store/repository.js';
 import { defaultReserve } from '../store/write/space.js';
 import { type Transaction, transact } from '../store/write/transaction.js';
 import { plural, quote } from '../text.js';
-import { isCollectionId } from './archive-refs.js';
-import { storeDirectory } from './commit/directory.js';
-import type { Tarball } from './commit/tarball-input.js';
-import type { BuiltTree } from './commit/tree-builder.js';
+import { storeDirectory } from './directory.js';
+import type { Tarball } from './tarball-input.js';
+import type { BuiltTree } from './tree-builder.js';
 
 export type CommitOptions = Options<'commit'>;
 
@@ -66,7 +65,7 @@ export async function commitTarball(
 ): Promise<CommitResult> {
   if (typeof tarball === 'string' ? tarball === '' : !tarball?.[Symbol.asyncIterator])
     throw new CfstoreError('USAGE', 'a tarball must be a path or a readable stream');
-  const { storeTarball } = await import('./commit/tarball.js');
+  const { storeTarball } = await import('./tarball.js');
   const reserve = options.reserve ?? defaultReserve();
   return commitTree(repository, options, (transaction) => storeTarball(transaction, tarball, options), reserve);
 }

@@ -1,7 +1,7 @@
 /* What a directory and a tarball share: the options that change their entries, and what OSTree cannot hold. */
 
-import { CfstoreError, malformed } from '../../errors.js';
-import { type ByteString, byName, isValidUtf8 } from '../../formats/bytes.js';
+import { CfstoreError, malformed } from '../errors.js';
+import { type ByteString, byName, isValidUtf8 } from '../formats/bytes.js';
 import {
   type Attributes,
   checkXattrs,
@@ -13,11 +13,11 @@ import {
   S_IFLNK,
   S_IFREG,
   S_IFSOCK,
-} from '../../formats/inode.js';
-import { checkFileHeader, type FileHeader } from '../../formats/ostree/file.js';
-import { notify } from '../../operation.js';
-import type { Options } from '../../options/table.js';
-import { plural } from '../../text.js';
+} from '../formats/inode.js';
+import { checkFileHeader, type FileHeader } from '../formats/ostree/file.js';
+import { notify } from '../operation.js';
+import type { Options } from '../options/table.js';
+import { plural } from '../text.js';
 
 const SPECIAL_KINDS = new Map([
   [S_IFBLK, 'a device'],
