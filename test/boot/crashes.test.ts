@@ -24,7 +24,10 @@ async function template(loader) {
 /** Whatever a boot loader may read names whole files, and whatever it starts has the machine's changes. */
 async function expectBootable(machine, { finished }) {
   const { partition } = machine;
-  const entries = listEntries(partition);
+  const entries = listEntries(partition).map((entry) => ({
+    ...entry,
+    version: /^title Test OS (\d)/.exec(entry.text)[1],
+  }));
   expect(entries.map(({ version }) => version).join()).toMatch(finished ? /^3,2$/ : /^(2,1|2|3,2)$/);
   const menus = ['extlinux.conf', 'fallback.conf'].map((name) => join(partition, 'extlinux', name)).filter(existsSync);
   for (const menu of menus) {

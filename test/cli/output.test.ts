@@ -4,6 +4,7 @@ import { renderBar } from '../../src/cli/reporter.js';
 import { table } from '../../src/cli/table.js';
 import { displayWidth, fold } from '../../src/cli/terminal.js';
 import { pull } from '../../src/index.js';
+import { showName } from '../../src/text.js';
 import { Forge, someFiles } from '../support/forge.js';
 import { needs } from '../support/needs.js';
 import { noise } from '../support/random.js';
@@ -51,7 +52,7 @@ test('any table fits, and loses no text', () => {
   const property = fc.property(rows, fc.integer({ min: 10, max: 100 }), (given, columns) => {
     const lines = table(given, [1], columns);
     expect(Math.max(0, ...lines.map(displayWidth))).toBeLessThanOrEqual(columns);
-    expect(ink(lines)).toBe(ink(given.flat()));
+    expect(ink(lines)).toBe(ink(given.flat().map(showName)));
   });
   fc.assert(property, { numRuns: 500 });
 });

@@ -61,7 +61,7 @@ export function readKeyFile<T>(path: string, parse: (bytes: Buffer) => T[]): T[]
 
 /** Several lines, or about 32 bytes or more in hex or in base64, whatever quotes or stray characters have come along. */
 const KEY_LIKE =
-  /\n|-----BEGIN |^\W*(0x)?[\da-f]{64,}\W*$|^(?=(.*[A-Z]){3})[^.]{43,}$|(?=([a-z\d+/]*[A-Z]){7})[A-Za-z\d+/]{32}/s;
+  /\n|-----BEGIN |^(?=.*[\dA-Fa-f]{32})[^./]+$|^(?=(.*[A-Z]){3})[^.]{43,}$|(?=([a-z\d+/]*[A-Z]){7})[A-Za-z\d+/]{32}/s;
 
 /** Text is a file's name unless it could be a key, and no file has that name. A key is never quoted: it may be a secret one. */
 export function readKeys<T>(source: KeySource, parse: (bytes: Buffer) => T[]): T[] {
