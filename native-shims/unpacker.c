@@ -16,16 +16,18 @@
 #include "codecs.h"
 #include "xz.h"
 
-enum { TAR, XZ, ZSTD, BZIP2 };
-enum { DATA, PATH, SYMLINK, HARDLINK, XATTR_NAME, XATTR_VALUE, ENTRY, END, PROBLEM, NEEDS_INPUT };
-enum { ARCHIVE_OK = 0, ARCHIVE_EOF = 1 };
+enum { TAR, XZ, ZSTD, BZIP2, LZMA, LZIP, COMPRESS, FORMAT_COUNT };
+enum { DATA, PATH, SYMLINK, HARDLINK, XATTR_NAME, XATTR_VALUE, ENTRY, END, PROBLEM, NEEDS_INPUT, WARNING };
+enum { ARCHIVE_OK = 0, ARCHIVE_EOF = 1, ARCHIVE_WARN = -20 };
 enum { WINDOW_SIZE = 64 * 1024, RECORD_HEADER = 8 };
 
 static struct {
   bool loaded;
   void *(*create)(void);
   int (*destroy)(void *);
-  int (*support_tar)(void *), (*support_raw)(void *), (*support_zstd)(void *), (*support_bzip2)(void *);
+  int (*support_tar)(void *), (*support_raw)(void *);
+  /* By format, from ZSTD on. */
+  int (*support_filter[FORMAT_COUNT])(void *);
   int (*open)(void *, void *, void *, ssize_t (*)(void *, void *, const void **), void *);
   int (*filter_count)(void *);
   int (*next)(void *, void **);
@@ -46,8 +48,11 @@ static void load_archive(void) {
       BIND(library, archive.destroy, "archive_read_free") &&
       BIND(library, archive.support_tar, "archive_read_support_format_tar") &&
       BIND(library, archive.support_raw, "archive_read_support_format_raw") &&
-      BIND(library, archive.support_zstd, "archive_read_support_filter_zstd") &&
-      BIND(library, archive.support_bzip2, "archive_read_support_filter_bzip2") &&
+      BIND(library, archive.support_filter[ZSTD], "archive_read_support_filter_zstd") &&
+      BIND(library, archive.support_filter[BZIP2], "archive_read_support_filter_bzip2") &&
+      BIND(library, archive.support_filter[LZMA], "archive_read_support_filter_lzma") &&
+      BIND(library, archive.support_filter[LZIP], "archive_read_support_filter_lzip") &&
+      BIND(library, archive.support_filter[COMPRESS], "archive_read_support_filter_compress") &&
       BIND(library, archive.open, "archive_read_open") && BIND(library, archive.filter_count, "archive_filter_count") &&
       BIND(library, archive.next, "archive_read_next_header") && BIND(library, archive.read, "archive_read_data") &&
       BIND(library, archive.header_position, "archive_read_header_position") &&
@@ -137,11 +142,12 @@ static void put_entry(unpacker *self, void *entry) {
   put(self, ENTRY, numbers, sizeof numbers);
 }
 
-/* False on any problem. Like libostree, it counts a warning as one. */
+/* False on any failure. A warning about a header is passed on ahead of its entry, which libostree takes too. */
 static bool put_entries(unpacker *self, void *reader) {
   void *entry = NULL;
   int status;
-  while ((status = archive.next(reader, &entry)) == ARCHIVE_OK && !self->stopping) {
+  while (((status = archive.next(reader, &entry)) == ARCHIVE_OK || status == ARCHIVE_WARN) && !self->stopping) {
+    if (status == ARCHIVE_WARN) put_text(self, WARNING, archive.problem(reader));
     if (self->format == TAR) put_entry(self, entry);
     ssize_t length;
     while ((length = archive.read(reader, self->window, WINDOW_SIZE)) > 0 && put(self, DATA, self->window, length))
@@ -155,9 +161,8 @@ static int unpack_with_libarchive(unpacker *self) {
   void *reader = archive.create();
   if (!reader) return -ENOMEM;
   /* A libarchive that was built without a decompressor warns here that it would run a program instead. */
-  int support = self->format == TAR    ? archive.support_tar(reader)
-                : self->format == ZSTD ? archive.support_raw(reader) | archive.support_zstd(reader)
-                                       : archive.support_raw(reader) | archive.support_bzip2(reader);
+  int support = self->format == TAR ? archive.support_tar(reader)
+                                    : archive.support_raw(reader) | archive.support_filter[self->format](reader);
   int status = support == ARCHIVE_OK ? 0 : -ENOTSUP;
   /* The input counts as a filter. Each layer of compression within another would take a window of its own. */
   if (status == 0 && !(archive.open(reader, self, NULL, read_callback, NULL) == ARCHIVE_OK &&
@@ -210,8 +215,10 @@ static unpacker *to_unpacker(napi_env env, napi_value handle) {
 JS_FUNCTION(js_unpacker_open) {
   ARGUMENTS(2);
   if (!has_archive()) return js_number(env, -ENOSYS);
+  int format = to_int(env, args[0]);
+  if (format < 0 || format >= FORMAT_COUNT) return js_number(env, -EINVAL);
   unpacker *self = allocate(1, sizeof *self);
-  self->format = to_int(env, args[0]);
+  self->format = format;
   self->memory_limit = to_int(env, args[1]);
   sem_init(&self->resumed, 0, 0);
   sem_init(&self->paused, 0, 0);

@@ -4,8 +4,8 @@
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
-peers=(acl attr btrfs-progs busybox-static cpio curl dosfstools e2fsprogs erofs-utils fdisk fish flatpak fsverity fuse3 g++ git gnupg
-  groff-base jq kmod libarchive13 libdeflate0 liblzma-dev make microsocks mmdebstrap mtools musl-tools nginx openssl ostree ovmf
+peers=(acl attr btrfs-progs busybox-static bzip2 cpio curl dosfstools e2fsprogs erofs-utils fdisk fish flatpak fsverity fuse3 g++ git gnupg
+  groff-base jq kmod libarchive13 libdeflate0 liblzma-dev lzip lzop make microsocks mmdebstrap mtools musl-tools ncompress nginx openssl ostree ovmf
   python3-pip qemu-system-arm qemu-system-x86 strace systemd systemd-container tinyproxy-bin tmux u-boot-qemu xfsprogs xz-utils zsh
   zstd $(sh packaging/install-tools.sh --list))
 missing=$(bash test/support/install-peers.sh --missing "${peers[@]}")

@@ -57,7 +57,7 @@ export async function commitDirectory(
   );
 }
 
-/** The tarball may be plain, or compressed with gzip, xz, zstd or bzip2. It is read once, and never unpacked. */
+/** The tarball may be plain, or compressed in any way that tar offers. It is read once, and never unpacked. */
 export async function commitTarball(
   repository: Repository,
   tarball: Tarball,

@@ -3,7 +3,7 @@ import { CfstoreError, hasCode, malformed } from '../errors.js';
 import { type ByteString, byteString } from '../formats/bytes.js';
 import type { Attributes, Xattr } from '../formats/inode.js';
 import { MiB, tooLarge } from '../formats/limits.js';
-import { numbersIn, unpack } from '../native/unpacker.js';
+import { numbersIn, type UnpackedRecord, unpack } from '../native/unpacker.js';
 import { decompress } from './decompress.js';
 
 /** The most that may pass with no entry and no content in it: one entry's headers, or the padding at the end. */
@@ -18,6 +18,8 @@ export interface TarEntry extends Attributes {
   target: ByteString;
   /** The path that a hardlink names. */
   hardlink: ByteString | null;
+  /** What libarchive disliked in its header, and read past. */
+  warning: ByteString | null;
 }
 
 /** The uncompressed bytes, with what is needed to tell that nothing is lost at their end. */
@@ -61,7 +63,7 @@ class WatchedInput implements AsyncIterator<Buffer> {
 export async function* tarEntries(compressed: AsyncIterator<Buffer>): AsyncGenerator<(TarEntry | Buffer)[]> {
   const chunks = decompress(compressed);
   const input = new WatchedInput(chunks);
-  let texts: { path?: ByteString; symlink?: ByteString; hardlink?: ByteString; 'xattr name'?: ByteString } = {};
+  let texts: Partial<Record<UnpackedRecord['tag'], ByteString>> = {};
   let xattrs: Xattr[] = [];
   let end = 0;
   try {
@@ -73,8 +75,8 @@ export async function* tarEntries(compressed: AsyncIterator<Buffer>): AsyncGener
           batch.push(bytes);
         } else if (tag === 'entry') {
           const [mode = 0, uid = 0, gid = 0, size = 0] = numbersIn(record);
-          const { path = NOTHING, symlink: target = NOTHING, hardlink = null } = texts;
-          batch.push({ path, target, hardlink, mode, uid, gid, size, xattrs });
+          const { path = NOTHING, symlink: target = NOTHING, hardlink = null, warning = null } = texts;
+          batch.push({ path, target, hardlink, warning, mode, uid, gid, size, xattrs });
           [texts, xattrs] = [{}, []];
         } else if (tag === 'xattr value') {
           xattrs.push({ name: texts['xattr name'] ?? NOTHING, value: byteString(bytes) });
@@ -93,7 +95,7 @@ export async function* tarEntries(compressed: AsyncIterator<Buffer>): AsyncGener
     throw new CfstoreError(
       'MALFORMED',
       input.length === 0 ? 'it is empty' : 'it is not a tarball',
-      'Give a directory, or a tarball that is plain or compressed with gzip, xz, zstd or bzip2.',
+      'Give a directory, or a tarball that is plain or compressed with gzip, bzip2, xz, lzma, lzip, lzop, zstd or compress.',
     );
   } finally {
     await chunks.return(undefined);

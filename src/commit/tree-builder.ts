@@ -97,6 +97,11 @@ export class TreeBuilder {
     this.#contents.items[file] = this.#addObject(id, FILE, { data, digest });
   }
 
+  /** Gives a file, under all its names, the content that another has by now. */
+  copyContent(from: number, to: number): void {
+    this.#contents.items[to] = this.#contents.items[from] as number;
+  }
+
   /** Every file must have its content, and the root its attributes. */
   finish(): BuiltTree {
     const objects = this.#objects;

@@ -5,7 +5,7 @@ import { CfstoreError, malformed } from '../errors.js';
 import { addon, errnoName, type Status, systemError } from './addon.js';
 import { xzError } from './compression.js';
 
-const FORMATS = ['tar', 'xz', 'zstd', 'bzip2'] as const;
+const FORMATS = ['tar', 'xz', 'zstd', 'bzip2', 'lzma', 'lzip', 'compress'] as const;
 const TAGS = [
   'data',
   'path',
@@ -19,6 +19,8 @@ const TAGS = [
   'end',
   'problem',
   'needs input',
+  /** What libarchive disliked in the header of the entry that follows. */
+  'warning',
 ] as const;
 const IS_LITTLE_ENDIAN = endianness() === 'LE';
 /** The most that one step takes or gives, which bounds how long it holds up the event loop. */

@@ -7,6 +7,7 @@ import {
   readdirSync,
   readFileSync,
   readlinkSync,
+  symlinkSync,
   truncateSync,
   writeFileSync,
   writeSync,
@@ -25,12 +26,14 @@ import { PEERS } from '../support/peers.js';
 import { noise } from '../support/random.js';
 import { cfstore, MAIN, ROOT, run, startCfstore, until } from '../support/run.js';
 import { newRepository, scratch } from '../support/scratch.js';
-import { listening } from '../support/serve.js';
+import { listening, setEnv } from '../support/serve.js';
 import { END, tarball, tarDirectory, tarEntry } from './tar-writer.js';
 
 /** Older versions leave a tarball's xattrs unsorted. */
 const OSTREE = join(PEERS, 'ostree');
-const COMPRESSORS = ['gzip', 'xz', 'zstd', 'bzip2'];
+const COMPRESSORS = ['gzip', 'xz', 'zstd', 'bzip2', 'lzip', 'lzop'];
+/** These formats have no checksum, and hold one stream. */
+const OLD_COMPRESSORS = ['lzma', 'compress'];
 const OPTIONS = { ref: 'os', timestamp: 1, parent: null };
 
 const compress = (program, input, ...flags) => execFileSync(program, flags, { input, maxBuffer: 2 ** 30 });
@@ -82,6 +85,7 @@ test.for(COMPRESSORS)('%s is undone, from a file or a pipe, in one stream or sev
 
 const file = (name, data = name, options = {}) => tarEntry(name, { data, ...options });
 const hardlink = (name, link, options) => tarEntry(name, { type: '1', link, ...options });
+const symlink = (name, link, options) => tarEntry(name, { type: '2', mode: 0o777, link, ...options });
 const twice = { 'LIBARCHIVE.xattr.user.b': 'MQ', 'SCHILY.xattr.user.b': '1' };
 
 test.for([
@@ -91,15 +95,13 @@ test.for([
   ['a directory after its files', [file('a/b'), tarDirectory('a', { uid: 3 })]],
   ['absolute and untidy names', [tarDirectory('/'), tarDirectory('//a/'), file('./a//b'), file('/a/./c')]],
   ['a name given twice', [file('a', noise(1, 900_000)), file('a', 'second'), tarDirectory('d'), tarDirectory('d/')]],
-  ['a hardlink to a name that is given again', [file('a', '1'), hardlink('b', './a'), file('a', '2')]],
   ['a hardlink before its file', [hardlink('b', 'd/a'), tarDirectory('d'), file('d/a')]],
   ['a hardlink with content', [file('a'), hardlink('b', 'a', { data: 'new', pax: { c: 'd' } }), hardlink('c', 'a')]],
-  ['a hardlink to a symlink', [tarEntry('a', { type: '2', link: '/etc' }), hardlink('b', 'a')]],
+  ['a hardlink to a symlink', [symlink('a', '/etc'), hardlink('b', 'a')]],
   ['large owners', [file('a', 'a', { pax: { uid: '4294967294', gid: '3000000' } })]],
   ['a name with a combining accent', [file('x', 'x', { pax: { path: 'e\u0301' } }), file('o\u0301')]],
-  ['empty and unsorted xattrs', [file('a', 'a', { pax: { 'SCHILY.xattr.user.z': '', 'SCHILY.xattr.user.a': '\0' } })]],
+  ['unsorted xattrs', [file('a', 'a', { pax: { 'SCHILY.xattr.user.z': 'z', 'SCHILY.xattr.user.a': '\0' } })]],
   ['an SELinux label', [file('a', 'a', { pax: { 'RHT.security.selinux': 'system_u:object_r:bin_t:s0' } })]],
-  ["bsdtar's xattrs", [file('a', noise('a', 500), { pax: twice })]],
 ])("a tarball with %s has ostree's id", async ([, entries], context) => {
   needs(context, 'ostree', OSTREE);
   const [repository, peer, bytes] = [await newRepository(), ostreeRepository(), tarball(...entries)];
@@ -110,13 +112,77 @@ test.for([
   expect((await fsck(repository)).problems).toEqual([]);
 });
 
-test("a directory with bsdtar's xattrs has each once, so that ostree can pull it", async (context) => {
+test("bsdtar's xattrs are kept once each", async (context) => {
   needs(context, 'ostree', OSTREE);
-  const [repository, dest, peer] = [await newRepository(), scratch(), ostreeRepository()];
-  const { commit: id } = await commit(repository, tarball(tarDirectory('d', { pax: twice })));
-  expect(id).toBe(ostreeId(peer, tarball(tarDirectory('d', { pax: { 'SCHILY.xattr.user.b': '1' } }))));
-  await publish(repository, dest, ['os']);
-  run(OSTREE, `--repo=${dest}`, 'fsck');
+  const having = (pax) => tarball(tarDirectory('d', { pax }), file('a', 'a', { pax }));
+  const { commit: id } = await commit(await newRepository(), having(twice));
+  expect(id).toBe(ostreeId(ostreeRepository(), having({ 'SCHILY.xattr.user.b': '1' })));
+});
+
+test.for([
+  ['--selinux --xattrs --xattrs-include=*'],
+  ['--acls --xattrs --xattrs-include=*'],
+  ['--mode=go-w --xattrs --xattrs-include=*'],
+])("what tar writes with %s is the directory, and passes fsck on a device's disk", async ([flags], context) => {
+  needs(context, 'root', 'ostree', OSTREE, 'setfattr', 'setfacl');
+  const [repository, site, device] = [await newRepository(), scratch(), ostreeRepository('bare')];
+  const [tree, path] = [writeTree({ 'd/tool': 'tool', shared: 'shared' }), join(scratch(), 'a.tar')];
+  symlinkSync('d/tool', join(tree, 'link'));
+  run('chmod', '-R', 'go-w', tree);
+  run('setfacl', '-m', 'u:5:rwx,g::r', join(tree, 'shared'));
+  run('setfattr', '-n', 'user.empty', join(tree, 'd/tool'));
+  for (const name of ['d', 'd/tool'])
+    run('setfattr', '-n', 'security.selinux', '-v', '"system_u:object_r:usr_t:s0\\000"', join(tree, name));
+  run('tar', ...flags.split(' '), '-cf', path, '-C', tree, '.');
+
+  const { commit: id } = await commitTarball(repository, path, OPTIONS);
+  await publish(repository, site, ['os']);
+  run(OSTREE, `--repo=${device.path}`, 'pull-local', '--disable-fsync', site, 'os');
+  run(OSTREE, `--repo=${device.path}`, 'fsck');
+  expect(id).toBe((await commitDirectory(repository, tree, OPTIONS)).commit);
+});
+
+test.for([...COMPRESSORS, ...OLD_COMPRESSORS])('what tar -I %s writes is taken', async (program, context) => {
+  needs(context, program);
+  const [repository, tree, path] = [await newRepository(), writeTree({ a: 'a'.repeat(300_000) }), join(scratch(), 'a')];
+  run('tar', '-I', program, '-cf', path, '-C', tree, '.');
+  const { commit: id } = await commitDirectory(repository, tree, { ...OPTIONS, xattrs: false });
+  expect((await commitTarball(repository, path, OPTIONS)).commit).toBe(id);
+  const whole = readFileSync(path);
+  await expect(commit(repository, whole.subarray(0, whole.length / 2))).rejects.toMatchObject({ code: 'MALFORMED' });
+});
+
+test('without lzop, its tarball is refused with the remedy', async () => {
+  setEnv({ PATH: scratch() });
+  const start = Buffer.from('894c5a4f000d0a1a0a10', 'hex');
+  await expect(commit(await newRepository(), start)).rejects.toThrow(/compressed with lzop.*Install lzop/);
+});
+
+test.for([
+  ['a file over a hardlink', [file('a', '1'), hardlink('b', 'a'), file('b', '2')], '/b'],
+  ['a file over what a hardlink names', [file('a', '1'), hardlink('b', './a'), file('a', '2')], '/a'],
+  ['a hardlink over a hardlink', [file('a'), file('c'), hardlink('b', 'a'), hardlink('b', 'c')], '/b'],
+  ['a symlink over a file', [file('a'), symlink('a', 'b')], '/a'],
+  ['a file that is named twice', [file('a'), hardlink('a', 'a')], null],
+])('%s gives what tar unpacks, and a warning for an entry that is lost', async ([, entries, lost]) => {
+  const [repository, tree, bytes] = [await newRepository(), scratch(), tarball(tarDirectory('.'), ...entries)];
+  execFileSync('tar', ['-xpC', tree], { input: bytes });
+  const same = { ownerUid: 0, ownerGid: 0, xattrs: false };
+  const { options, warnings } = listening(same);
+  expect(await commit(repository, bytes, options)).toEqual(
+    await commitDirectory(repository, tree, { ...OPTIONS, ...same }),
+  );
+  expect(warnings).toEqual(lost ? [`"${lost}" is in the tarball again, so its earlier entry is left out`] : []);
+});
+
+test('a header that libarchive only warns of is taken, with one warning for its kind', async () => {
+  const [repository, { options, warnings }] = [await newRepository(), listening()];
+  const pax = { uname: Buffer.from('j\xf6rg', 'latin1') };
+  expect(await commit(repository, tarball(file('a', 'a', { pax }), file('b', 'b', { pax })), options)).toEqual(
+    await commit(repository, tarball(file('a'), file('b'))),
+  );
+  expect(warnings).toEqual([expect.stringMatching(/^"a" is taken, though .*Uname/)]);
+  await expect(commit(repository, tarball(named(pax.uname)))).rejects.toThrow(/its name is not UTF-8/);
 });
 
 test("random tarballs have ostree's id, or are refused by both", async (context) => {
@@ -128,12 +194,17 @@ test("random tarballs have ostree's id, or are refused by both", async (context)
   const entry = fc.oneof(
     fc.tuple(path('a', 'b', 'é'), fc.record({ ...owner, data: fc.uint8Array({ maxLength: 200, size: 'max' }) })),
     fc.tuple(path('d', 'e'), fc.record({ ...owner, type: fc.constant('5') })),
-    fc.tuple(path('a', 'l'), fc.record({ ...owner, type: fc.constant('2'), link: path('..') })),
+    fc.tuple(
+      path('a', 'l'),
+      fc.record({ ...owner, mode: fc.constant(0o777), type: fc.constant('2'), link: path('..') }),
+    ),
     // Of two hardlinks with one name, libostree keeps whichever its hash table gives last.
     ...['a', 'd/b'].map((link) => fc.tuple(path(`to-${link.length}`), fc.constant({ type: '1', link }))),
   );
   const agree = async (entries) => {
-    const bytes = tarball(file('a'), ...entries.map(([name, options]) => tarEntry(name, options)));
+    // libostree joins hardlinks at the end, and tar as they come, so the two agree only if they come last.
+    const ordered = entries.toSorted(([, a], [, b]) => Number(a.type === '1') - Number(b.type === '1'));
+    const bytes = tarball(file('a'), ...ordered.map(([name, options]) => tarEntry(name, options)));
     const theirs = await (async () => ostreeId(peer, bytes))().catch(() => 'MALFORMED');
     const ours = await commit(repository, bytes).catch((error) => ({ commit: error.code }));
     expect(ours.commit).toBe(theirs);
@@ -189,7 +260,7 @@ test.for([
   ['entries after its end', Buffer.concat([tarball(file('a')), tarball(file('b'))]), 'MALFORMED', /at byte 1024/],
   ['a wiped header', tarball(file('a'), END.subarray(512), file('b')), 'MALFORMED', /more after|does not decode/],
   ['no bytes', Buffer.alloc(0), 'MALFORMED', /it is empty/],
-  ['something else in it', noise('zip', 5000), 'MALFORMED', /not a tarball.*gzip, xz, zstd or bzip2/],
+  ['something else in it', noise('zip', 5000), 'MALFORMED', /not a tarball.*gzip, bzip2, .* or compress/],
 ])('a tarball with %s is refused, and leaves nothing', async ([, bytes, code, message]) => {
   const repository = await newRepository();
   await expect(commit(repository, [bytes])).rejects.toMatchObject({ code, message: expect.stringMatching(message) });
