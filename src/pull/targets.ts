@@ -96,6 +96,9 @@ export function parseWanted(
   texts: readonly string[],
   { all, prune = false, as }: TargetOptions,
 ): Wanted {
+  // The errors for a wrong ref quote it, and a URL may hold a password.
+  if (texts.some((text) => text.includes(':/')))
+    throw new CfstoreError('USAGE', 'a URL is given in the place of a ref', 'Name one source, and then its refs.');
   const isPattern = (text: string): boolean => /[*?]/.test(text);
   const patterns = [...(all ? ['*'] : []), ...texts.filter(isPattern)];
   const named = [...new Set(texts)]

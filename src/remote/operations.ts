@@ -34,6 +34,7 @@ import { withSource } from './sources/open.js';
 import { forgetSummaries } from './sources/summary-cache.js';
 import { displayLocation, displayUrl, isUrl, parseHttpUrl } from './transport/http/urls.js';
 import { type NetworkOptions, openNetwork } from './transport/network.js';
+import { parseProxy } from './transport/sockets/proxies.js';
 import { readAll } from './transport/transport.js';
 import { configuredKeys, gpgKeySources, keyWarner, revokedKeys } from './trust/keys.js';
 import { PLAIN_ENGINES, plainKeyId } from './trust/plain-keys.js';
@@ -212,6 +213,7 @@ async function describe(name: string, config: KeyGroup, options: OperationOption
   ];
   const keys = await listKeys(config, options);
   const { proxy } = connectionSettings(config);
+  if (proxy) parseProxy(proxy, 'the proxy');
   return {
     name,
     url: shown(mainLocation(config)) as string,
@@ -221,7 +223,7 @@ async function describe(name: string, config: KeyGroup, options: OperationOption
     verify: { commits: engines('', true), summary: engines('-summary', false) },
     keys,
     headers: headersOf(config).map(([header]) => header),
-    proxy: proxy ? displayLocation(proxy.includes('://') ? proxy : `http://${proxy}`) : null,
+    proxy: proxy ? displayLocation(isUrl(proxy) ? proxy : `http://${proxy}`) : null,
   };
 }
 

@@ -21,7 +21,9 @@ export function parseKeyFile(bytes: Buffer): Map<string, KeyGroup> {
     const equals = text.indexOf('=');
     if (equals < 1) throw malformed(`line ${number} is neither "[group]" nor "key=value"`);
     const key = text.slice(0, equals).trim();
-    if (!group) throw malformed(`line ${number} sets ${quote(key)} before any "[group]" line`);
+    // What is no key's name may be a URL with a password.
+    const shown = /^[\w.-]{1,32}$/.test(key) ? quote(key) : 'a key';
+    if (!group) throw malformed(`line ${number} sets ${shown} before any "[group]" line`);
     const value = text.slice(equals + 1).trim();
     group.set(
       key,

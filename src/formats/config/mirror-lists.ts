@@ -1,22 +1,23 @@
 /* The two ways that a remote lists its mirrors. */
 import { malformed } from '../../errors.js';
 import { readLines } from './text-file.js';
+import { readUrl } from './url.js';
 
-/** Each is tried in turn for a missing object, so there must be an end to them. */
+/** A missing object is asked of every mirror in turn, so their number is limited. */
 const MAX_MIRRORS = 32;
 
 function httpUrls(texts: string[]): URL[] {
   const urls = [...new Set(texts)].flatMap((text) => {
-    const url = URL.parse(text);
+    const url = readUrl(text);
     return url && /^https?:$/.test(url.protocol) ? url : [];
   });
   if (urls.length === 0) throw malformed('it lists no http or https URL');
   return urls.slice(0, MAX_MIRRORS);
 }
 
-/** One URL a line. Comments and other schemes are passed over. */
+/** One URL a line. Comments, further columns and other schemes are passed over. */
 export function parseMirrorList(bytes: Buffer): URL[] {
-  return httpUrls(readLines(bytes).map(({ text }) => text.replace(/\s+#.*/, '')));
+  return httpUrls(readLines(bytes).map(({ text }) => text.replace(/\s+[#;].*|\t.*/, '')));
 }
 
 export interface SummaryHash {

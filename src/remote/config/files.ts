@@ -10,6 +10,8 @@ import { asOwnerOf } from '../../native/owner.js';
 import { checkWritable, type Repository } from '../../store/repository.js';
 import { replaceFile, stateDirectory, statePath } from '../../store/state.js';
 import { quote, suggest } from '../../text.js';
+import { displayLocation } from '../transport/http/urls.js';
+import { withoutComments } from './comments.js';
 
 const FOLDER = 'remotes';
 const EXTENSION = '.conf';
@@ -36,7 +38,7 @@ export function findRemoteConfig({ path }: Repository, name: string): KeyGroup |
     const bytes = isRemoteName(name) ? ifPresent(() => readFileUpTo(file, MAX_METADATA_SIZE)) : undefined;
     const config = bytes && parseKeyFile(bytes).get(remoteGroupName(name));
     if (bytes && !config) throw malformed(`it has no group [${remoteGroupName(name)}]`);
-    return config;
+    return config && withoutComments(config);
   } catch (error) {
     throw withContext(error, `cannot read ${file}`, 'Correct it, or remove the remote and add it again.');
   }
@@ -44,7 +46,7 @@ export function findRemoteConfig({ path }: Repository, name: string): KeyGroup |
 
 export function unknownRemote(repository: Repository, name: string): CfstoreError {
   const remedy = suggest(name, listRemoteNames(repository)) ?? 'Add it with "cfstore remote add".';
-  return new CfstoreError('NOT_FOUND', `there is no remote ${quote(name)}`, remedy);
+  return new CfstoreError('NOT_FOUND', `there is no remote ${quote(displayLocation(name))}`, remedy);
 }
 
 export function readRemoteConfig(repository: Repository, name: string): KeyGroup {

@@ -7,7 +7,7 @@ import type { KeyGroup } from '../../formats/config/keyfile.js';
 import type { Repository } from '../../store/repository.js';
 import { displayLocation, isUrl } from '../transport/http/urls.js';
 import { findRemoteConfig, isRemoteName, unknownRemote } from './files.js';
-import { enginesOf, type RemoteOptions, withOptions } from './options.js';
+import { checkHeaders, enginesOf, type RemoteOptions, withOptions } from './options.js';
 
 export interface Remote {
   /** Null for a source that was given as a URL or a path. */
@@ -21,12 +21,9 @@ export function parseAddress(location: string): Address {
   const [, kind, url = ''] = /^(mirrorlist|metalink)=(.*)$/s.exec(location) ?? [];
   if (kind) return { kind: kind as 'mirrorlist' | 'metalink', url };
   if (!isUrl(location)) {
-    if (/:.*@/s.test(location) && !existsSync(location)) {
-      throw new CfstoreError(
-        'USAGE',
-        `${displayLocation(location)} is neither a path nor a URL`,
-        'A URL starts with https://.',
-      );
+    if ((displayLocation(location) !== location || location.includes('://')) && !existsSync(location)) {
+      const remedy = 'A URL starts with https://, and has no quotes around it.';
+      throw new CfstoreError('USAGE', `${displayLocation(location)} is neither a path nor a URL`, remedy);
     }
     if (
       /^([\w-]+(\.[\w-]+)*|\[[\da-f:]+\]):\d+(\/|$)|^([a-z\d-]+\.)+[a-z\d]+\//i.test(location) &&
@@ -37,7 +34,11 @@ export function parseAddress(location: string): Address {
     }
     return { kind: 'local', path: resolve(location) };
   }
-  if (!/^file:/i.test(location)) return { kind: 'direct', url: location };
+  if (!/^\s*file:/i.test(location)) return { kind: 'direct', url: location };
+  if (/[?#]/.test(location)) {
+    const remedy = 'Write those as %3F and %23, or give the plain path.';
+    throw new CfstoreError('USAGE', `${displayLocation(location)} is followed by a "?" or a "#"`, remedy);
+  }
   try {
     return { kind: 'local', path: fileURLToPath(location) };
   } catch {
@@ -74,6 +75,7 @@ export function withLocation(config: KeyGroup, location: string): KeyGroup {
 
 /** A remote's name wins over a directory of that name, which can be written `./name`. */
 export function locateRemote(repository: Repository | null, location: string, options: RemoteOptions): Remote {
+  checkHeaders(options);
   const named = repository && findRemoteConfig(repository, location);
   if (named) return { name: location, config: withOptions(named, options) };
   if (repository && isRemoteName(location) && !existsSync(location)) throw unknownRemote(repository, location);

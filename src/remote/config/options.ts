@@ -85,7 +85,7 @@ export function withOptions(base: KeyGroup, options: RemoteOptions): KeyGroup {
   const config = new Map(base);
   applyTrust(config, options);
   const headers = [config.get(HEADERS_FIELD) ?? [], options.header ?? []].flat();
-  for (const header of options.header ?? []) parseHeader(header);
+  checkHeaders(options);
   const fields = {
     'collection-id': options.collectionId,
     contenturl: options.contentUrl,
@@ -98,6 +98,15 @@ export function withOptions(base: KeyGroup, options: RemoteOptions): KeyGroup {
   };
   for (const [field, value] of Object.entries(fields)) if (value !== undefined) config.set(field, value);
   return config;
+}
+
+/** A header that lost its quotes leaves its value as the next argument, which an error about that argument would show. */
+export function checkHeaders({ header: headers = [] }: RemoteOptions): void {
+  for (const header of headers) {
+    const [name] = parseHeader(header);
+    if (header === `${name}:`)
+      throw new CfstoreError('USAGE', 'a header has no value', "Put it in quotes, as in 'Name: value'.");
+  }
 }
 
 /** An error never quotes a header, which is likely to be a secret. */

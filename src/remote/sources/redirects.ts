@@ -1,12 +1,13 @@
 /* A repository that has moved says so in its summary. That is followed only under a signature by the remote's own keys. */
 import { ifPossible } from '../../errors.js';
+import { readUrl } from '../../formats/config/url.js';
 import { notify, type OperationOptions, warn } from '../../operation.js';
 import { withLock, withStateLock } from '../../store/lock.js';
 import { shellWord } from '../../text.js';
 import { findRemoteConfig, writeRemoteConfig } from '../config/files.js';
 import { mainLocation, parseAddress, type Remote, withLocation } from '../config/locate.js';
 import { headersOf, withOptions } from '../config/options.js';
-import { displayLocation } from '../transport/http/urls.js';
+import { displayLocation, parseHttpUrl } from '../transport/http/urls.js';
 import type { NetworkOptions } from '../transport/network.js';
 import { Verifier } from '../trust/verifier.js';
 import { withSource } from './open.js';
@@ -71,7 +72,7 @@ async function obstacleTo(remote: Remote, url: string, ref: string, options: Opt
   const { config } = remote;
   const address = parseAddress(mainLocation(config));
   if (address.kind !== 'direct') return 'its mirrors come from a list';
-  const [from, to] = [new URL(address.url), /^https?:\/\/\S+$/.test(url) && URL.canParse(url) ? new URL(url) : null];
+  const [from, to] = [parseHttpUrl(address.url, 'the source'), /^https?:\/\/\S+$/.test(url) ? readUrl(url) : null];
   if (!to) return 'that is no HTTP URL';
   if (from.protocol === 'https:' && to.protocol !== 'https:') return 'that has no TLS';
   const hasCredentials = from.username !== '' || headersOf(config).length > 0 || config.has('tls-client-cert-path');

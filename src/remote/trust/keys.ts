@@ -3,13 +3,14 @@
 import type { KeyObject } from 'node:crypto';
 import { existsSync, readdirSync, readFileSync, statSync } from 'node:fs';
 import { basename, join } from 'node:path';
-import { hasCode, ifPresent, malformed, withContext } from '../../errors.js';
+import { CfstoreError, hasCode, ifPresent, malformed, withContext } from '../../errors.js';
 import { type KeyGroup, keyList } from '../../formats/config/keyfile.js';
 import { isGpgKeyFile, parseGpgKeyFile, parsePublicKeys } from '../../formats/config/public-keys.js';
 import { MiB, tooLarge } from '../../formats/limits.js';
 import type { Engine } from '../../formats/ostree/signatures.js';
 import { type OperationOptions, warn } from '../../operation.js';
 import type { KeySource } from '../../options/kinds.js';
+import { displayLocation, isUrl } from '../transport/http/urls.js';
 import type { PlainEngine } from './plain-keys.js';
 
 const MAX_KEY_FILE = 32 * MiB;
@@ -51,6 +52,12 @@ function filesAt(path: string): string[] {
 }
 
 export function readKeyFile<T>(path: string, parse: (bytes: Buffer) => T[]): T[] {
+  if (isUrl(path))
+    throw new CfstoreError(
+      'USAGE',
+      `${displayLocation(path)} is a URL, not a key file`,
+      'Download it, and name the file.',
+    );
   try {
     if (statSync(path).size > MAX_KEY_FILE) throw tooLarge('it', MAX_KEY_FILE);
     return parse(readFileSync(path));

@@ -49,7 +49,8 @@ export function parseProxy(text: string, what: string): ProxyServer {
 
   // A URL forgets a port that is its scheme's default, so this is read under two schemes that differ in that.
   const [url, other] = ['http', 'https'].map((standIn) => parseUrl(`${standIn}://${rest.join('://')}`, what));
-  if (!url || !other) {
+  // A proxy has no path, so an "@" there ends a login that has a "/", "?" or "#" in it.
+  if (!url || !other || (url.hostname !== 'localhost' && /[/?#].*@/s.test(rest.join('://')))) {
     throw new CfstoreError(
       'USAGE',
       `${what} is not a valid URL`,
