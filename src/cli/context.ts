@@ -2,6 +2,7 @@ import { once } from 'node:events';
 import { setImmediate } from 'node:timers/promises';
 import type { OperationOptions } from '../operation.js';
 import type { Repository } from '../store/repository.js';
+import { printable, shellWord } from '../text.js';
 import { jsonText } from './json.js';
 import { type ProgressStyle, Reporter } from './reporter.js';
 import { columnsOf, fold } from './terminal.js';
@@ -33,9 +34,20 @@ export class Context {
   get operation(): OperationOptions {
     return {
       signal: this.#signal,
-      onEvent: (event) => this.reporter.show(event),
+      onEvent: (event) =>
+        this.reporter.show(
+          event.type === 'progress' ? event : { ...event, message: this.nameRepository(event.message) },
+        ),
       lockTimeout: this.globals.lockTimeout,
     };
+  }
+
+  /** Adds the --repo that was given to each command that a message suggests. */
+  nameRepository(message: string): string {
+    const { repo } = this.globals;
+    return repo
+      ? message.replace(/"cfstore (?=[a-z])/g, (start) => `${start}--repo ${printable(shellWord(repo))} `)
+      : message;
   }
 
   async openRepository(): Promise<Repository> {

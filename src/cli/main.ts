@@ -64,7 +64,7 @@ async function main(): Promise<number> {
   } catch (error) {
     if (error instanceof CommanderError && error.exitCode === 0) return 0;
     const { status, code, message } = describeFailure(error, context);
-    const line = printable(withoutSecrets(message).replaceAll('\n', ' '));
+    const line = context.nameRepository(printable(withoutSecrets(message).replaceAll('\n', ' ')));
     const helpWasShown = error instanceof CommanderError && error.code === 'commander.help';
     if (!helpWasShown)
       context.reporter.showFailure(code, line, context.globals.verbose && code !== 'USAGE' ? traceOf(error) : []);

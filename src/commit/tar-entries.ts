@@ -27,7 +27,7 @@ class WatchedInput implements AsyncIterator<Buffer> {
   length = 0;
   /** Only zeros lie past here. */
   contentEnd = 0;
-  /** Where the input stood when something last came of it. */
+  /** The input's length when it last gave an entry or content. */
   gapStart = 0;
   readonly #chunks: AsyncIterator<Buffer>;
 

@@ -9,6 +9,7 @@ import { withOptions } from '../remote/config/options.js';
 import { directorySource } from '../remote/sources/local.js';
 import { directoryTransport } from '../remote/transport/directory.js';
 import { checkAgainstSystemKeys, type Verifier } from '../remote/trust/verifier.js';
+import { endOfLifeOf, recordedPull } from '../store/refs/end-of-life.js';
 import { checkRefName } from '../store/refs/ref-names.js';
 import type { Repository } from '../store/repository.js';
 import { plural } from '../text.js';
@@ -92,7 +93,8 @@ async function applySuperblock(
     found.stored ? STORED_ROUTE : routeOfChain(chainOf(session, superblock), 'it was given'),
   );
   await moveHeads(session, [verified]);
-  return reportOnTarget(verified, outcome, { origin: policy.origin ?? null });
+  const earlier = recordedPull({ origin: policy.origin ?? null, signers: outcome.signers }, found.commit);
+  return reportOnTarget(verified, outcome, { endOfLife: endOfLifeOf(session.repository, found.commit, earlier) });
 }
 
 /** A signed superblock holds the commit, so its signature stands in for the commit's own by the same engine. */

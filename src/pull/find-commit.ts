@@ -11,11 +11,14 @@ import { commitStreamDigest, missingFiles, OBJECT_MAP_REF, openCommit, readCommi
 import { objectFault } from '../store/objects.js';
 import type { Repository } from '../store/repository.js';
 import type { FileCount } from './inventory.js';
+import type { DeltaOffers } from './routes/delta/offers.js';
 import type { ReadOnlySession } from './session.js';
 
 export interface FoundCommit extends CommitObject {
   /** Set if the commit is stored with all its files, its image and its map. */
   stored: { image: VerityDigest; files: FileCount } | null;
+  /** Set if the source has no object for the commit, and it was read from a superblock. */
+  inDelta?: { offers: DeltaOffers; commitMeta: Buffer | null };
 }
 
 export function unstoredCommit(id: Checksum, bytes: Buffer): FoundCommit {
@@ -49,7 +52,7 @@ export async function findStoredCommit(repository: Repository, id: Checksum): Pr
   }, null);
 }
 
-/** The table lists the files, which spares reading the tree. */
+/** Null unless all of a stored commit is there. Its table lists the files, which spares reading the tree. */
 async function checkWhole(
   repository: Repository,
   tree: CommitTree,

@@ -8,13 +8,13 @@ import { listedSizes, type ObjectSize } from '../formats/ostree/commit.js';
 import { partOf } from '../formats/ostree/partial-commit.js';
 import type { CommitTree } from '../formats/repository/commit-tree.js';
 import { commitStreamDigest, listCommits } from '../store/commits.js';
-import { formatSize, plural, sum } from '../text.js';
+import { abbreviate, formatSize, plural, sum } from '../text.js';
 import { BagSet } from './routes/bags/bag-set.js';
 import { DeltaOffers, fetchCatalog } from './routes/delta/offers.js';
 import { costOf, type Estimate, NOTHING, REQUEST_COST, ROUND_TRIP_COST } from './routes/delta/pricing.js';
 import { type DeltaChain, SUPERBLOCK_BYTES_PER_OBJECT, searchDeltas } from './routes/delta/search.js';
-import { gatherDirectories } from './routes/objects.js';
-import type { DeltasOnly, ReadOnlySession } from './session.js';
+import { fetchFailure, gatherDirectories } from './routes/objects.js';
+import type { ReadOnlySession } from './session.js';
 import type { VerifiedCommit } from './verify/verified-commit.js';
 
 /** How many directory objects to fetch to learn whether a commit is mostly stored. */
@@ -79,7 +79,13 @@ export async function chooseRoute(
   const byObjects = async (reason: string, hasBags = false): Promise<Route> =>
     planWithoutDeltas(session, tree, { label, measure }, reason, hasBags ? await BagSet.open(session, tree.id) : null);
   if (partOf(found.commit)) return byObjects('only some paths are wanted');
-  if (routes.deltasOnly) return chooseRequiredDeltas(session, commit, ref, routes.deltasOnly);
+  if (routes.deltasOnly) {
+    const route = await routeOfDeltasAlone(session, commit, ref, 'deltas are required');
+    if (!route) throw new CfstoreError('NOT_FOUND', NO_DELTA, routes.deltasOnly.remedy);
+    return route;
+  }
+  const onlyWay = found.inDelta && (await routeOfDeltasAlone(session, commit, ref));
+  if (onlyWay) return onlyWay;
   if (source.isLocal) return byObjects('the source is local');
 
   const catalog = routes.deltas || routes.bags ? await fetchCatalog(session, ref) : null;
@@ -103,20 +109,17 @@ export async function chooseRoute(
   return routeOfChain(best, `${rival} would cost more: about ${describeEstimate(estimate)}`);
 }
 
-async function chooseRequiredDeltas(
+/** A route that fetches no single object but a delta's fallbacks. Null if there is none. */
+export async function routeOfDeltasAlone(
   session: ReadOnlySession,
   commit: VerifiedCommit,
   ref: string | null,
-  { remedy }: DeltasOnly,
-): Promise<Route> {
-  const { best } = await searchDeltas(
-    session,
-    new DeltaOffers(session, await fetchCatalog(session, ref)),
-    commit,
-    null,
-  );
-  if (!best) throw new CfstoreError('NOT_FOUND', NO_DELTA, remedy);
-  return routeOfChain(best, 'deltas are required');
+  reason = 'the source lacks single objects',
+): Promise<Route | null> {
+  if (!session.routes.deltas || partOf(commit.found.commit)) return null;
+  const offers = commit.found.inDelta?.offers ?? new DeltaOffers(session, await fetchCatalog(session, ref));
+  const { best } = await searchDeltas(session, offers, commit, null);
+  return best && routeOfChain(best, reason);
 }
 
 function isListed({ repository }: ReadOnlySession, commit: Checksum): boolean {
@@ -200,8 +203,13 @@ async function measureFiles(
   files: Int32Array,
 ): Promise<ObjectSize[]> {
   const sizes: ObjectSize[] = [];
-  const measure = async (row: number, signal: AbortSignal): Promise<void> =>
-    void sizes.push(await source.files.measure(table.idOf(row), signal));
+  const measure = async (row: number, signal: AbortSignal): Promise<void> => {
+    try {
+      sizes.push(await source.files.measure(table.idOf(row), signal));
+    } catch (error) {
+      throw fetchFailure(error, `cannot measure object ${abbreviate(table.idOf(row))}`);
+    }
+  };
   // Ids are hashes, so the lowest are a fair sample.
   await forEachConcurrently(table.sort(files).subarray(0, MAX_MEASURED), source.concurrency, measure, options.signal);
   return sizes;

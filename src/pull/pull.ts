@@ -1,16 +1,23 @@
-import { withContext } from '../errors.js';
+import { readFileSync } from 'node:fs';
+import { dirname } from 'node:path';
+import { ifPossible, withContext } from '../errors.js';
 import { metadataText } from '../formats/ostree/commit.js';
+import { partOf } from '../formats/ostree/partial-commit.js';
 import { notify } from '../operation.js';
+import { parseRemoteDescription } from '../remote/config/descriptions.js';
 import { listRemoteNames } from '../remote/config/files.js';
+import { Verifier } from '../remote/trust/verifier.js';
+import { commandLine } from '../store/command-line.js';
 import { storedPart } from '../store/commits.js';
 import type { Repository } from '../store/repository.js';
 import { SpaceGuard } from '../store/write/space.js';
-import { shellWord } from '../text.js';
-import { chooseRoute } from './plan.js';
+import { explainMissingObject } from './missing-object.js';
+import { chooseRoute, type Route, type RouteRequest, routeOfDeltasAlone } from './plan.js';
 import { moveHeads, pullCommit } from './pull-commit.js';
 import type { OfferedCommit, PlannedCommit, PullReport, PullResult, TargetReport } from './report.js';
 import { reportOnTarget } from './report.js';
 import { type PullOptions, type PullRequest, runRequest, targetLabel } from './request.js';
+import { MissingObjectError } from './routes/objects.js';
 import { type ReadOnlySession, withReadOnlySession, withSession } from './session.js';
 import { isPart, narrow, subpathsFor } from './subpaths.js';
 import type { Target } from './targets.js';
@@ -36,8 +43,8 @@ export function pull(
     run: (request, targets) =>
       withSession(repository, request.source, targets.map(targetLabel), request.settings, async (session) => {
         const heads = await findHeads(session, request, targets);
-        const reports = await visitAll(request, heads, (commit, ref) =>
-          pullCommit(session, commit, request.origin, () => chooseRoute(session, commit, { ref, measure: false })),
+        const reports = await visitAll(session, heads, { measure: false }, (commit, findRoute) =>
+          pullCommit(session, commit, request.origin, findRoute),
         );
         await moveHeads(session, heads);
         for (const target of targets) mentionRemote(request, target, mentioned);
@@ -63,12 +70,17 @@ export function planPull(
         targets.map(targetLabel),
         request.settings,
         async (session) =>
-          visitAll(request, await findHeads(session, request, targets), async (commit, ref) => {
-            const { plan, chain } = await chooseRoute(session, commit, { ref, measure: true });
-            // An unsigned delta can claim any size, so its size cannot fail the plan.
-            if (!chain || chain.isVouchedFor) space.require(plan.diskBytes ?? 0);
-            return { commit: commit.found.id, plan, signers: commit.signatures.signers };
-          }),
+          visitAll(
+            session,
+            await findHeads(session, request, targets),
+            { measure: true },
+            async (commit, findRoute) => {
+              const { plan, chain } = await findRoute();
+              // An unsigned delta can claim any size, so its size cannot fail the plan.
+              if (!chain || chain.isVouchedFor) space.require(plan.diskBytes ?? 0);
+              return { commit: commit.found.id, plan, signers: commit.signatures.signers };
+            },
+          ),
       );
     },
   });
@@ -90,7 +102,7 @@ export function checkForUpdates(
     const { id, commit } = head.found;
     const version = metadataText(commit, 'version') ?? null;
     const offered = { commit: id, version, timestamp: Number(commit.timestamp), signers: head.signatures.signers };
-    const report = reportOnTarget(head, offered, { origin: request.origin, skipped: head.skipped });
+    const report = reportOnTarget(head, offered, { endOfLife: head.endOfLife, skipped: head.skipped });
     const subpaths = subpathsFor(session, head, request.subpaths);
     return { ...report, changed: report.changed && !isPart(storedPart(repository, head.previous), id, subpaths) };
   };
@@ -118,37 +130,88 @@ async function findHeads(session: ReadOnlySession, request: PullRequest, targets
   const narrowed: Head[] = [];
   for (const head of heads) {
     const subpaths = subpathsFor(session, head, request.subpaths);
-    const cut = await labelled(head, narrow(session, head, head.skipped ? [] : subpaths));
+    const cutDown = (commit: VerifiedCommit): Promise<VerifiedCommit> =>
+      explained(session, head, commit, subpaths.length > 0, narrow(session, commit, subpaths));
+    const cut = head.skipped ? head : await cutDown(head);
     const parents: VerifiedCommit[] = [];
-    for (const parent of head.parents) parents.push(await labelled(parent, narrow(session, parent, subpaths)));
+    for (const parent of head.parents) parents.push(await cutDown(parent));
     narrowed.push({ ...head, ...cut, parents });
   }
   return narrowed;
 }
 
-function labelled<T>({ label }: VerifiedCommit, work: Promise<T>): Promise<T> {
-  return work.catch((error) => Promise.reject(withContext(error, label)));
+/** Names the commit in any error of `work`, and finds out why an object is missing. */
+async function explained<T>(
+  session: ReadOnlySession,
+  head: Head,
+  commit: VerifiedCommit,
+  wantsPart: boolean,
+  work: Promise<T>,
+): Promise<T> {
+  try {
+    return await work;
+  } catch (error) {
+    const failed = { commit, ref: head.ref, wantsPart, words: commit === head ? head.words : null };
+    throw withContext(
+      error instanceof MissingObjectError ? await explainMissingObject(session, error, failed) : error,
+      commit.label,
+    );
+  }
 }
 
-/** Hands each head to `visit`, and then its parents, with the head's name at the source. */
+type Visit<Commit> = (commit: VerifiedCommit, findRoute: () => Promise<Route>) => Promise<Commit>;
+
+/** Hands each head to `visit`, and then its parents. */
 async function visitAll<Commit>(
-  { origin }: PullRequest,
+  session: ReadOnlySession,
   heads: Head[],
-  visit: (commit: VerifiedCommit, ref: string | null) => Promise<Commit>,
+  { measure }: { measure: boolean },
+  visit: Visit<Commit>,
 ): Promise<TargetReport<Commit>[]> {
   const reports: TargetReport<Commit>[] = [];
   for (const head of heads) {
-    const outcome = await labelled(head, visit(head, head.ref));
+    const { ref, endOfLife, skipped } = head;
+    const visitOne = (commit: VerifiedCommit): Promise<Commit> =>
+      explained(
+        session,
+        head,
+        commit,
+        partOf(commit.found.commit) !== null,
+        byAnyRoute(session, commit, { ref, measure }, visit),
+      );
+    const outcome = await visitOne(head);
     const parents: Commit[] = [];
-    for (const parent of head.parents) parents.push(await labelled(parent, visit(parent, head.ref)));
-    reports.push(reportOnTarget(head, outcome, { origin, skipped: head.skipped, parents }));
+    for (const parent of head.parents) parents.push(await visitOne(parent));
+    reports.push(reportOnTarget(head, outcome, { endOfLife, skipped, parents }));
   }
   return reports;
 }
 
+/** The planner counts on single objects. If the source turns out to lack one, the commit gets a second try by deltas alone. */
+async function byAnyRoute<Commit>(
+  session: ReadOnlySession,
+  commit: VerifiedCommit,
+  request: RouteRequest,
+  visit: Visit<Commit>,
+): Promise<Commit> {
+  let first: Route | undefined;
+  try {
+    return await visit(commit, async () => {
+      first = await chooseRoute(session, commit, request);
+      return first;
+    });
+  } catch (error) {
+    const hadDeltasAlone = first?.plan.route === 'delta' && first.plan.objects === 0;
+    if (!(error instanceof MissingObjectError) || hadDeltasAlone) throw error;
+    const second = await ifPossible(() => routeOfDeltasAlone(session, commit, request.ref));
+    if (!second) throw error;
+    return visit(commit, async () => second);
+  }
+}
+
 /** A disk's `REMOTE:REF` gets updates only once that remote is added here too. */
 function mentionRemote(
-  { repository, source, settings }: PullRequest,
+  { repository, source, settings, invocation: { keys } }: PullRequest,
   { name, chosen }: Target,
   mentioned: Set<string>,
 ): void {
@@ -156,8 +219,15 @@ function mentionRemote(
   if (!remote || mentioned.has(remote) || listRemoteNames(repository).includes(remote)) return;
   mentioned.add(remote);
   const from = source.remoteFile?.(remote);
-  notify(
-    settings.options,
-    `to update the refs of ${remote}, run "cfstore remote add ${remote} ${from ? shellWord(from) : 'URL'}"`,
-  );
+  // A waiver for one copy from a disk must not become that of a remote whose file asks for signatures.
+  const trust = keys.length === 0 && from && asksForNoSignature(from, remote) ? ['--no-verify'] : keys;
+  const command = commandLine(repository, ['remote', 'add', remote, from ?? 'URL', ...trust]);
+  notify(settings.options, `to update the refs of ${remote}, run "${command}"`);
+}
+
+function asksForNoSignature(file: string, remote: string): boolean {
+  return ifPossible(() => {
+    const config = parseRemoteDescription(readFileSync(file), remote, dirname(file));
+    return !Verifier.for(config, 'commit', {}).isRequired;
+  }, false);
 }

@@ -8,8 +8,6 @@ import { partOf } from '../formats/ostree/partial-commit.js';
 import type { Signer } from '../formats/ostree/signatures.js';
 import type { Traffic } from '../remote/transport/transport.js';
 import type { EndOfLife } from '../store/refs/end-of-life.js';
-import { endOfLifeOf } from '../store/refs/end-of-life.js';
-import type { Origin } from '../store/refs/records.js';
 import type { CommitOutcome } from './complete-commit.js';
 import type { PullPlan } from './plan.js';
 import type { VerifiedCommit } from './verify/verified-commit.js';
@@ -89,11 +87,14 @@ export class PartialPullError<Commit = PulledCommit> extends CfstoreError {
 export function reportOnTarget<Commit>(
   { found, name, previous }: VerifiedCommit,
   outcome: Commit,
-  { origin, skipped = null, parents = [] }: { origin: Origin | null; skipped?: Checksum | null; parents?: Commit[] },
+  {
+    endOfLife,
+    skipped = null,
+    parents = [],
+  }: { endOfLife: EndOfLife | null; skipped?: Checksum | null; parents?: Commit[] },
 ): TargetReport<Commit> {
   const changed = name ? previous !== found.id : !found.stored;
-  const notes = { endOfLife: endOfLifeOf(found.commit, origin), partOf: partOf(found.commit) };
-  return { ref: name, previous, changed, skipped, ...outcome, parents, ...notes };
+  return { ref: name, previous, changed, skipped, ...outcome, parents, endOfLife, partOf: partOf(found.commit) };
 }
 
 /** `started` is a reading of `performance.now()`. */

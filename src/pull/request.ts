@@ -6,9 +6,11 @@ import type { Options } from '../options/table.js';
 import { locateRemote } from '../remote/config/locate.js';
 import { withMovingSource } from '../remote/sources/redirects.js';
 import { fetchMode, type Source } from '../remote/sources/source.js';
+import { commandLine } from '../store/command-line.js';
 import type { Origin } from '../store/refs/records.js';
 import { untag } from '../store/refs/refs.js';
 import type { Repository } from '../store/repository.js';
+import { type Invocation, invocationOf } from './invocation.js';
 import { PartialPullError, type PullFailure, type PullReport, reportOnPull, type TargetReport } from './report.js';
 import { type DeltasOnly, type SessionSettings, settingsOf } from './session.js';
 import { parseWanted, selectTargets, splitRefspec, type Target } from './targets.js';
@@ -26,6 +28,7 @@ export interface PullRequest {
   rules: HeadRules;
   subpaths: readonly string[];
   settings: SessionSettings;
+  invocation: Invocation;
 }
 
 export interface Job<Commit> {
@@ -59,7 +62,9 @@ export async function runRequest<Commit>(
   checkOptions(options);
   const [location, texts] = splitRefspec(repository, given, refs);
   const located = locateRemote(repository, location, options);
-  const wanted = parseWanted(repository, located, texts, options);
+  const invocation = invocationOf(location, options);
+  const listing = commandLine(repository, ['remote', 'refs', invocation.source, ...invocation.sourceFlags]);
+  const wanted = parseWanted(repository, located, texts, options, listing);
   const policy = policyOf(located, options);
   const someRef = wanted.targets.find(({ commit }) => !commit)?.ref ?? (wanted.patterns.length > 0 ? '' : null);
   const { depth = 0, allowAlias, allowDowngrade, subpath: subpaths = [], deltas = true, bags = true } = options;
@@ -72,7 +77,7 @@ export async function runRequest<Commit>(
 
   const place = { repository, readOnly: job.readOnly };
   const { report, total } = await withMovingSource(located, place, someRef, options, async (source, remote) => {
-    const request = { repository, source, origin: originOf(remote), policy, rules, subpaths, settings };
+    const request = { repository, source, origin: originOf(remote), policy, rules, subpaths, settings, invocation };
     const { groups, gone: removed } = await selectTargets(repository, source, request.origin, wanted);
     const { targets, failures } = await runGroups(request, groups, job);
     if (!job.readOnly) for (const name of removed) await untag(repository, name, settings.options);
@@ -110,7 +115,7 @@ async function runGroups<Commit>(
   return { targets, failures };
 }
 
-/** Whether each other ref would only wait as long, and fail the same way. */
+/** Whether an error is the source's or the lock's, so that every other ref would wait as long and fail the same way. */
 async function affectsAll(error: CfstoreError, { source, settings }: PullRequest): Promise<boolean> {
   if (error.code !== 'NETWORK') return error.code === 'LOCKED';
   try {

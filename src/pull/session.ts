@@ -62,7 +62,7 @@ export interface Session<From extends Source | null = Source> extends ReadOnlySe
   spool: Spool;
 }
 
-/** The source is not part of it: objects are the same from anywhere, so a pull can resume from another. */
+/** Names a pull's staging folder. The source is left out: objects are the same from anywhere, so a pull can resume from another. */
 function resumeKey(labels: string[]): string {
   return `pull-${checksumOf(Buffer.from(labels.toSorted().join('\0'))).slice(0, 32)}`;
 }

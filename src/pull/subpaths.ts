@@ -1,5 +1,5 @@
 /* Cuts a commit down to some of its paths. Only the directories on the way to those are fetched for it. */
-import { CfstoreError, withContext } from '../errors.js';
+import { CfstoreError } from '../errors.js';
 import { decodeUtf8 } from '../formats/bytes.js';
 import * as gv from '../formats/gvariant/codecs.js';
 import { type Checksum, checksumOf } from '../formats/ids.js';
@@ -10,26 +10,27 @@ import { METADATA } from '../formats/repository/object-table.js';
 import { warn } from '../operation.js';
 import { fetchMetadata } from '../remote/sources/source.js';
 import { storedPart } from '../store/commits.js';
+import type { Repository } from '../store/repository.js';
 import { quote, suggest } from '../text.js';
 import { type FoundCommit, findStoredCommit, unstoredCommit } from './find-commit.js';
+import { fetchFailure } from './routes/objects.js';
 import type { ReadOnlySession } from './session.js';
 import type { Head } from './verify/heads.js';
 import type { VerifiedCommit } from './verify/verified-commit.js';
 
-/** The subpaths that a ref has, and those that are asked for besides. Empty for the whole commit. */
-export function subpathsFor(
-  { repository, options }: ReadOnlySession,
-  head: Head,
-  given: readonly string[] = [],
-): string[] {
+/** The subpaths that a ref's commit has, and those that are asked for besides. Empty for the whole commit. */
+export function wantedSubpaths(repository: Repository, previous: Checksum | null, given: readonly string[]): string[] {
+  const part = storedPart(repository, previous);
+  return previous && !part ? [] : normalizeSubpaths([...(part?.subpaths ?? []), ...given]);
+}
+
+/** Like `wantedSubpaths`, with a word for those that cannot be had. */
+export function subpathsFor({ repository, options }: ReadOnlySession, head: Head, given: readonly string[]): string[] {
   const { previous, label, ref, skipped } = head;
   const part = storedPart(repository, previous);
-  if (previous && !part) {
-    if (normalizeSubpaths(given).length > 0)
-      warn(options, `${label} is whole, and stays so; to have only a part, untag it first or pull it with --as`);
-    return [];
-  }
-  const subpaths = normalizeSubpaths([...(part?.subpaths ?? []), ...given]);
+  if (previous && !part && normalizeSubpaths(given).length > 0)
+    warn(options, `${label} is whole, and stays so; to have only a part, untag it first or pull it with --as`);
+  const subpaths = wantedSubpaths(repository, previous, given);
   if (skipped && part && !isPart(part, part.commit, subpaths)) {
     const remedy = `Name it as ${ref}@${part.commit}.`;
     throw new CfstoreError('USAGE', `${label} was rolled back, so adding paths needs its commit`, remedy);
@@ -42,7 +43,7 @@ export function isPart(part: ReturnType<typeof storedPart>, commit: Checksum, su
   return part?.commit === commit && part.subpaths.join('\0') === subpaths.join('\0');
 }
 
-/** The signatures were of the whole commit, so only who made them is kept. */
+/** The commit cut down to `subpaths`. Its signatures were of the whole commit, so only their signers are kept. */
 export async function narrow(
   session: ReadOnlySession,
   whole: VerifiedCommit,
@@ -71,7 +72,7 @@ export async function findPart(
   const wanted = subpaths.map((path) => path.split('/').slice(1));
   const rootTree = await prune(session, whole.commit.rootTree, wanted, 0, absences);
   if (!rootTree) throw absences[0];
-  // A later version may have it, as with a language that is not translated yet.
+  // An absent path is only a warning, since a later version may have it, as with a language that is not translated yet.
   for (const { problem } of absences) warn(session.options, problem);
   const bytes = encodePartialCommit(whole, subpaths, rootTree);
   const id = checksumOf(bytes);
@@ -120,6 +121,6 @@ async function readDirectory(
     const data = inventory.findMetadata(id) ?? (await fetchMetadata(source, id, 'dirtree', options.signal));
     return gv.decode(dirtreeCodec, data);
   } catch (error) {
-    throw withContext(error, `cannot fetch ${path}`);
+    throw fetchFailure(error, `cannot fetch ${path}`);
   }
 }

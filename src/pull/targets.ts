@@ -32,6 +32,8 @@ export interface Wanted {
   targets: Target[];
   patterns: string[];
   prune: boolean;
+  /** The command that lists the source's refs. */
+  listing: string;
 }
 
 /** A local repository's `REMOTE:REF` without the remote. */
@@ -51,9 +53,14 @@ export function splitRefspec(
   return (isKnown || looksLikeOne) && !existsSync(location) ? [remote, [ref, ...wanted]] : [location, wanted];
 }
 
+/** The name that a source's ref is stored under, unless another is asked for. */
+export function localName(ref: string, remote: string | null): string {
+  return remote ? `${remote}:${bareRef(ref)}` : ref;
+}
+
 function targetOfRef(given: string, remote: string | null, chosen: Target['chosen']): Target {
   const ref = remote && given.startsWith(`${remote}:`) ? bareRef(given) : given;
-  return { ref, commit: null, name: remote ? `${remote}:${bareRef(ref)}` : ref, chosen };
+  return { ref, commit: null, name: localName(ref, remote), chosen };
 }
 
 /** `REF`, `REF@COMMIT` or `COMMIT`. */
@@ -89,12 +96,13 @@ function followedTargets(repository: Repository, { name: remote, config }: Remot
   return keyList(config, 'branches').map((branch) => parseTarget(branch, remote, 'followed'));
 }
 
-/** Needs no source, so a mistake costs no request. */
+/** Reads the refs and patterns that were given. It needs no source, so a mistake costs no request. */
 export function parseWanted(
   repository: Repository,
   remote: Remote,
   texts: readonly string[],
   { all, prune = false, as }: TargetOptions,
+  listing: string,
 ): Wanted {
   // The errors for a wrong ref quote it, and a URL may hold a password.
   if (texts.some((text) => text.includes(':/')))
@@ -106,15 +114,15 @@ export function parseWanted(
     .map((text) => parseTarget(text, remote.name, 'named'));
   const targets = patterns.length + named.length > 0 ? named : followedTargets(repository, remote);
   if (targets.length + patterns.length === 0) {
-    const remedy = 'Name a ref, or pass --all; "cfstore remote refs SOURCE" lists them.';
+    const remedy = `Name a ref, or pass --all; "${listing}" lists them.`;
     throw new CfstoreError('USAGE', 'there is nothing to pull', remedy);
   }
   if (prune && patterns.length === 0) throw new CfstoreError('USAGE', '--prune needs --all, or a pattern');
-  if (as === undefined) return { targets, patterns, prune };
+  if (as === undefined) return { targets, patterns, prune, listing };
   if (targets.length > 1 || patterns.length > 0)
     throw new CfstoreError('USAGE', '--as names one ref, but there are several to pull');
   checkRefName(as);
-  return { targets: targets.map((target) => ({ ...target, name: as })), patterns, prune };
+  return { targets: targets.map((target) => ({ ...target, name: as })), patterns, prune, listing };
 }
 
 /** `*` is any text, slashes too, and `?` one character. The time is at most the product of the lengths. */
@@ -130,7 +138,7 @@ export function matchesPattern(pattern: string, text: string): boolean {
 }
 
 export interface Selection {
-  /** The refs of each move together, or not at all. */
+  /** The refs of each group move together, or not at all. */
   groups: Target[][];
   /** With `prune`: the stored refs that a pattern covers, and that the source no longer has. */
   gone: string[];
@@ -140,7 +148,7 @@ export async function selectTargets(
   repository: Repository,
   source: Source,
   origin: Origin,
-  { targets, patterns, prune }: Wanted,
+  { targets, patterns, prune, listing }: Wanted,
 ): Promise<Selection> {
   const offered = patterns.length > 0 ? (await source.listNames()).filter((ref) => ref !== METADATA_REF) : [];
   const covers = (pattern: string, ref: string): boolean =>
@@ -152,7 +160,7 @@ export async function selectTargets(
   const idle = patterns.find((pattern) => !offered.some((ref) => covers(pattern, ref)));
   if (idle !== undefined) {
     const problem = `${source.label} has no ref${idle === '*' ? 's' : ` that matches ${quote(idle)}`}`;
-    throw new CfstoreError('NOT_FOUND', problem, 'Run "cfstore remote refs SOURCE" to see what it has.');
+    throw new CfstoreError('NOT_FOUND', problem, `Run "${listing}" to see what it has.`);
   }
 
   const taken = new Set(targets.map(({ name }) => name));

@@ -10,6 +10,7 @@ import { MiB, tooLarge } from '../formats/limits.js';
 import type { Engine } from '../formats/ostree/signatures.js';
 import { type OperationOptions, warn } from '../operation.js';
 import type { Options } from '../options/table.js';
+import { commandLine } from '../store/command-line.js';
 import { withLock, withStateLock } from '../store/lock.js';
 import type { Repository } from '../store/repository.js';
 import { quote } from '../text.js';
@@ -93,7 +94,10 @@ export async function addRemote(
   }
   const hasGpgKey = (): boolean => gpgKeySources(config, { useSystem: true }, keyWarner(config, options)).length > 0;
   if (info.verify.commits.includes('gpg') && !hasGpgKey()) {
-    warn(options, `${name} needs a GPG signature but has no GPG key; add one with "cfstore remote import-key"`);
+    warn(
+      options,
+      `${name} needs a GPG signature but has no GPG key; add one with "${commandLine(repository, ['remote', 'import-key', name, 'KEYRING'])}"`,
+    );
   }
   return changeRemotes(repository, options, () => {
     if (!options.force && listRemoteNames(repository).includes(name)) {
@@ -126,7 +130,7 @@ export function setRemoteUrl(
     if (address.kind === 'local' && !ifPresent(() => statSync(address.path).isDirectory()))
       throw new CfstoreError('NOT_FOUND', `${address.path} is not a directory`, 'A URL starts with https://.');
     if (wasLocal && address.kind !== 'local' && info.verify.commits.length === 0 && options.verify !== false) {
-      const remedy = 'Add one with "cfstore remote import-key", or pass --no-verify to accept that.';
+      const remedy = `Add one with "${commandLine(repository, ['remote', 'import-key', name, 'KEYRING'])}", or pass --no-verify to accept that.`;
       throw new CfstoreError('USAGE', `${name} has no key to check a server with`, remedy);
     }
     writeRemoteConfig(repository, name, config);

@@ -12,7 +12,7 @@ import { listMounts, type RepositoryMount } from './in-use/list.js';
 import { heldPins } from './in-use/pins.js';
 import { hasLostServer, hasUpper, isFuse } from './in-use/table.js';
 import type { EndOfLife } from './refs/end-of-life.js';
-import { endOfLifeOf } from './refs/end-of-life.js';
+import { endOfLifeOf, recordedPull } from './refs/end-of-life.js';
 import { DEFAULT_GENERATIONS, listGenerations } from './refs/generations.js';
 import { readCommitRecord, readRefRecord } from './refs/records.js';
 import { currentCommit, listCommitRefs, readRefCommit } from './refs/ref-names.js';
@@ -171,7 +171,11 @@ class StatusReport {
         return {
           version,
           timestamp: Number(commit.timestamp),
-          endOfLife: endOfLifeOf(commit, readCommitRecord(this.#repository, id).origin),
+          endOfLife: endOfLifeOf(
+            this.#repository,
+            commit,
+            recordedPull(readCommitRecord(this.#repository, id), commit),
+          ),
           partOf: partOf(commit),
         };
       }

@@ -120,7 +120,11 @@ test('a withdrawn ref, a broken one and an older one hold back no other, unless 
   expect(error.result.targets).toMatchObject([{ ref: 'fleet:sound', commit: sound, changed: true }]);
   expect(error.result.failures).toMatchObject([
     { ref: 'fleet:broken', code: 'NETWORK' },
-    { ref: 'fleet:gone', code: 'NOT_FOUND', remedy: expect.stringContaining('cfstore untag fleet:gone') },
+    {
+      ref: 'fleet:gone',
+      code: 'NOT_FOUND',
+      remedy: expect.stringContaining(`cfstore --repo ${repository.path} untag fleet:gone`),
+    },
     { ref: 'fleet:older', code: 'DOWNGRADE', remedy: expect.stringContaining('`allowDowngrade`') },
   ]);
 
@@ -197,7 +201,9 @@ test.for(['after', 'before'])(
     if (order === 'before') await addRemote(repository, 'fedora', conf);
     const moved = await cfstore(repository, 'pull', `${sysroot}/ostree/repo`, '--all');
     expect(moved.status, moved.stderr).toBe(0);
-    expect(moved.stderr.includes(`"cfstore remote add fedora ${conf}"`)).toBe(order === 'after');
+    expect(moved.stderr.includes(`"cfstore --repo ${repository.path} remote add fedora ${conf}"`)).toBe(
+      order === 'after',
+    );
     expect(await namesIn(repository)).toEqual([
       'fedora:os/stable',
       'local/latest',

@@ -31,7 +31,8 @@ test('an end of life is told by pull, show and status, with a command that works
   forge.commit('os/next', { a: 'b' });
   forge.commit('sly', { a: 'c' }, { metadata: end('x; rm -rf /\x1b[2J') });
   await addRemote(repository, 'fleet', forge.path);
-  const notice = /No more fixes\. os\/next takes its place; to follow it, run "cfstore pull fleet os\/next"/;
+  const command = `cfstore --repo ${repository.path} pull fleet os/next`;
+  const notice = `No more fixes. os/next takes its place; to follow it, run "${command}"`;
   for (const line of ['pull --check fleet os/old', 'pull fleet os/old', '-q pull fleet'])
     expect((await cfstore(repository, ...line.split(' '))).stderr, line).toMatch(notice);
   for (const line of ['show os/old', 'status'])
@@ -39,7 +40,7 @@ test('an end of life is told by pull, show and status, with a command that works
 
   const { endOfLife } = (await pull(repository, 'fleet')).targets[0];
   expect([endOfLife, (await status(repository)).refs[0].endOfLife]).toEqual(
-    Array(2).fill({ reason: 'No more fixes.', rebase: 'os/next', command: 'cfstore pull fleet os/next' }),
+    Array(2).fill({ reason: 'No more fixes.', rebase: 'os/next', command }),
   );
   expect(await cfstore(repository, ...endOfLife.command.split(' ').slice(1))).toMatchObject({ status: 0 });
   const sly = await cfstore(repository, '--json', 'pull', 'fleet:sly');
@@ -89,7 +90,7 @@ test('a move that is unsigned, that would carry credentials or that leaves HTTP 
   await attempt(
     unsigned,
     { gpgKey: unsigned.gpgKey },
-    /no key of the remote has signed that.*"cfstore remote set-url hub http/,
+    /no key of the remote has signed that.*"cfstore --repo \S+ remote set-url hub http/,
   );
   await attempt(signed, { verify: false }, /no key of the remote has signed that/);
   await attempt(

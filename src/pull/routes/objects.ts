@@ -13,22 +13,26 @@ import type { Inventory } from '../inventory.js';
 import type { ReadOnlySession, Session } from '../session.js';
 import { type FileObserver, PendingFiles } from './pending-files.js';
 
-/** Names the object by its path, which is only worked out now that it matters. */
+/** The source lacks one of a commit's objects. */
+export class MissingObjectError extends CfstoreError {}
+
+export function fetchFailure(error: unknown, context: string): unknown {
+  if (hasCode(error, 'NOT_FOUND') && !error.remedy) {
+    const remedy = 'The source may be mid-update; run the same command again to resume.';
+    return new MissingObjectError(error.code, `${context}: ${error.problem}`, remedy, { cause: error });
+  }
+  return withContext(
+    error,
+    context,
+    hasCode(error, 'MALFORMED') ? 'If this happens again, the source is at fault.' : undefined,
+  );
+}
+
+/** Names the object by its path, which is worked out only for an error. */
 function explain(error: unknown, tree: CommitTree, row: number): unknown {
   const [path] = tree.locate(new Set([row]), 1).get(row) ?? [];
   const shown = path && path.length > 300 ? `${path.slice(0, 100)}…${path.slice(-100)}` : path;
-  const code = error instanceof CfstoreError ? error.code : undefined;
-  const remedy =
-    code === 'NOT_FOUND'
-      ? 'The source may be mid-update; run the pull again to resume.'
-      : code === 'MALFORMED'
-        ? 'If this happens again, the source is at fault.'
-        : undefined;
-  return withContext(
-    error,
-    `cannot fetch ${shown ?? 'an object'} (object ${abbreviate(tree.table.idOf(row))})`,
-    remedy,
-  );
+  return fetchFailure(error, `cannot fetch ${shown ?? 'an object'} (object ${abbreviate(tree.table.idOf(row))})`);
 }
 
 interface Directory {

@@ -13,6 +13,7 @@ import type { Verifier } from '../../remote/trust/verifier.js';
 import { type Origin, readCommitMeta, readCommitRecord, writeCommitRecord } from '../../store/refs/records.js';
 import type { Transaction } from '../../store/write/transaction.js';
 import { abbreviate, formatTime, quote } from '../../text.js';
+import type { FoundCommit } from '../find-commit.js';
 import type { ReadOnlySession } from '../session.js';
 import { bareRef } from '../targets.js';
 
@@ -33,7 +34,7 @@ export async function checkDetachedSignatures(
 export async function checkServedSignatures(
   { repository, source, options }: ReadOnlySession,
   verifier: Verifier,
-  object: CommitObject,
+  object: FoundCommit,
 ): Promise<SignatureResult> {
   const attempt = async (fresh: boolean): Promise<SignatureResult> => {
     const request = {
@@ -43,7 +44,11 @@ export async function checkServedSignatures(
       optional: !verifier.isRequired,
     };
     const served = await orAbsent(readAll(source.main, request, MAX_METADATA_SIZE));
-    return checkDetachedSignatures(verifier, object, served ?? readCommitMeta(repository, object.id));
+    return checkDetachedSignatures(
+      verifier,
+      object,
+      served ?? object.inDelta?.commitMeta ?? readCommitMeta(repository, object.id),
+    );
   };
   try {
     return await attempt(false);

@@ -3,14 +3,18 @@ import { CfstoreError, hasCode, withContext } from '../../errors.js';
 import type { Checksum } from '../../formats/ids.js';
 import { refusePart } from '../../formats/ostree/partial-commit.js';
 import { notify, warn } from '../../operation.js';
-import { endOfLifeOf } from '../../store/refs/end-of-life.js';
+import { commandLine } from '../../store/command-line.js';
+import { type EndOfLife, endOfLifeOf, type PullWords, subpathFlags } from '../../store/refs/end-of-life.js';
 import { describeEndOfLife } from '../../store/refs/end-of-life-text.js';
 import { readRefRecord } from '../../store/refs/records.js';
 import { checkRefName, currentCommit } from '../../store/refs/ref-names.js';
 import { abbreviate } from '../../text.js';
 import { type FoundCommit, findCommit } from '../find-commit.js';
+import { pullWords } from '../invocation.js';
 import type { PullRequest } from '../request.js';
+import { findCommitInDelta } from '../routes/delta/carried-commit.js';
 import type { ReadOnlySession } from '../session.js';
+import { wantedSubpaths } from '../subpaths.js';
 import type { Target } from '../targets.js';
 import { checkServedSignatures } from './commit-checks.js';
 import { currentOrigin, policyForListedRef, policyForRef, type TrustPolicy } from './trust-policy.js';
@@ -24,6 +28,9 @@ export interface Head extends VerifiedCommit {
   skipped: Checksum | null;
   /** Newest first. */
   parents: VerifiedCommit[];
+  endOfLife: EndOfLife | null;
+  /** How to ask for it again. */
+  words: PullWords;
 }
 
 /** What the caller allows a head, and how many of its parents are wanted. */
@@ -40,7 +47,15 @@ export async function verifyHead(session: ReadOnlySession, request: PullRequest,
   if (name) checkRefName(name);
   const commit = target.commit ?? (await resolve(session, target));
   const kept = target.commit ? null : await skipIfRolledBack(session, target, commit);
-  if (kept) return { ...kept, ref, skipped: commit, parents: [] };
+  const words = pullWords(request, target);
+  const endOf = ({ found, previous }: VerifiedCommit): EndOfLife | null => {
+    const subpaths = wantedSubpaths(repository, previous, request.subpaths);
+    return endOfLifeOf(repository, found.commit, {
+      ...words,
+      targetFlags: [...words.targetFlags, ...subpathFlags(subpaths)],
+    });
+  };
+  if (kept) return { ...kept, ref, skipped: commit, parents: [], endOfLife: endOf(kept), words };
 
   const offered = { ...request.policy, origin: ref ? { ...request.origin, ref } : undefined };
   const policy =
@@ -53,7 +68,10 @@ export async function verifyHead(session: ReadOnlySession, request: PullRequest,
   const origin = policy.origin && isAlias ? { ...policy.origin, alias: true } : policy.origin;
   // A binding is worth only as much as the signature on it. Without one, a disk's own list of its refs is as good.
   const isCopy = target.chosen === 'listed' && source.isLocal && !policy.verifier.isRequired;
-  const found = await findCommit(session, commit);
+  const found = await findCommit(session, commit).catch((error) => {
+    if (!hasCode(error, 'NOT_FOUND')) throw error;
+    return findCommitInDelta(session, commit, { ref, previous: name ? currentCommit(repository, name) : null }, error);
+  });
   try {
     if (name) refusePart(found.id, found.commit);
     // Where the ref's owner decides, the keys that were given still count.
@@ -61,14 +79,14 @@ export async function verifyHead(session: ReadOnlySession, request: PullRequest,
       await checkServedSignatures(session, offered.verifier, found);
     const checks = { name, policy: { ...policy, origin }, allowDowngrade, isCopy };
     const head = await verifyServed(session, found, checks);
-    const endOfLife = endOfLifeOf(found.commit, request.origin);
+    const endOfLife = endOf(head);
     if (endOfLife) warn(options, `${head.label} is at its end of life: ${describeEndOfLife(endOfLife)}`);
     const parents = await verifyParents(session, found, depth, {
       name: null,
       policy: { ...policy, origin: undefined },
       isCopy,
     });
-    return { ...head, ref, skipped: null, parents };
+    return { ...head, ref, skipped: null, parents, endOfLife, words };
   } catch (error) {
     throw withContext(error, name ?? abbreviate(commit));
   }
@@ -91,14 +109,19 @@ async function skipIfRolledBack(
   return { found: await findCommit(session, previous), signatures, name, label: name, previous, move: null };
 }
 
-async function resolve({ source }: ReadOnlySession, { ref, name, chosen }: Target): Promise<Checksum> {
+async function resolve({ repository, source }: ReadOnlySession, { ref, name, chosen }: Target): Promise<Checksum> {
   try {
     return await source.resolveRef(ref as string);
   } catch (error) {
     if (chosen !== 'followed' || !hasCode(error, 'NOT_FOUND')) throw error;
-    throw new CfstoreError(error.code, error.problem, `If it is gone for good, run "cfstore untag ${name}".`, {
-      cause: error,
-    });
+    throw new CfstoreError(
+      error.code,
+      error.problem,
+      `If it is gone for good, run "${commandLine(repository, ['untag', name as string])}".`,
+      {
+        cause: error,
+      },
+    );
   }
 }
 

@@ -37,17 +37,22 @@ export function isBareMode(mode: string): mode is BareMode {
   return Object.hasOwn(ATTRIBUTE_READERS, mode);
 }
 
+function statusOf(location: string): Stats {
+  const status = ifPresent(() => lstatSync(location));
+  if (!status) throw new CfstoreError('NOT_FOUND', `${location} does not exist`);
+  return status;
+}
+
 export function bareFiles(root: string, mode: BareMode, transport: Transport): FileSource {
   async function measure(id: Checksum): Promise<ObjectSize> {
-    const { size } = lstatSync(join(root, ostreeObjectPath(id, 'file')));
+    const { size } = statusOf(join(root, ostreeObjectPath(id, 'file')));
     return { download: size, disk: size };
   }
 
   async function fetch(id: Checksum, openFile: OpenFile, { signal }: FileRequest): Promise<void> {
     const path = ostreeObjectPath(id, 'file');
     const location = join(root, path);
-    const status = ifPresent(() => lstatSync(location));
-    if (!status) throw new CfstoreError('NOT_FOUND', `${location} does not exist`);
+    const status = statusOf(location);
     if (mode === 'bare-user' && !status.isFile()) throw malformed(`${location} is not a regular file`);
     const attributes = ATTRIBUTE_READERS[mode](location, status);
 

@@ -2,12 +2,12 @@
 import { ifPossible } from '../../errors.js';
 import { readUrl } from '../../formats/config/url.js';
 import { notify, type OperationOptions, warn } from '../../operation.js';
+import { commandLine } from '../../store/command-line.js';
 import { withLock, withStateLock } from '../../store/lock.js';
-import { shellWord } from '../../text.js';
 import { findRemoteConfig, writeRemoteConfig } from '../config/files.js';
 import { mainLocation, parseAddress, type Remote, withLocation } from '../config/locate.js';
 import { headersOf, withOptions } from '../config/options.js';
-import { displayLocation, parseHttpUrl } from '../transport/http/urls.js';
+import { displayLocation, maskedLocation, parseHttpUrl } from '../transport/http/urls.js';
 import type { NetworkOptions } from '../transport/network.js';
 import { Verifier } from '../trust/verifier.js';
 import { withSource } from './open.js';
@@ -41,9 +41,10 @@ export async function withMovingSource<T>(
             ? 'it has moved too often'
             : await obstacleTo(here, url, ref as string, options);
         if (!obstacle) return { url };
-        const remedy = here.name
-          ? `; if you trust that, run "cfstore remote set-url ${here.name} ${shellWord(displayLocation(url))}"`
-          : '';
+        const remedy =
+          here.name && place.repository
+            ? `; if you trust that, run "${commandLine(place.repository, ['remote', 'set-url', here.name, maskedLocation(url)])}"`
+            : '';
         warn(
           options,
           `${source.label} says that it has moved to ${displayLocation(url)}, which is not followed, as ${obstacle}${remedy}`,

@@ -74,7 +74,7 @@ export class TransientError extends CfstoreError {
       remedy = '',
     }: { overload?: boolean; retryAfter?: number; remedy?: string } = {},
   ) {
-    super('NETWORK', problem, remedy || 'Run the pull again to resume when the server can be reached.');
+    super('NETWORK', problem, remedy || 'Run the same command again when the server can be reached; a pull resumes.');
     this.overload = overload;
     this.retryAfter = retryAfter;
   }

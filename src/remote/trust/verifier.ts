@@ -18,10 +18,10 @@ type Requirement = Map<Engine, Check>;
 const REMEDIES: Record<Refusal['code'], string> = {
   BAD_SIGNATURE: 'It was damaged or tampered with; do not use this source until you know which.',
   REVOKED_KEY: 'Its publisher must sign it with another key.',
-  EXPIRED_KEY: 'Check the clock, or import the renewed key with "cfstore remote import-key".',
+  EXPIRED_KEY: 'Check the clock, or give the renewed key with "cfstore remote import-key" or a key option.',
   UNSUPPORTED: 'Have its publisher sign it again, with a current GnuPG and its default settings.',
   UNKNOWN_KEY: 'If you trust that key, add it with "cfstore remote import-key" or a key option.',
-  UNSIGNED: 'Have its publisher sign it, or pass --no-verify.',
+  UNSIGNED: 'Have its publisher sign it, or pass --no-verify and no key.',
 };
 
 export class Verifier {

@@ -14,7 +14,7 @@ import { servedImage } from '../commit-images.js';
 import { openCommit, readCommit, readCommitStream } from '../commits.js';
 import { withLock } from '../lock.js';
 import type { EndOfLife } from '../refs/end-of-life.js';
-import { endOfLifeOf } from '../refs/end-of-life.js';
+import { endOfLifeOf, recordedPull } from '../refs/end-of-life.js';
 import { type CommitRecord, readCommitMeta, readCommitRecord } from '../refs/records.js';
 import { resolveRevision } from '../refs/revisions.js';
 import type { Repository } from '../repository.js';
@@ -83,7 +83,7 @@ export function commitInfo(repository: Repository, id: Checksum): CommitInfo {
     ...record,
     timestamp: Number(commit.timestamp),
     signatures: storedSignatures(repository, id),
-    endOfLife: endOfLifeOf(commit, record.origin),
+    endOfLife: endOfLifeOf(repository, commit, recordedPull(record, commit)),
     partOf: partOf(commit),
     metadataKeys: commit.metadata.map(({ key }) => key),
   };

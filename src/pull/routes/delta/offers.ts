@@ -23,6 +23,8 @@ import type { ReadOnlySession, SessionSettings } from '../../session.js';
 
 export type DeltaOptions = Pick<Options<'pull'>, 'deltas' | 'requireDeltas'>;
 
+export const ALLOW_DELTAS = 'The source has a delta to this commit. Pull without --no-deltas.';
+
 export function describeDelta({ from, to }: DeltaName): string {
   return `the delta from ${from ? abbreviate(from) : 'scratch'} to ${abbreviate(to)}`;
 }

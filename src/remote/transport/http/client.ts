@@ -75,7 +75,7 @@ export class HttpClient {
     return this.#pipelines.used && !this.#pipelines.stopped;
   }
 
-  /** For when an object has arrived wrong. Returns whether pipelining could be to blame. */
+  /** Call it when an object has arrived wrong. Returns whether pipelining could be to blame. */
   stopPipelining(): boolean {
     this.#pipelines.stopped = true;
     return this.#pipelines.used;

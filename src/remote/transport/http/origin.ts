@@ -32,7 +32,7 @@ export class Origin {
     (this.#http2 ?? this.#http1).send(exchange);
   }
 
-  /** For when a connection has gone silent, and the others may be as dead. */
+  /** Drops the idle and the shared connections. When one has gone silent, the others may be dead too. */
   abandonConnections(): void {
     this.#http2?.abandon();
     this.#http1.closeIdle();

@@ -10,9 +10,9 @@ const REQUESTS_PER_CONNECTION = 1000;
 
 export class Pipeline {
   readonly #line: Line;
-  /** Those that are not settled, in the order of asking. */
+  /** The exchanges that are not settled, in the order of asking. */
   readonly #exchanges: Exchange[] = [];
-  /** Those whose answers have not ended, in the same order. The first `#written` have been sent on this socket. */
+  /** The exchanges whose answers have not ended, in the same order. The first `#written` have been sent on this socket. */
   readonly #unanswered: Exchange[] = [];
   #written = 0;
   #answered = 0;
@@ -34,7 +34,7 @@ export class Pipeline {
     return this.#exchanges.length;
   }
 
-  /** All that are sent in one turn of the event loop leave in one write. */
+  /** All requests that are sent in one turn of the event loop leave in one write. */
   send(exchange: Exchange): void {
     this.#exchanges.push(exchange);
     this.#unanswered.push(exchange);
@@ -47,12 +47,12 @@ export class Pipeline {
     });
   }
 
-  /** Only the first can be waiting for the server. The rest are waiting for it. */
+  /** Only the first exchange can be waiting for the server. The others wait for that one. */
   isFirst(exchange: Exchange): boolean {
     return this.#exchanges[0] === exchange;
   }
 
-  /** For an exchange that has settled. */
+  /** Forgets an exchange that has settled. */
   remove(exchange: Exchange): void {
     const index = this.#exchanges.indexOf(exchange);
     this.#exchanges.splice(index, 1);
