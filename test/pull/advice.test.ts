@@ -1,21 +1,18 @@
 /* Sources that lack single objects, and the commands that messages suggest. */
 
-import { generateKeyPairSync } from 'node:crypto';
 import { readdirSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { beforeEach, expect, test } from 'vitest';
 import { fsck, planPull, pull, status } from '../../src/index.js';
 import { Forge, someFiles } from '../support/forge.js';
+import { gpgHome } from '../support/gpg.js';
 import { needs } from '../support/needs.js';
 import { ostreeRepository, writeTree } from '../support/ostree.js';
-import { PEERS } from '../support/peers.js';
-import { cfstore, cfstoreScript, run } from '../support/run.js';
+import { cfstore, cfstoreScript } from '../support/run.js';
 import { newRepository, scratch } from '../support/scratch.js';
 import { listening, serve } from '../support/serve.js';
 import { textMetadata } from '../support/versions.js';
 
-/** Debian 12's has no ed25519. */
-const SIGNING_OSTREE = join(PEERS, 'ostree');
 const unverified = { verify: false };
 
 beforeEach((context) => needs(context, 'ostree'));
@@ -28,19 +25,12 @@ async function follow(message) {
   return outcome.stdout;
 }
 
-function keyPair() {
-  const { d, x } = generateKeyPairSync('ed25519').privateKey.export({ format: 'jwk' });
-  const [seed, key] = [d, x].map((part) => Buffer.from(part, 'base64url'));
-  return { secret: Buffer.concat([seed, key]).toString('base64'), key: key.toString('base64') };
-}
-
 /** A client with the first version, and a source that has the second as a delta, with only the objects that match `kept`. */
-async function deltaOnly({ kept = /^$/, summary = true, secret = null } = {}) {
+async function deltaOnly({ kept = /^$/, summary = true, signing = [] } = {}) {
   const [source, repository] = [ostreeRepository(), await newRepository()];
   const from = source.commit('os', writeTree({ ...someFiles('same', 5), 'd/a': '1' }));
   await pull(repository, source.path, ['os']);
-  const to = source.commit('os', writeTree({ ...someFiles('same', 5), 'd/a': '2' }));
-  if (secret) run(SIGNING_OSTREE, `--repo=${source.path}`, 'sign', '--sign-type=ed25519', to, secret);
+  const to = source.commit('os', writeTree({ ...someFiles('same', 5), 'd/a': '2' }), ...signing);
   source.ostree('static-delta', 'generate', `--from=${from}`, `--to=${to}`);
   if (summary) source.ostree('summary', '--update');
   const objects = join(source.path, 'objects');
@@ -66,21 +56,15 @@ test.for([
 });
 
 test('a commit that is only in its delta must be signed like any other', async (context) => {
-  needs(context, SIGNING_OSTREE);
-  const [{ secret, key }, stranger] = [keyPair(), keyPair()];
-  const unsigned = await deltaOnly();
-  await expect(pull(unsigned.repository, unsigned.url, ['os'], { ed25519Key: [key] })).rejects.toMatchObject({
-    code: 'UNSIGNED',
-  });
-  const { repository, url } = await deltaOnly({ secret });
-  await expect(pull(repository, url, ['os'], { ed25519Key: [stranger.key] })).rejects.toMatchObject({
-    code: 'UNKNOWN_KEY',
-  });
+  needs(context, 'gpg');
+  const gpg = gpgHome();
+  const [key, stranger] = [gpg.generate('publisher'), gpg.generate('stranger')];
+  const under = (trusted, { repository, url }) => pull(repository, url, ['os'], { gpgKey: [gpg.exportTo([trusted])] });
+  await expect(under(key, await deltaOnly())).rejects.toMatchObject({ code: 'UNSIGNED' });
+  const signed = await deltaOnly({ signing: [`--gpg-sign=${key}`, `--gpg-homedir=${gpg.home}`] });
+  await expect(under(stranger, signed)).rejects.toMatchObject({ code: 'UNKNOWN_KEY' });
   for (const changed of [true, false])
-    expect((await pull(repository, url, ['os'], { ed25519Key: [key] })).targets[0]).toMatchObject({
-      changed,
-      signers: [{ key }],
-    });
+    expect((await under(key, signed)).targets[0]).toMatchObject({ changed, signers: [{ key }] });
 });
 
 test('where the only delta cannot be used, the error says why', async () => {
@@ -136,7 +120,7 @@ test("the command for a ref's successor keeps the options of the pull", async ()
 });
 
 test('a suggested command has a placeholder for each secret', async () => {
-  const [{ url, repository }, { key }] = [await endingRef(), keyPair()];
+  const [{ url, repository }, key] = [await endingRef(), Buffer.alloc(32, 'key').toString('base64')];
   const options = { ed25519Key: [key], header: ['X-Token: hunter'], proxy: 'plant\\me:hunter@127.0.0.1:80' };
   const { message } = await pull(repository, `${url.replace('//', '//me:hunter@')}/?key=hunter`, [], options).catch(
     (error) => error,

@@ -138,7 +138,8 @@ test("a comment is no part of a Flatpak file's values, and a path may look like 
 test.for([
   ['url=/srv/repo # production', /its url has a comment after the path/],
   ['url=/srv\ntls-ca-path=/etc/ca.pem ; ours', /its tls-ca-path has a comment/],
-  ['url="https://a.test/repo"', /no quotes around it/],
+  ['url="https://a.test/repo"', /its url is in quotes/],
+  ["url=/srv\ncollection-id='org.example.Os' # ours", /its collection-id is in quotes/],
   ['url=file:///srv/repo#2', /followed by a "\?" or a "#"/],
 ])('%j is refused with its cause', async ([lines, cause]) => {
   await expect(added(`[remote "fleet"]\n${lines}\n`)).rejects.toThrow(cause);

@@ -6,7 +6,7 @@ import { type KeyGroup, keyBoolean, parseKeyFile } from '../../formats/config/ke
 import { decodeBase64, parseGpgKeyFile } from '../../formats/config/public-keys.js';
 import { quote } from '../../text.js';
 import { importedKeysField, readKeyFile } from '../trust/keys.js';
-import { checkCommentedPaths, withoutComments } from './comments.js';
+import { checkValues, withoutComments } from './comments.js';
 import { remoteGroupName } from './files.js';
 import { addKeys } from './options.js';
 
@@ -19,7 +19,10 @@ const FLATPAK_ARCHITECTURES: Record<string, string | undefined> = { x64: 'x86_64
 export function parseRemoteDescription(bytes: Buffer, name: string, folder: string | null): KeyGroup {
   const groups = parseKeyFile(bytes);
   const flatpak = groups.get('Flatpak Repo') ?? groups.get('Flatpak Ref');
-  if (flatpak) return fromFlatpak(withoutComments(flatpak), groups.has('Flatpak Ref'));
+  if (flatpak) {
+    checkValues(flatpak);
+    return fromFlatpak(withoutComments(flatpak), groups.has('Flatpak Ref'));
+  }
 
   const names = [...groups.keys()].flatMap((group) => /^remote +"(.*)"$/.exec(group)?.[1] ?? []);
   if (names.length === 0 || !folder) throw malformed('it has no [Flatpak Repo], [Flatpak Ref] or [remote "…"] group');
@@ -27,7 +30,7 @@ export function parseRemoteDescription(bytes: Buffer, name: string, folder: stri
   const config = [...groups].find(([group]) => group.replace(/ +/, ' ') === remoteGroupName(chosen))?.[1];
   if (!config)
     throw new CfstoreError('AMBIGUOUS', 'it describes several remotes', `Name yours ${names.map(quote).join(' or ')}.`);
-  checkCommentedPaths(config);
+  checkValues(config);
   // The keyring of a file in /etc/ostree/remotes.d is in the system's repository.
   const folders = [folder, ...(folder.endsWith('/etc/ostree/remotes.d') ? [join(folder, '../../../ostree/repo')] : [])];
   const keyring = folders.map((place) => join(place, `${chosen}.trustedkeys.gpg`)).find((path) => existsSync(path));
