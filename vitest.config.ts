@@ -2,6 +2,9 @@ import { defineConfig } from 'vitest/config';
 
 const timeouts = { testTimeout: 120_000, hookTimeout: 120_000 };
 
+/** The files of `npm run test:quick`: short ones, in which each test that needs root or another program says so and is skipped. */
+const QUICK = ['formats/*'];
+
 export default defineConfig({
   test: {
     reporters: ['default', './test/support/count-reporter.ts'],
@@ -20,6 +23,14 @@ export default defineConfig({
           name: 'default',
           include: ['test/**/*.test.ts'],
           exclude: ['test/corpus/**', 'test/cfsctl/**', 'test/bucket/**'],
+          setupFiles: ['test/support/setup.ts'],
+        },
+      },
+      {
+        test: {
+          ...timeouts,
+          name: 'quick',
+          include: QUICK.map((pattern) => `test/${pattern}.test.ts`),
           setupFiles: ['test/support/setup.ts'],
         },
       },

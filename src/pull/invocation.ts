@@ -1,5 +1,7 @@
 /* A pull's options as words, for the commands that messages suggest. Each secret gives way to a placeholder. */
+
 import { existsSync } from 'node:fs';
+import { flagOf, type Row, rowsOf, type TableName } from '../options/table.js';
 import { isUrl, maskedLocation } from '../remote/transport/http/urls.js';
 import type { PullWords } from '../store/refs/end-of-life.js';
 import type { PullOptions, PullRequest } from './request.js';
@@ -14,32 +16,32 @@ export interface Invocation {
   pullFlags: string[];
 }
 
-/** Only the options that are named here are ever shown, so that a new one cannot leak by itself. */
-export function invocationOf(location: string, options: PullOptions): Invocation {
-  const flags = (names: (keyof PullOptions)[], show: (value: string) => string = (value) => value): string[] =>
-    names.flatMap((name) =>
-      [options[name] ?? []].flat().flatMap((value) => [`--${flagName(name)}`, show(String(value))]),
-    );
-  const switches = (state: boolean, ...names: (keyof PullOptions)[]): string[] =>
-    names.flatMap((name) => (options[name] === state ? `--${state ? '' : 'no-'}${flagName(name)}` : []));
+/** How an option that may hold a secret is shown. */
+const MASKS: Record<string, ((value: string) => string) | undefined> = {
+  contentUrl: maskedLocation,
+  proxy: maskedProxy,
+  header: (header) => `${header.split(':')[0]}: …`,
+};
+/** These choose what is pulled, so each suggestion has its own. */
+const CHOICES = ['all', 'prune', 'subpath', 'as'];
 
-  const keys = flags(['gpgKey', 'ed25519Key', 'spkiKey', 'revokedKey'], (key) => (existsSync(key) ? key : 'KEY'));
-  const sourceFlags = [
-    ...keys,
-    ...switches(false, 'verify', 'http2'),
-    ...switches(true, 'verifySummary'),
-    ...flags(['collectionId', 'concurrency', 'timeout', 'retryTime', 'retries', 'limitRate']),
-    ...flags(['caFile', 'clientCert', 'clientKey'], (file) => (existsSync(file) ? file : 'FILE')),
-    ...flags(['contentUrl'], maskedLocation),
-    ...flags(['proxy'], maskedProxy),
-    ...flags(['header'], (header) => `${header.split(':')[0]}: …`),
-  ];
-  const pullFlags = [
-    ...switches(false, 'deltas', 'bags'),
-    ...switches(true, 'requireDeltas', 'allowDowngrade', 'allowAlias'),
-    ...flags(['depth', 'reserve']),
-  ];
-  return { source: maskedLocation(location), keys, sourceFlags, pullFlags };
+export function invocationOf(location: string, options: PullOptions): Invocation {
+  const wordsOf = ([name, row]: [string, Row]): string[] => {
+    const given = options[name as keyof PullOptions];
+    if (!row.value) return row.help && given === (row.kind === 'flag') ? [flagOf(name, row)] : [];
+    // A key or a path that names no file may be the secret itself.
+    const placeholder = row.kind === 'key' ? 'KEY' : row.kind === 'path' && 'FILE';
+    const show = (value: string): string =>
+      MASKS[name]?.(value) ?? (placeholder && !existsSync(value) ? placeholder : value);
+    return [given ?? []].flat().flatMap((value) => [flagOf(name, row), show(String(value))]);
+  };
+  const flagsOf = (table: TableName, without: TableName): string[] =>
+    Object.entries(rowsOf(table))
+      .filter(([name]) => !CHOICES.includes(name) && !(name in rowsOf(without)))
+      .flatMap(wordsOf);
+  const [keys, trust] = [flagsOf('keys', 'operation'), flagsOf('trust', 'keys')];
+  const sourceFlags = [...keys, ...trust, ...flagsOf('inspect', 'operation')];
+  return { source: maskedLocation(location), keys, sourceFlags, pullFlags: flagsOf('pull', 'listRemoteRefs') };
 }
 
 /** The pull of one target, without its ref and its subpaths. */
@@ -47,10 +49,6 @@ export function pullWords({ invocation, origin }: PullRequest, { ref, name }: Ta
   const isRenamed = name !== null && (ref === null || name !== localName(ref, origin.remote));
   const { source, sourceFlags, pullFlags } = invocation;
   return { source, sourceFlags, targetFlags: [...pullFlags, ...(isRenamed ? ['--as', name] : [])] };
-}
-
-function flagName(option: string): string {
-  return option.replace(/[A-Z]/g, (letter) => `-${letter.toLowerCase()}`);
 }
 
 /** A proxy is not shown as a parsed URL, which would forget the port 80. */

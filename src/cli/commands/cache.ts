@@ -16,7 +16,7 @@ export function cacheCommand(program: Command, context: Context): void {
     .addHelpText('after', examples('cache stats'))
     .action(async () => {
       const stats = await (await library()).cacheStats(await context.openRepository(), context.operation);
-      context.print(stats, () => describeStats(stats));
+      context.print(stats, () => describeStats(stats).map((line) => context.nameRepository(line)));
     });
   cache
     .command('lookup')

@@ -22,7 +22,7 @@ export function fsckCommand(program: Command, context: Context): void {
         : (await import('../../store/fsck/fsck.js')).fsck;
       const result = await run(await context.openRepository(), options);
       context.failed = result.problems.length > 0;
-      context[context.failed ? 'print' : 'report'](result, () => describe(result));
+      context[context.failed ? 'print' : 'report'](result, () => describe(result, context));
     });
 }
 
@@ -35,14 +35,14 @@ function describeProblem(prefix: string, { subject, message, affected }: Problem
   return [`${prefix}${subject}: ${message}`, ...affected.flatMap(describeAffected)];
 }
 
-function describe(result: FsckResult | RepairResult): string[] {
+function describe(result: FsckResult | RepairResult, context: Context): string[] {
   const { objects, bytes, commits, problems } = result;
   const repairs = 'repaired' in result ? result : null;
   const found = problems.length === 0 ? 'no problems' : plural(problems.length, 'problem');
   const done = repairs?.repaired.length
     ? ` left, ${repairs.repaired.length} repaired, ${plural(repairs.fetchedFiles, 'file')} fetched`
     : '';
-  const advice = problems.length > 0 && !repairs ? '; run "cfstore fsck --repair"' : '';
+  const advice = problems.length > 0 && !repairs ? context.nameRepository('; run "cfstore fsck --repair"') : '';
   return [
     ...(repairs?.repaired ?? []).flatMap((problem) => describeProblem('repaired ', problem)),
     ...problems.flatMap((problem) => describeProblem('', problem)),
