@@ -28,7 +28,7 @@ export default defineConfig({
     // Each takes what it imports and no earlier one has, so that a command loads few files and little that it does not use.
     codeSplitting: {
       groups: [
-        { name: 'messages', test: /dist\/(errors|text|version|store\/refs\/end-of-life-text)\.js$/ },
+        { name: 'messages', test: /dist\/(errors|text|version|options\/\w+|store\/refs\/end-of-life-text)\.js$/ },
         { name: 'store', test: /dist\/store\/(repository|refs\/revisions)\.js$/ },
         { name: 'erofs', test: /dist\/formats\/erofs\/writer\.js$/ },
         { name: 'writing', test: /dist\/store\/(init|refs\/refs|cache\/(lookup|update))\.js$/ },

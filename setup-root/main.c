@@ -133,6 +133,16 @@ static void mount_state(const char *state) {
           "make /sysroot read-only");
 }
 
+/* Yocto's OSTree layers keep the homes in /sysroot/home, and make /tmp a link to /sysroot/tmp. */
+static void open_sysroot_folders(void) {
+  if (is_directory("disk/home")) bind("disk/home", "root/sysroot/home");
+  char target[32] = {0};
+  CALL(readlinkat, AT_FDCWD, "root/tmp", target, sizeof target - 1);
+  if (!equals(target, "sysroot/tmp") && !equals(target, "/sysroot/tmp")) return;
+  make_directory("disk/tmp");
+  require(mount("tmpfs", "root/sysroot/tmp", "tmpfs", MS_NOSUID | MS_NODEV, "mode=1777"), "mount /tmp");
+}
+
 /* An initramfs that finds no init waits at a prompt for good. Opening the file also makes the kernel check its digest.
  */
 static void require_init(const char *named) {
@@ -213,6 +223,7 @@ void run(char **argv) {
   mount_image(open_image(&wanted));
   mount_root(&wanted);
   mount_state(state);
+  open_sysroot_folders();
   require_init(wanted.init);
   fill_run(home, root, state, trial);
 

@@ -1,11 +1,16 @@
 const UNSAFE = /[\p{Cc}\p{Zl}\p{Zp}\p{Bidi_Control}\p{Cs}]/gu;
-/** What shows as nothing, white space at the end, and a backslash that would read as one of our escapes. */
-const AMBIGUOUS = /[\u00ad\u200b\u2060-\u2064\ufeff]|\s$|\\(?=x[01][\da-f]|x7f|u[\da-f]{4})/g;
+/** What shows as nothing or as a plain space. Joiners and variation selectors are ordinary after a letter that is not ASCII. */
+const INVISIBLE = /(?!(?<=\P{ASCII})(\u200c|\u200d|\p{VS}))\p{DI}|(?![ \u3000])\p{Zs}|\s$/gu;
+/** A backslash that would read as the start of one of our escapes. */
+const FALSE_ESCAPE = /\\(?=x[01][\da-f]|x7f|u[\da-f]{4})/g;
 /** A private key in armour, in bare PKCS #8, or as OSTree's 64 bytes of base64. The last has capitals, unlike most paths. */
 const SECRET_KEY =
   /-{0,5}BEGIN [A-Z ]{0,20}PRIVATE KEY.*?(END [A-Z ]{0,40}-+|$)|MC4CAQAwBQYDK2Vw[\w+/]*|(?<![\w+/])(?=([a-z\d+/]*[A-Z]){12})[A-Za-z\d+/]{86}(?![\w+/])=*/gs;
 
+const URL_LOGIN = /(?<=:\/\/)[^\s/]+@/g;
+
 function escapeCharacter(character: string): string {
+  if (character.length > 1) return character.split('').map(escapeCharacter).join('');
   const code = character.charCodeAt(0);
   return code < 0x20 || code === 0x7f
     ? `\\x${code.toString(16).padStart(2, '0')}`
@@ -19,12 +24,12 @@ export function printable(text: string): string {
 
 /** `printable` for a name, so that no two print alike. Other backslashes stay, since systemd's names have many. */
 export function showName(name: string): string {
-  return printable(name.replace(AMBIGUOUS, escapeCharacter));
+  return printable(name.replace(FALSE_ESCAPE, escapeCharacter).replace(INVISIBLE, escapeCharacter));
 }
 
-/** For messages. A key that was typed in the wrong place would otherwise be quoted as a name or a path. */
+/** For messages. A key or a URL that was typed in the wrong place would otherwise be quoted as a name or a path. */
 export function withoutSecrets(text: string): string {
-  return text.replace(SECRET_KEY, '[a secret key]');
+  return text.replace(SECRET_KEY, '[a secret key]').replace(URL_LOGIN, '…@');
 }
 
 /** Untrusted text in quotes, cut to a length that fits in a message. */

@@ -16,7 +16,8 @@ type Signature = [parameters: Parameter[], table?: TableName];
 function readArgument(label: string, parameter: Parameter, given: unknown): unknown {
   if (parameter === 'other') return given;
   if (parameter === 'refs') return readValue(label, { kind: 'text', many: true }, given ?? []);
-  if (parameter.endsWith('?') && (given === undefined || given === null)) return undefined;
+  if (parameter.endsWith('?') && (given === undefined || given === null))
+    return parameter === 'repository?' ? null : undefined;
   const kind = parameter.replace('?', '') as 'repository' | 'text' | 'name' | 'path';
   if (kind !== 'repository') return readValue(label, { kind }, given);
   if (typeof Object(given).path === 'string') return given;

@@ -91,8 +91,12 @@ export const checkForUpdates: typeof pulls.checkForUpdates = exposeAsync(
   'pull',
 );
 export const repair: typeof repairs.repair = exposeAsync(repairs.repair, [REPO], 'repair');
-export const listDeltas: typeof deltas.listDeltas = exposeAsync(deltas.listDeltas, [REPO, 'name'], 'inspect');
-export const showDelta: typeof deltas.showDelta = exposeAsync(deltas.showDelta, [REPO, 'name', 'text?'], 'inspect');
+export const listDeltas: typeof deltas.listDeltas = exposeAsync(deltas.listDeltas, ['repository?', 'name'], 'inspect');
+export const showDelta: typeof deltas.showDelta = exposeAsync(
+  deltas.showDelta,
+  ['repository?', 'name', 'text?'],
+  'inspect',
+);
 export const addRemote: typeof remotes.addRemote = exposeAsync(remotes.addRemote, [REPO, 'text', 'name'], 'addRemote');
 export const setRemoteUrl: typeof remotes.setRemoteUrl = exposeAsync(
   remotes.setRemoteUrl,
@@ -106,7 +110,7 @@ export const importRemoteKeys: typeof remotes.importRemoteKeys = exposeAsync(
 );
 export const listRemoteRefs: typeof remotes.listRemoteRefs = exposeAsync(
   remotes.listRemoteRefs,
-  [REPO, 'name'],
+  ['repository?', 'name'],
   'listRemoteRefs',
 );
 export const removeRemote: typeof remotes.removeRemote = exposeAsync(remotes.removeRemote, [REPO, 'text']);

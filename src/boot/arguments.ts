@@ -23,10 +23,16 @@ export function machineArguments(all: readonly string[]): string[] {
   return all.filter((argument) => !OF_ONE_VERSION.test(argumentName(argument)));
 }
 
-/** What the running kernel was given, for a new entry. Firmware adds the same arguments at each boot, so repeats go. */
-export function carriedArguments(commandLine: readonly string[]): string[] {
+/**
+ * What the running kernel was given, for a new entry. Firmware adds the same arguments at each boot, so one that the booted entry has
+ * is kept only as often as it is there. Other repeats stay, since some, such as hugepages=, depend on what comes before them.
+ */
+export function carriedArguments(commandLine: readonly string[], entry: readonly string[] = []): string[] {
   const [kernel, init] = divideArguments(machineArguments(commandLine));
-  const lasting = kernel.filter((argument, at) => !FOR_ONE_BOOT.test(argument) && kernel.lastIndexOf(argument) === at);
+  const count = (all: readonly string[], argument: string): number => all.filter((other) => other === argument).length;
+  const isRepeat = (argument: string, at: number): boolean =>
+    entry.includes(argument) && count(kernel.slice(at), argument) > count(entry, argument);
+  const lasting = kernel.filter((argument, at) => !FOR_ONE_BOOT.test(argument) && !isRepeat(argument, at));
   const canPanic = lasting.some((argument) => argumentName(argument) === 'panic');
   return [...lasting, ...(canPanic ? [] : [RESTART_AFTER_PANIC]), ...init];
 }
@@ -58,7 +64,7 @@ export function argumentEditor({ karg, dropKarg }: ArgumentOptions): (all: reado
   return (all) => {
     const [kernel, init] = divideArguments(all);
     const kept = kernel.filter((argument) => !isDropped(argument));
-    const fresh = added.filter((argument) => withName(kept, argument) !== withName(added, argument));
+    const fresh = added.some((argument) => withName(kept, argument) !== withName(added, argument)) ? added : [];
     return [...kept.filter((argument) => withName(fresh, argument) === ''), ...fresh, ...init];
   };
 }

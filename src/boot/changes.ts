@@ -1,4 +1,5 @@
 /* `changes`: what this machine has changed in /etc or in a writable mount, and taking a change back. */
+
 import { realpathSync } from 'node:fs';
 import { basename, dirname, join, resolve } from 'node:path';
 import { CfstoreError, ifPresent, withContext } from '../errors.js';
@@ -7,11 +8,12 @@ import { ImageView } from '../formats/erofs/image-view.js';
 import type { VerityDigest } from '../formats/ids.js';
 import { eachChange, findChanges, type LocalChange } from '../image/changes/compare.js';
 import { type Entry, isDirectory, overlayRoot, shippedEntry } from '../image/changes/entry.js';
-import { placeEntry } from '../image/changes/write.js';
+import { mountInTheWay, placeEntry } from '../image/changes/write.js';
 import { lacksPrivilege, mayMount } from '../mount/unmount.js';
 import { UPDATE_STAMPS } from '../mount/upper.js';
 import type { OperationOptions } from '../operation.js';
 import { listMounts } from '../store/in-use/list.js';
+import { readMountTable } from '../store/in-use/table.js';
 import { withLock } from '../store/lock.js';
 import { withObject } from '../store/objects.js';
 import type { Repository } from '../store/repository.js';
@@ -71,6 +73,7 @@ export function dropChanges(
     }
     if (changes.length === 0)
       throw new CfstoreError('NOT_FOUND', 'it is as the image has it', 'Run "cfstore changes" to see what is not.');
+    refuseMountsInTheWay(writable, changes);
     let replaced: string | undefined;
     for (const { path: changed, entry, base } of changes) {
       if (replaced !== undefined && changed.startsWith(`${replaced}/`)) continue;
@@ -79,6 +82,15 @@ export function dropChanges(
     }
     return report(writable, changes);
   });
+}
+
+function refuseMountsInTheWay({ target }: Writable, changes: LocalChange[]): void {
+  const mounts = readMountTable();
+  for (const { path, entry, base } of changes) {
+    const other = mountInTheWay(mounts, target, target + decodeName(path), isDirectory(entry) && isDirectory(base));
+    if (other)
+      throw new CfstoreError('UNSUPPORTED', `another filesystem is mounted on ${quote(other)}`, 'Unmount it first.');
+  }
 }
 
 function report({ image, target }: Writable, changes: LocalChange[]): LocalChanges {

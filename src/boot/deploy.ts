@@ -3,6 +3,7 @@
  *
  *   the image, /var and /etc ─► old entries go ─► their files go ─► the new files ─► sync ─► the new entry
  */
+
 import { join } from 'node:path';
 import { setImmediate } from 'node:timers/promises';
 import { CfstoreError } from '../errors.js';
@@ -11,6 +12,7 @@ import { formatLoaderEntry } from '../formats/loader/entry.js';
 import { metadataText } from '../formats/ostree/commit.js';
 import { type Conflict, warnOfConflicts } from '../image/changes/carry.js';
 import { ensureImage } from '../mount/prepare.js';
+import { listPreparedImages } from '../store/in-use/boot.js';
 import { resolveImageOrRevision, resolveRevision } from '../store/refs/revisions.js';
 import type { Repository } from '../store/repository.js';
 import { quote, sum } from '../text.js';
@@ -118,11 +120,15 @@ async function carryOut(
   const { state, record } = machine;
   const { commit, image, origin } = target;
   const { deployment, kept, isNew } = plan;
-  if (machine.running) await catchUp(state, machine.running, options);
+  if (machine.running) await catchUp(state, machine.running, options, { isLast: true });
   // The id goes first, so that no folder is ever made that nothing knows of.
   writeRecord(state, record);
   await machine.partition.makeFolder(machine.folder);
-  if (!record.images.includes(image)) record.images.push(image);
+  if (!record.images.includes(image)) {
+    // One that `prepare-boot` made may have an entry where we cannot see it.
+    if (listPreparedImages(state.repository).includes(image)) record.pinned.push(image);
+    record.images.push(image);
+  }
   record.serial = Math.max(record.serial, deployment.serial);
   await machine.settle();
 

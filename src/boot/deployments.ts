@@ -46,6 +46,7 @@ export function readEntries(
   partition: BootPartition,
   { id, loader }: DeployRecord,
   running: { image: VerityDigest | null; commandLine: string[] },
+  startsOf: (name: string) => number,
 ): Entries {
   const entries: Entries = { deployments: [], strays: partition.leftoversIn(ENTRIES), foreign: [] };
   const found: Deployment[] = [];
@@ -75,6 +76,9 @@ export function readEntries(
     if (!deployment.counter) continue;
     if (deployment.counter.left > 0 && count?.entry === deployment.name)
       deployment.counter = { left: Math.max(0, count.limit - count.count), done: count.count };
+    // GRUB counts nothing, so there the starts in the entry's log stand for its tries.
+    const uncounted = deployment.counter.done === 0 ? Math.min(deployment.counter.left, startsOf(deployment.name)) : 0;
+    deployment.counter = { left: deployment.counter.left - uncounted, done: deployment.counter.done + uncounted };
     if (givenUp === deployment.name) deployment.counter.left = 0;
     // The boot loader counts a try before it starts it, so the last try runs with none left.
     deployment.state = deployment.counter.left > 0 || deployment.booted ? 'trying' : 'failed';

@@ -3,7 +3,7 @@
  *
  *   upper/, work/   the overlay's own
  *   fitted          says that upper/ has the mode, owner and xattrs of the image's /etc; 0.2.0 made it plain
- *   carried.json    until the version has booted: where its changes came from, and what each was then
+ *   carried.json    until the version is good: where its changes came from, and what each was then
  */
 import { existsSync, renameSync, rmSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
@@ -28,7 +28,7 @@ import { exchange } from '../native/mover.js';
 import { hasUpper, mountSource, readMountTable } from '../store/in-use/table.js';
 import { withObject } from '../store/objects.js';
 import type { Repository } from '../store/repository.js';
-import { readStateFile } from '../store/state.js';
+import { readStateFile, replaceFile } from '../store/state.js';
 import { BootState } from './state.js';
 
 /** With the old version's stamp in /etc or /var, systemd would not create the new one's users or rebuild its caches. */
@@ -111,8 +111,10 @@ export function readCarried(state: BootState, image: VerityDigest): Carried | nu
   }
 }
 
-export function forgetCarried(state: BootState, image: VerityDigest): void {
-  rmSync(state.pathOf(image, 'etc', CARRIED), { force: true });
+export function writeCarried(state: BootState, image: VerityDigest, carried: Carried | null): void {
+  const path = state.pathOf(image, 'etc', CARRIED);
+  if (carried) replaceFile(path, JSON.stringify(carried));
+  else rmSync(path, { force: true });
 }
 
 export interface EtcOptions {

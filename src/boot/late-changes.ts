@@ -2,6 +2,7 @@
  * Changes to /etc that are made after a deploy. At the shutdown they are carried over like the others. If there was no
  * orderly shutdown, the new version fetches them itself, early in its first boot.
  */
+
 import { existsSync } from 'node:fs';
 import { isDeepStrictEqual } from 'node:util';
 import { type ByteString, decodeName, encodeUtf8, toBuffer } from '../formats/bytes.js';
@@ -9,9 +10,10 @@ import type { VerityDigest } from '../formats/ids.js';
 import { type Conflict, warnOfConflicts } from '../image/changes/carry.js';
 import type { LocalChange } from '../image/changes/compare.js';
 import { type Entry, findEntry, isDirectory } from '../image/changes/entry.js';
-import { placeEntry } from '../image/changes/write.js';
+import { mountInTheWay, placeEntry } from '../image/changes/write.js';
 import { syncFilesystem } from '../native/files.js';
 import { type OperationOptions, warn } from '../operation.js';
+import { readMountTable } from '../store/in-use/table.js';
 import { objectSize } from '../store/objects.js';
 import type { Repository } from '../store/repository.js';
 import { quote } from '../text.js';
@@ -21,11 +23,11 @@ import {
   etcOf,
   findMountedEtc,
   fingerprintsOf,
-  forgetCarried,
   hasBooted,
   prepareEtc,
   readCarried,
   withEtcChanges,
+  writeCarried,
 } from './etc.js';
 import { runningImage } from './machine.js';
 import { readRecord } from './record.js';
@@ -43,7 +45,10 @@ export function syncEtc(repository: Repository, options: OperationOptions = {}):
   return changingBoot(repository, 'cannot carry the changes in /etc over', options, async (state) => {
     const record = readRecord(state);
     const running = runningImage(state, record);
-    const result: EtcSync = { received: running ? await catchUp(state, running, options) : [], refreshed: [] };
+    const result: EtcSync = {
+      received: running ? await catchUp(state, running, options, { isLast: false }) : [],
+      refreshed: [],
+    };
     for (const image of record?.images ?? []) {
       const conflicts = running && (await refreshWaiting(state, image, etcOf(running)));
       if (!conflicts) continue;
@@ -68,25 +73,39 @@ export async function refreshWaiting(
   return conflicts;
 }
 
-/** Brings the running /etc up to date with the one that it was made from, once. Returns the paths that it changed. */
-export async function catchUp(state: BootState, image: VerityDigest, options: OperationOptions): Promise<string[]> {
+/**
+ * Gives the running /etc what has changed in the one that it was made from, since the last look. Until the version is good, someone
+ * may go back and mend a setting there. Returns the paths that it changed.
+ */
+export async function catchUp(
+  state: BootState,
+  image: VerityDigest,
+  options: OperationOptions,
+  { isLast }: { isLast: boolean },
+): Promise<string[]> {
   const carried = readCarried(state, image);
   const mounted = carried && findMountedEtc(image);
   if (!carried || !mounted) return [];
   const { source } = carried;
-  const isReadable = existsSync(state.access(source.directory)) && objectSize(state.repository, source.image) !== null;
-  if (!isReadable)
+  if (!existsSync(state.access(source.directory)) || objectSize(state.repository, source.image) === null) {
     warn(
       options,
       'the version before this one is gone, so any changes to its /etc after the deploy are not carried over',
     );
-  const received = !isReadable
-    ? []
-    : withEtcChanges(state, source, (old) =>
+    writeCarried(state, image, null);
+    return [];
+  }
+  const [changes, received] = withEtcChanges(
+    state,
+    source,
+    (old) =>
+      [
+        fingerprintsOf(old),
         withEtcChanges(state, etcOf(image), (own) => applyLateChanges(carried, old, own, mounted, options)),
-      );
+      ] as const,
+  );
   if (received.length > 0) await syncFilesystem(state.pathOf(image));
-  forgetCarried(state, image);
+  writeCarried(state, image, isLast ? null : { source, changes });
   return received;
 }
 
@@ -120,7 +139,7 @@ function applyLateChanges(
     return true;
   };
 
-  const received: string[] = [];
+  const [mounts, received] = [readMountTable(), [] as string[]];
   for (const path of [...new Set([...Object.keys(before), ...Object.keys(after)])].sort() as ByteString[]) {
     if (after[path] === before[path] || after[path] === here[path]) continue;
     // A change that was taken back gives way to the new image's file.
@@ -133,7 +152,13 @@ function applyLateChanges(
     const isNewType = present && !(path in here) && (!base || isDirectory(base) !== isDirectory(present));
     const clashes = wanted && isNewType && isDirectory(wanted) !== isDirectory(present);
     const shown = `/etc${decodeName(path)}`;
-    if (isChangedHere || clashes || (wanted && !makeWay(parentOf(path)))) {
+    const isCovered = mountInTheWay(
+      mounts,
+      mounted,
+      mounted + decodeName(path),
+      isDirectory(wanted) && isDirectory(present),
+    );
+    if (isChangedHere || clashes || isCovered || (wanted && !makeWay(parentOf(path)))) {
       const source = `/sysroot/${carried.source.directory}`;
       warn(
         options,

@@ -19,7 +19,7 @@ import { isOwnDisk } from './origin.js';
 import { BootPartition, ENTRIES, findPartition } from './partition.js';
 import { type DeployRecord, type Failure, type Loader, newRecord, readRecord, writeRecord } from './record.js';
 import { type BootState, changingBoot } from './state.js';
-import { explainTrial, removeTrialsExcept } from './trials.js';
+import { countStarts, explainTrial, removeTrialsExcept } from './trials.js';
 import { EXTLINUX, foreignLabels, writeExtlinux } from './u-boot.js';
 
 /** An older failure is of a commit that a pull would refuse as a downgrade. */
@@ -57,7 +57,12 @@ export class Machine {
       throw new CfstoreError('NOT_FOUND', 'cannot find the boot partition', 'Mount it, and name it with --boot.');
     this.partition = new BootPartition(directory);
     this.record = record ?? newRecord(loader ?? (this.partition.has(EXTLINUX) ? 'extlinux' : 'bls'));
-    const entries = readEntries(this.partition, this.record, { image: this.running, commandLine: this.commandLine });
+    const entries = readEntries(
+      this.partition,
+      this.record,
+      { image: this.running, commandLine: this.commandLine },
+      (name) => countStarts(state, name),
+    );
     [this.deployments, this.foreignEntries, this.#strays] = [entries.deployments, entries.foreign, entries.strays];
     if (loader && loader !== this.record.loader && this.deployments.length > 0)
       throw new CfstoreError(

@@ -38,7 +38,7 @@ import {
   withDescriptor,
   writeAll,
 } from '../native/files.js';
-import { inspectMountPoint } from '../store/in-use/table.js';
+import { inspectMountPoint, readMountTable } from '../store/in-use/table.js';
 import { accessPath } from '../store/writable.js';
 import { sum } from '../text.js';
 import type { Content } from './content.js';
@@ -51,14 +51,19 @@ const TEMPORARY_PREFIX = '.cfstore-';
 const USUAL_PLACES = ['boot', 'efi', 'boot/efi'];
 
 /**
- * The boot partition under one of these roots: the one that has our files, or else one that a boot loader has been
- * installed to. Undefined if there is none.
+ * The boot partition: the one that has our files, wherever it is mounted, or else one under these roots that a boot loader has
+ * been installed to. Undefined if there is none.
  */
 export function findPartition(roots: string[], id: string | undefined): string | undefined {
   const places = roots.flatMap((root) => USUAL_PLACES.map((place) => join(root, place)));
   const having = (...names: string[]): string | undefined =>
     places.find((place) => names.some((name) => existsSync(join(place, name))));
-  return (id && having(`cfstore/${id}`)) || (having(ENTRIES, 'extlinux') ?? having('loader'));
+  // Only disks are asked, since a network filesystem may hang.
+  const elsewhere = (): string | undefined =>
+    readMountTable().find(
+      ({ source, target }) => source.startsWith('/dev/') && existsSync(join(target, `cfstore/${id}`)),
+    )?.target;
+  return (id && (having(`cfstore/${id}`) ?? elsewhere())) || (having(ENTRIES, 'extlinux') ?? having('loader'));
 }
 
 export class BootPartition {

@@ -64,7 +64,9 @@ export async function findTarget(
   // An entry that waits has the running arguments and any that were given for it. An installer's own are of no use.
   const model = next?.image === image ? next : (machine.waiting ?? (booted?.image === image ? booted : undefined));
   const isRunning = running !== null || ostree !== null || isOwnDisk(state);
-  const base = model?.arguments ?? (isRunning ? carriedArguments(commandLine) : (next ?? deployments[0])?.arguments);
+  const base =
+    model?.arguments ??
+    (isRunning ? carriedArguments(commandLine, booted?.arguments) : (next ?? deployments[0])?.arguments);
   const wanted = { image, arguments: edit(base ?? carriedArguments([])) };
 
   // If the image has booted well with other arguments, it was those that failed.
@@ -184,6 +186,12 @@ function warnOfObstacles(machine: Machine, { entry, image }: Deployment, options
       `the entry for image ${abbreviate(image)} has no root=; give it with --karg, unless the initramfs finds the disk by itself`,
     );
   if (record.loader !== 'bls') return;
+  const higher = foreignEntries.find((file) => file > `${ENTRIES}/${entry.sortKey}`);
+  if (higher && (partition.has('grub2') || partition.has('grub')))
+    warn(
+      options,
+      `GRUB orders entries by their names, and so starts ${quote(higher)} first; choose the new one in its menu`,
+    );
   const settings = partition.read('loader/loader.conf');
   const chosen = settings && parseLoaderFile(settings).get('default')?.at(-1);
   const remedy = `set "default ${entry.sortKey}-*" in loader/loader.conf`;

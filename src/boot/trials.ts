@@ -30,9 +30,18 @@ export function removeTrialsExcept(state: BootState, names: string[]): void {
     if (!names.includes(name)) rmSync(state.access(TRIALS, name), { force: true });
 }
 
+function readTrial(state: BootState, name: string): string[] {
+  return readStateFile(state.access(TRIALS, name))?.toString().split('\n') ?? [];
+}
+
+/** How many boots got as far as setup-root. */
+export function countStarts(state: BootState, name: string): number {
+  return readTrial(state, name).filter((line) => line === 'start').length;
+}
+
 /** Why the entry's boots so far did not end well. */
 export function explainTrial(state: BootState, name: string): string {
-  const lines = readStateFile(state.access(TRIALS, name))?.toString().split('\n') ?? [];
+  const lines = readTrial(state, name);
   const reason = lines.findLast((line) => line.startsWith('failed: '))?.slice('failed: '.length);
   if (reason) return reason;
   return lines.includes('start')

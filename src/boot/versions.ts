@@ -36,7 +36,7 @@ export function bless(repository: Repository, options: BootOptions = {}): Promis
     record.failures = record.failures.filter((failure) => !isSameBoot(failure, booted));
     await machine.settle();
     await machine.writeMenu();
-    await catchUp(state, booted.image, options);
+    await catchUp(state, booted.image, options, { isLast: true });
     return { ...machine.describe(booted.image), image: booted.image, changed };
   });
 }

@@ -29,7 +29,9 @@ function describeFailure(thrown: unknown, context: Context): { status: number; c
     return { status: error.status, code: 'INTERRUPTED', message: error.message + context.resumeHint };
   if (error instanceof CommanderError) {
     // The value of a mistyped option may be a credential.
-    const message = error.message.replace(/^error: /, '').replace(/^(unknown option '[^=\n]*)=.*'/s, "$1'");
+    const message = error.message
+      .replace(/^error: /, '')
+      .replace(/^(unknown option '(?:--[\w-]*(?![\w'-])|-[^-](?!'))).*'/s, "$1'");
     return { status: EXIT_USAGE, code: 'USAGE', message };
   }
   if (error instanceof CfstoreError)

@@ -395,3 +395,29 @@ test('a damaged record is refused with the remedy, which works', async () => {
   const entry = listEntries(machine.partition).find(({ left }) => left);
   expect(await machine.boot('cat version etc/motd', { entry })).toEqual(['2', 'mine']);
 });
+
+test('arguments whose order matters stay as they are, and those that the firmware adds do not pile up', async () => {
+  const machine = await runningMachine();
+  const pages = 'hugepagesz=1G hugepages=4 hugepagesz=2M hugepages=4';
+  await machine.boot(`${DEPLOY} --karg '${pages.replace('=4', '=2')}'; ${DEPLOY} --karg '${pages}'`);
+  for (const _ of [2, 3]) {
+    await machine.release();
+    await machine.boot(DEPLOY, { options: `board=1 ${listEntries(machine.partition)[0].options}` });
+  }
+  expect(listEntries(machine.partition)[0].options).toMatch(`board=1 panic=10 root=/dev/vda2 ${pages} composefs`);
+  expect(listEntries(machine.partition)[0].options).not.toMatch(/board.*board/);
+});
+
+test('a boot partition is found again wherever it is mounted', async (context) => {
+  needs(context, 'mkfs.ext4');
+  const machine = await runningMachine(undefined, { partition: smallDisk(16).path });
+  expect(await machine.boot('cfstore boot bless | grep -c "is good"')).toEqual(['1']);
+});
+
+test("Yocto's /tmp and homes, which lie in /sysroot, can be written", async () => {
+  const kernel = { 'usr/lib/modules/6.6/vmlinuz': KERNEL, 'usr/lib/modules/6.6/initramfs.img': INITRAMFS };
+  const machine = await deployTree(kernel, (tree) => symlinkSync('sysroot/tmp', `${tree}/tmp`));
+  mkdirSync(`${machine.sysroot}/home`);
+  await machine.boot('touch tmp/file sysroot/home/file; ! touch sysroot/file');
+  expect(readdirSync(`${machine.sysroot}/home`)).toEqual(['file']);
+});

@@ -2,7 +2,7 @@
 import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { beforeEach, expect, test } from 'vitest';
-import { gc, pin, releaseBoot, rollback, status, unpin } from '../../src/index.js';
+import { gc, pin, prepareBoot, releaseBoot, rollback, status, unpin } from '../../src/index.js';
 import { needs } from '../support/needs.js';
 import { writeTree } from '../support/ostree.js';
 import { cfstore } from '../support/run.js';
@@ -190,3 +190,24 @@ test.for(['in bootcount.env', 'elsewhere'])(
     expect(await machine.deploy()).toMatchObject({ changed: false, released: [{ version: '2' }] });
   },
 );
+
+test('under a boot loader that does not count, a version that has started three times has failed', async () => {
+  const machine = await runningMachine();
+  await machine.release();
+  await machine.deploy();
+  const [{ options }, first] = listEntries(machine.partition);
+  for (const _ of [1, 2, 3]) await machine.boot('', { options });
+  expect(await machine.boot('cfstore boot pending --boot $BOOT || true', { entry: first })).toEqual([
+    'no new version waits',
+  ]);
+  expect(await machine.versions()).toEqual(['2 failed', '1 good']);
+});
+
+test('a version that was prepared by hand is pinned when it is deployed', async () => {
+  const machine = await newMachine();
+  await machine.release({ ...ostreeSystem(), etc: {}, var: {} });
+  await prepareBoot(machine.repository, 'os');
+  await machine.deploy();
+  for (const seed of [2, 3]) await update(machine, seed);
+  expect(await machine.versions()).toEqual(['3 good', '2 good', '1 trying']);
+});

@@ -80,3 +80,23 @@ test('`changes` lists what differs, and a change that is dropped follows the ima
   ]);
   expect(await machine.boot('cd etc; cat a b c tree/*')).toEqual(['new', 'new', 'old', 'new', 'new']);
 });
+
+test('a setting that is mended in the older version reaches the next try of the new one', async () => {
+  const machine = await runningMachine();
+  await machine.release();
+  await machine.boot(DEPLOY);
+  await machine.boot('cfstore -q boot sync-etc');
+  await machine.boot('echo mended >etc/motd', { entry: listEntries(machine.partition)[1] });
+  expect(await machine.boot('cfstore -q boot sync-etc; cat version etc/motd')).toEqual(['2', 'mended']);
+});
+
+test('neither a drop nor a late change touches a filesystem that is mounted inside, and an empty path drops nothing', async () => {
+  const machine = await runningMachine();
+  await machine.release();
+  const volume = 'mount -t tmpfs volume etc/data; echo kept >etc/data/file';
+  const lines = await machine.boot(`mkdir etc/data; echo mine >etc/motd; ${DEPLOY}; ${volume}
+    for path in etc/data etc; do cfstore changes --drop $path 2>&1 | grep -c 'another filesystem is mounted'; done
+    (cd etc; cfstore changes --drop '' 2>&1 | grep -c 'must not be empty'); cat etc/motd etc/data/file; umount etc/data; rmdir etc/data`);
+  expect(lines).toEqual(['1', '1', '1', 'mine', 'kept']);
+  expect(await machine.boot(`${volume}; cfstore -q boot sync-etc; cat etc/data/file`)).toEqual(['kept']);
+});

@@ -118,7 +118,7 @@ test('fsck names the damaged path, with status 1', async () => {
   rot(objectFile(repository, computeVerityDigest(files.f1)));
   expect(await cfstore(repository, 'fsck')).toMatchObject({
     status: 1,
-    stdout: expect.stringMatching(/affects os\/base: \/f1\n.*1 problem; run "cfstore fsck --repair"\n$/),
+    stdout: expect.stringMatching(/affects os\/base: \/f1\n.*1 problem; run "cfstore --repo \S+ fsck --repair"\n$/),
   });
 });
 

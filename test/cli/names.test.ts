@@ -86,3 +86,10 @@ test.for([Infinity, 40])('a row with an enormous cell leaves the others as they 
   expect([lines[0], lines.at(-1)]).toEqual(table([first, last], [], columns));
   expect(lines.join('').replace(/[^v]/g, '')).toHaveLength(500);
 });
+
+test.for(['\u200c', '\u200d', '\u034f', '\ufe0f', '\u3164', '\u{e0041}', '\u00a0'])(
+  'what cannot be seen is shown as an escape (%#)',
+  (character) => {
+    expect(showName(`x${character}y`)).toMatch(/^x(\\u\w{4})+y$/);
+  },
+);

@@ -313,6 +313,21 @@ test('nor is one that was typed in the wrong place, with a stack trace or as JSO
   expectNoSecret(inspect(await library.applyDelta(repository, BASE64).catch((error) => error), { depth: 9 }));
 });
 
+test.for([
+  'mount http://u:SECRET@host/ /a',
+  'http://u:SECRET@host/',
+  'pull -HAuthorization:SECRET a b',
+  'pull --header_Authorization:_SECRET a b',
+])('nor is a password or a header: %s', async (line) => {
+  const { stdout, stderr } = await cfstore(
+    await newRepository(),
+    '--json',
+    ...line.split(' ').map((word) => word.replaceAll('_', ' ')),
+  );
+  expect(stderr).toMatch(/^cfstore: /);
+  expect(stdout + stderr).not.toContain('SECRET');
+});
+
 test('a time in milliseconds is refused, and any other that is yet to come gets a warning', async () => {
   const [repository, tree, site] = [await newRepository(), writeTree({ a: 'a' }), scratch()];
   const { options, warnings } = listening({ ref: 'os' });

@@ -14,6 +14,7 @@ export function changesCommand(program: Command, context: Context): void {
     .option('--drop', 'make the path, and all below it, as the image has it')
     .addHelpText('after', examples('changes', 'changes --drop /etc/ssh/sshd_config'))
     .action(async (path: string | undefined, { drop }: { drop?: boolean }) => {
+      if (path === '') throw new CfstoreError('USAGE', '<path> must not be empty');
       const { dropChanges, listChanges } = await import('../../boot/changes.js');
       if (!drop) {
         const result = await listChanges(await context.openRepository(), path, context.operation);

@@ -1,4 +1,5 @@
 /* Writes entries: into an upper directory that nothing has mounted, or through a mounted overlay. */
+
 import { randomUUID } from 'node:crypto';
 import {
   chmodSync,
@@ -25,6 +26,7 @@ import { escapeXattr } from '../../formats/erofs/overlay.js';
 import { PERMISSION_BITS, S_IFCHR } from '../../formats/inode.js';
 import { closing, makeNode, readXattrs, syncPath, writeAll } from '../../native/files.js';
 import { removeXattr, setXattr } from '../../native/xattrs.js';
+import type { MountEntry } from '../../store/in-use/table.js';
 import { ObjectFile } from '../../store/objects.js';
 import { childrenOf, type Entry, isDirectory, KERNEL_XATTRS, locationBelow, PROTECTION } from './entry.js';
 
@@ -112,6 +114,20 @@ function setAttributes(location: Buffer, entry: Entry, destination: Destination)
   }
   if (entry.target === null) chmodSync(location, entry.mode & PERMISSION_BITS);
   if (local) lutimesSync(location, local.status.atimeMs / 1000, local.status.mtimeMs / 1000);
+}
+
+/** Another filesystem, mounted inside the overlay at `root`, that `placeEntry` would write to or empty. */
+export function mountInTheWay(
+  mounts: MountEntry[],
+  root: string,
+  path: string,
+  keepsContent: boolean,
+): string | undefined {
+  const isWithin = (inner: string, outer: string): boolean => `${inner}/`.startsWith(`${outer}/`);
+  return mounts.find(
+    ({ target }) =>
+      target.startsWith(`${root}/`) && (isWithin(path, target) || (!keepsContent && isWithin(target, path))),
+  )?.target;
 }
 
 /**

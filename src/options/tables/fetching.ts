@@ -64,7 +64,7 @@ export const FETCHING = {
     remote: { kind: 'name', value: 'name', help: 'check it with the keys of this remote (default: the one that --as was pulled from)' },
   } },
   repair: { includes: ['fsck', 'session', 'inspect'], rows: {
-    from: { kind: 'name', value: 'source', help: 'with --repair, fetch from here in place of where each commit came from' },
+    from: { kind: 'name', emptyIsAbsent: true, value: 'source', help: 'with --repair, fetch from here in place of where each commit came from' },
   } },
   addRemote: { includes: ['operation', 'remote'], includesUnlisted: ['network'], rows: {
     force: { kind: 'flag', conflicts: ['ifNotExists'], help: 'replace a remote of that name' },

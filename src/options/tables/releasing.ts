@@ -25,7 +25,7 @@ export const RELEASING = {
   signing: { heading: 'Signing:', rows: {
     /** `gpg` itself signs, so agents and smart cards work. */
     gpgSign: { kind: 'name', many: true, value: 'key', help: 'sign with this GPG key' },
-    gpgHomedir: { kind: 'path', value: 'dir', help: 'where gpg keeps it' },
+    gpgHomedir: { kind: 'path', emptyIsAbsent: true, value: 'dir', help: 'where gpg keeps it' },
     /** What `gpg --export-secret-keys` writes. These need no `gpg`. */
     gpgSecretKey: { kind: 'key', many: true, value: 'source', help: 'sign with this exported GPG key: a file, - or env:NAME' },
     ed25519Sign: { kind: 'key', many: true, value: 'source', help: 'sign with this ed25519 secret key: a file, - or env:NAME' },
