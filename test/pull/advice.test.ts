@@ -126,7 +126,7 @@ test('a suggested command has a placeholder for each secret', async () => {
     (error) => error,
   );
   expect(message).toContain(
-    `remote refs '${url.replace('//', '//…@')}/?…' --ed25519-key KEY --proxy '…@127.0.0.1:80' --header 'X-Token: …'"`,
+    `remote refs '${url.replace('//', '//…@')}/?…' --ed25519-key KEY --header 'X-Token: …' --proxy '…@127.0.0.1:80'"`,
   );
 });
 

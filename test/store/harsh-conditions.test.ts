@@ -7,7 +7,7 @@ import { ObjectMap } from '../../src/formats/repository/object-map.js';
 import * as library from '../../src/index.js';
 import { withDescriptor } from '../../src/native/files.js';
 import { commitStreamDigest, readCommitStream, writeCommitStream } from '../../src/store/commits.js';
-import { objectChunks } from '../../src/store/objects.js';
+import { ObjectFile } from '../../src/store/objects.js';
 import { transact } from '../../src/store/write/transaction.js';
 import { tarball, tarEntry } from '../publish/tar-writer.js';
 import { Forge, someFiles } from '../support/forge.js';
@@ -174,8 +174,16 @@ test('status shows a pull that was interrupted, and not one that runs', async ()
   expect((await cfstore(repository, 'status')).stdout).toMatch(/Interrupted pulls:\nos +[\d.]+ k?B +20\d\d-/);
 });
 
-test('a block that the kernel will not hand out is damage to its object', () => {
+test('a block that the kernel will not hand out is damage to its object', async () => {
+  const repository = await newRepository();
+  const digest = await transact(repository, (transaction) => transaction.addObject(Buffer.from('content')));
+  const file = new ObjectFile(repository, digest);
+  file.close();
+  const damage = expect.objectContaining({ code: 'DAMAGED', problem: `object ${digest.slice(0, 12)}… is unreadable` });
   // Nothing is mapped at address 0, so reading there is EIO.
-  const read = () => withDescriptor('/proc/self/mem', 'r', (fd) => [...objectChunks(fd, 'ab'.repeat(32))]);
-  expect(read).toThrow(expect.objectContaining({ code: 'DAMAGED', problem: 'object abababababab… is unreadable' }));
+  withDescriptor('/proc/self/mem', 'r', (fd) => {
+    file.fd = fd;
+    expect(() => [...file.chunks()]).toThrow(damage);
+    expect(() => file.readInto(Buffer.alloc(9), 7)).toThrow(damage);
+  });
 });
