@@ -58,6 +58,8 @@ export class Archive {
   readonly written: { files: number; bytes: number } = { files: 0, bytes: 0 };
   /** The storage's version of each file that this run has written. */
   readonly versions: Map<string, string | null> = new Map();
+  /** By path, the notes of versions that this run goes by, and may write only once its refs have moved. */
+  readonly comingVersions: Map<string, string> = new Map();
   readonly #storage: Storage;
   readonly #staging: string;
   readonly #options: ArchiveOptions;

@@ -1,11 +1,12 @@
 /* Which commits a publish covers with bags, and whose bags it reads for that. */
-import { bagListPath } from '../formats/bags.js';
+import { bagListPath, bagPath, parseBagList } from '../formats/bags.js';
 import type { Checksum } from '../formats/ids.js';
 import type { OperationOptions } from '../operation.js';
 import type { Archive } from './archive.js';
 import type { Refs } from './archive-refs.js';
 import { BagPacker } from './bags.js';
 import type { Pruning } from './prune.js';
+import { damageOf } from './storage/storage.js';
 import type { StoredTrees } from './stored-trees.js';
 import { BAGGED, type Heads } from './summary/heads.js';
 import { versionsOf } from './versions.js';
@@ -62,7 +63,7 @@ export async function makeBags(archive: Archive, bagging: Bagging, options: Oper
   for (const commit of commits) {
     options.signal?.throwIfAborted();
     const visit = visits.get(commit);
-    const isDue = pruning || visit || (coversEarlier && !(await archive.exists(bagListPath(commit))));
+    const isDue = pruning || visit || (coversEarlier && !(await hasWholeList(archive, commit)));
     if (!isDue || !(await objects.hasCommit(commit))) continue;
     trees.lend(visit?.release);
     for (const bag of await packer.cover(commit, { newObjects: visit?.newObjects ?? 0, neighbours })) inUse.add(bag);
@@ -71,6 +72,27 @@ export async function makeBags(archive: Archive, bagging: Bagging, options: Oper
   }
   await archive.flush();
   return { made: packer.made, covered, inUse };
+}
+
+/** Whether `makeBags` would find nothing lost. It reads no tree and no bag. */
+export async function isBagged(archive: Archive, { name, commit, release }: Visit, keep: number): Promise<boolean> {
+  for (const version of await versionsOf(archive, name, commit, archive.directory || !release ? keep : 0))
+    if (!(await hasWholeList(archive, version))) return false;
+  return true;
+}
+
+/** Whether a commit has a list, and each bag in that is there. */
+async function hasWholeList(archive: Archive, commit: Checksum): Promise<boolean> {
+  try {
+    const list = await archive.read(bagListPath(commit));
+    for (const { id, size } of list ? parseBagList(list) : [])
+      if ((await archive.size(bagPath(id))) !== size) return false;
+    return list !== undefined;
+  } catch (error) {
+    // The packer warns of it as it makes another.
+    damageOf(error);
+    return false;
+  }
 }
 
 /** A promoted commit has the tree of its source, and so the same list. Returns whether the source has one. */

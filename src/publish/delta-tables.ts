@@ -16,12 +16,12 @@ export interface DeltaTables {
   routeIndexes: Map<Checksum, Checksum>;
 }
 
-/** Stages what has changed. `knownRoutes` are taken to be there; with null, nothing is, and every index is checked. */
+/** Stages what has changed. `knownRoutes`, by head, are taken to be there; with null, every index is checked. */
 export async function indexDeltas(
   archive: Archive,
   set: DeltaSet,
   heads: Iterable<Checksum>,
-  knownRoutes: ReadonlySet<Checksum> | null,
+  knownRoutes: ReadonlyMap<Checksum, Checksum> | null,
 ): Promise<DeltaTables> {
   const deltas = set.all;
   const arriving = new Map<Checksum, RouteEntry[]>();
@@ -45,13 +45,20 @@ export async function indexDeltas(
   const unknown: Buffer[] = [];
   for (const head of new Set(heads)) {
     if (!arriving.has(head)) continue;
-    const chains = [...cheapestChains(onTheWayTo(head, arriving), head)].slice(0, MAX_STARTS);
+    const way = onTheWayTo(head, arriving);
+    const chains = [...cheapestChains(way, head)].slice(0, MAX_STARTS);
+    for (const [start] of chains) pairs.push([start, head]);
+    // A start counts too, since it may have lost the deltas that led to it.
+    const isChanged = [head, ...way.map(({ from }) => from)].some((id) => id && set.changedTargets.has(id));
+    const known = isChanged ? undefined : knownRoutes?.get(head);
+    if (known) {
+      routeIndexes.set(head, known);
+      continue;
+    }
     // The first delta of each start's cheapest chain: together they hold every such chain.
     const index = encodeRouteIndex(chains.map(([, chain]) => chain[0] as RouteEntry));
-    const hash = checksumOf(index);
-    if (!knownRoutes?.has(hash)) unknown.push(index);
-    routeIndexes.set(head, hash);
-    for (const [start] of chains) pairs.push([start, head]);
+    unknown.push(index);
+    routeIndexes.set(head, checksumOf(index));
   }
   await archive.inParallel(unknown, (index) => archive.stage(routeIndexPath(checksumOf(index)), index));
   return { deltas, filter: encodeDeltaFilter(pairs), routeIndexes };

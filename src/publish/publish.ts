@@ -1,5 +1,6 @@
 /* `publish` and `promote`: their options, and taking a turn at the destination. */
 
+import { setMaxListeners } from 'node:events';
 import { CfstoreError, withContext } from '../errors.js';
 import type { DeltaName } from '../formats/delta/names.js';
 import type { Checksum } from '../formats/ids.js';
@@ -62,9 +63,9 @@ export async function publish(
   const aliases = checkOptions(options);
   const readsStore = names.length > 0 || options.all || options.withdrawMissing;
   if (readsStore && !repository) throw new CfstoreError('USAGE', 'there is no repository to publish from');
-  return withDestination(destination, options, (storage, signers) => {
+  return withDestination(destination, options, (storage, signers, signal) => {
     const job: Job = { repository, releases: new Map(), promotion: null, aliases, onlyThese: null, signers };
-    if (!repository || !readsStore) return run(storage, job, options);
+    if (!repository || !readsStore) return run(storage, job, { ...options, signal });
     if (storage.directory === repository.path)
       throw new CfstoreError('USAGE', 'the destination is the repository itself');
     return withLock(repository, 'shared', options, () => {
@@ -73,7 +74,7 @@ export async function publish(
       if (both) throw new CfstoreError('USAGE', `${quote(both)} cannot be both published and made an alias`);
       for (const alias of aliases.keys()) releases.delete(alias);
       const onlyThese = options.withdrawMissing ? storedRefs(repository).map(bareRef) : null;
-      return run(storage, { ...job, releases, onlyThese }, options);
+      return run(storage, { ...job, releases, onlyThese }, { ...options, signal });
     });
   });
 }
@@ -99,12 +100,12 @@ export async function promote(
   const { gpgKey, ed25519Key, spkiKey, revokedKey } = options;
   const trust = withOptions(new Map([['gpg-verify', 'false']]), { gpgKey, ed25519Key, spkiKey, revokedKey });
   const verifier = enginesOf(options).length > 0 ? Verifier.for(trust, 'commit', options) : new Verifier([]);
-  return withDestination(destination, options, (storage, signers) => {
+  return withDestination(destination, options, (storage, signers, signal) => {
     const promotion = { from, to, bindRef, verifier };
     return run(
       storage,
       { repository: null, releases: new Map(), promotion, aliases: new Map(), onlyThese: null, signers },
-      { ...options, deltas },
+      { ...options, deltas, signal },
     );
   });
 }
@@ -122,14 +123,22 @@ function checkOptions(options: PublishOptions): Job['aliases'] {
 async function withDestination(
   destination: string,
   options: DestinationOptions,
-  work: (storage: Storage, signers: Signers) => Promise<PublishResult>,
+  work: (storage: Storage, signers: Signers, signal: AbortSignal) => Promise<PublishResult>,
 ): Promise<PublishResult> {
   parseStrategies(options.deltas);
   const signers = await Signers.open(options);
-  const storage = await openStorage(destination, options);
+  // Every request in flight listens for an abort, and Node warns of more than ten listeners on the caller's signal.
+  const controller = new AbortController();
+  const { signal } = controller;
+  setMaxListeners(0, signal);
+  const forwardAbort = (): void => controller.abort(options.signal?.reason);
+  const storage = await openStorage(destination, { ...options, signal });
   try {
-    return await work(storage, signers);
+    options.signal?.throwIfAborted();
+    options.signal?.addEventListener('abort', forwardAbort);
+    return await work(storage, signers, signal);
   } finally {
+    options.signal?.removeEventListener('abort', forwardAbort);
     storage.close();
   }
 }

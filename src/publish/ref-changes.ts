@@ -4,7 +4,7 @@ import type { Checksum } from '../formats/ids.js';
 import { METADATA_REF } from '../formats/ostree/names.js';
 import { unknownRef } from '../remote/sources/source.js';
 import { formatCount, quote } from '../text.js';
-import { type Aliases, aliasChain, noteAliases } from './aliases.js';
+import { type Aliases, aliasChain, noteAliases, noteChangingAliases } from './aliases.js';
 import type { Archive } from './archive.js';
 import { checkRoomFor, damagedRef, HEADS, type RefFiles, type Refs } from './archive-refs.js';
 import type { Release } from './selection.js';
@@ -27,6 +27,7 @@ export interface RefRequest {
 export interface RefChanges {
   before: Refs;
   after: Refs;
+  aliasesBefore: Aliases;
   /** As they will be. */
   aliases: Aliases;
   withdrawn: { name: string; commit: Checksum | null; hasFile: boolean }[];
@@ -85,7 +86,7 @@ export async function planRefChanges(
     commit: heads.get(name)?.commit ?? null,
     hasFile: heads.has(name),
   }));
-  return { before, after, aliases, withdrawn, moved };
+  return { before, after, aliasesBefore: present.aliases, aliases, withdrawn, moved };
 }
 
 /** The listed refs that have no file, as when a job has fetched only a part of the repository. */
@@ -145,21 +146,33 @@ function checkNoClash(moved: ReadonlySet<string>, after: Refs): void {
   }
 }
 
-/** Removals come first, since a new ref may need their place, and a target comes before the aliases that follow it. */
-export async function stageRefChanges(archive: Archive, changes: RefChanges): Promise<void> {
-  const { before, after, aliases, withdrawn, moved } = changes;
-  if (withdrawn.length > 0) archive.put(WITHDRAWAL_NOTE, withdrawn.map(({ name }) => `${name}\n`).join(''));
-  await noteAliases(archive, aliases, before, after);
-  archive.endStep();
-  for (const { name, hasFile } of withdrawn) if (hasFile) archive.remove(HEADS + name);
-  const depthOf = (ref: string): number => aliasChain(aliases, ref).length;
-  let depth = -1;
-  for (const ref of [...moved].sort((a, b) => depthOf(a) - depthOf(b))) {
-    if (depthOf(ref) !== depth) archive.endStep();
-    depth = depthOf(ref);
-    archive.put(HEADS + ref, `${after.get(ref)}\n`, aliases.has(ref) ? HEADS + aliases.get(ref) : undefined);
+/** A step for each depth of alias, with the ordinary refs first. */
+function byDepth(refs: Iterable<string>, aliases: Aliases): string[][] {
+  const steps: string[][] = [];
+  for (const ref of refs) {
+    const depth = aliasChain(aliases, ref).length;
+    if (!steps[depth]?.push(ref)) steps[depth] = [ref];
   }
+  return steps.filter(Boolean);
+}
+
+/** Removals come first, since a new ref may need their place. A target comes before its aliases, and goes after them. */
+export async function stageRefChanges(archive: Archive, changes: RefChanges): Promise<void> {
+  const { after, aliasesBefore, aliases, withdrawn, moved } = changes;
+  if (withdrawn.length > 0) archive.put(WITHDRAWAL_NOTE, withdrawn.map(({ name }) => `${name}\n`).join(''));
+  await noteChangingAliases(archive, changes);
   archive.endStep();
+  const removed = withdrawn.flatMap(({ name, hasFile }) => (hasFile ? name : []));
+  for (const step of byDepth(removed, aliasesBefore).reverse()) {
+    for (const ref of step) archive.remove(HEADS + ref);
+    archive.endStep();
+  }
+  for (const step of byDepth(moved, aliases)) {
+    for (const ref of step)
+      archive.put(HEADS + ref, `${after.get(ref)}\n`, aliases.has(ref) ? HEADS + aliases.get(ref) : undefined);
+    archive.endStep();
+  }
+  await noteAliases(archive, changes);
 }
 
 /** For when the summary is in place. */

@@ -71,6 +71,13 @@ export class Signers {
     return [...new Set(signatures.map(idOf))];
   }
 
+  /** Whether all of these keys have signed `data`. */
+  async haveSigned(data: Buffer, metadata: Dictionary): Promise<boolean> {
+    const ours = await this.ids();
+    const theirs = (await Promise.all(ENGINES.map((engine) => this.identify(engine, data, metadata)))).flat();
+    return ours.every((id) => theirs.includes(id));
+  }
+
   /** Whether all of these keys have signed `data`, and no others. */
   async areSignersOf(data: Buffer, metadata: Dictionary): Promise<boolean> {
     const theirs = (await Promise.all(ENGINES.map((engine) => this.identify(engine, data, metadata)))).flat();

@@ -15,7 +15,7 @@ import { type MetadataOptions, noteMetadata } from './summary/metadata.js';
 import { SUMMARY_FILE, stageSignedFile } from './summary/signed-file.js';
 import { makeSummaries, type NextSummaries, type SummaryContent } from './summary/summary.js';
 import { type Survey, writeCatalog } from './survey.js';
-import { versionsNote } from './versions.js';
+import { stageVersions, versionsNote } from './versions.js';
 
 /** Each may be tried on every signature that a check meets. */
 const MAX_KNOWN_KEYS = 32;
@@ -42,12 +42,13 @@ export async function switchOver(
   const { summary, index } = summaries;
   retireHeads(grace, survey, content.refs, content.foreignRefs);
   await retireSummaryFiles(archive, step, summary.changed);
-  await noteMetadata(archive, options);
   await stageRefChanges(archive, changes);
+  await noteMetadata(archive, options);
   if (index) await stageSignedFile(archive, index, survey.index?.bytes);
   await stageSignedFile(archive, summary, survey.summary?.bytes);
   archive.endStep();
   await endWithdrawals(archive, changes);
+  await stageVersions(archive);
   for (const { name } of changes.withdrawn) archive.remove(versionsNote(name));
   step.begin();
   await archive.flush();

@@ -14,7 +14,7 @@ import { quote } from '../text.js';
 import { type Aliases, readAliases } from './aliases.js';
 import type { Archive } from './archive.js';
 import { type RefFiles, type Refs, readRefFiles } from './archive-refs.js';
-import { makeBags } from './bagging.js';
+import { isBagged, makeBags } from './bagging.js';
 import { DeltaSet } from './delta-set.js';
 import { indexDeltas } from './delta-tables.js';
 import { addDelta, type MadeDelta, parseStrategies, reuseDeltas, type Strategy, wantedDeltas } from './deltas.js';
@@ -34,7 +34,7 @@ import { stageMetadataCommit } from './summary/metadata-commit.js';
 import { type Survey, surveyArchive } from './survey.js';
 import { retireHeads, switchOver } from './switch-over.js';
 import { versionsOf } from './versions.js';
-import { type Visit, writeCommits } from './write-commits.js';
+import { isSigned, type Visit, writeCommits } from './write-commits.js';
 
 export interface Job {
   repository: Repository | null;
@@ -101,35 +101,37 @@ export class Update {
     const { survey, heads, request, changes, settings } = this.#plan;
     const { signers } = this.#job;
     // The catalog is no guide to what another program has done, and a prune takes nothing on trust.
-    const checksAll = !survey.isCurrent || options.prune === true;
-    await deltas.survey({ byListing: checksAll || archive.followsFailure || isBare(request, options) });
+    const isInDoubt = !survey.isCurrent || options.prune === true;
+    const mends = isBare(request, options) || options.all === true;
+    // Checking every delta of a bucket takes several requests for each, which a mirror would pay at every run.
+    const checksAll = isInDoubt || (mends && (archive.directory !== null || !options.all));
+    await deltas.survey({ byListing: checksAll || archive.followsFailure || mends });
+    const keep = options.keep ?? Math.max(1, this.#strategy.latest);
     const concerned = await this.#concernedRefs();
-    const visits = await this.#unfinished(concerned);
+    if (mends && !options.prune) await this.#forgetWhatIsLost(concerned, keep);
+    const toSign = await this.#unfinished(concerned);
+    const visits = toSign.filter((visit) => this.#isAskedFor(visit));
     await this.#warnOfStaleRefs();
 
-    await writeCommits(archive, visits, this.#trees, signers, options);
+    await writeCommits(archive, toSign, this.#trees, signers, options);
     const reusedDeltas = await this.#reuseDeltas(visits);
     const made = await this.#makeDeltas(visits);
-    const keep = options.keep ?? Math.max(1, this.#strategy.latest);
     const pruning = options.prune ? await this.#findLive(keep) : null;
     const bagging = { visits, keep, pruning, heads, others: changes.after, trees: this.#trees };
     const bags = options.bags === false ? null : await makeBags(archive, bagging, options);
-    await this.#noteFinished(visits, bags?.covered);
+    await this.#noteFinished(toSign, bags?.covered);
 
     const { files, after } = await this.#lookAgain();
     if (pruning) {
       await pruning.live.add(await this.#versionsOfOthers(files, after, keep));
       for (const delta of deltas.all) if (!pruning.live.ids.hasHex(delta.to)) deltas.drop(delta);
     }
-    const signed = new Set(visits.map(({ commit }) => commit));
+    const signed = new Set(toSign.map(({ commit }) => commit));
     await deltas.updateSignatures((commit) => checksAll || signed.has(commit));
+    // Naming a head again brings back its indexes too.
+    for (const { commit, previous } of visits) if (commit === previous) deltas.changedTargets.add(commit);
     archive.endStep();
-    const tables = await indexDeltas(
-      archive,
-      deltas,
-      after.values(),
-      checksAll ? null : new Set(survey.catalog.routes.values()),
-    );
+    const tables = await indexDeltas(archive, deltas, after.values(), checksAll ? null : survey.catalog.routes);
     options.signal?.throwIfAborted();
     const content = { refs: after, foreignRefs: files.foreign, heads, tables, settings };
     const begin = (): void => {
@@ -186,12 +188,36 @@ export class Update {
     });
   }
 
+  /** False for a ref that only stands by, as in a withdrawal or a change of metadata. It gets no deltas or bags. */
+  #isAskedFor({ name, commit, previous, release }: Visit): boolean {
+    const [{ request }, options] = [this.#plan, this.#options];
+    const isNamed = release !== undefined || request.aliases.has(name);
+    return isNamed || commit !== previous || options.prune === true || isBare(request, options);
+  }
+
+  /** The catalog says what was done, and not that it is still there. */
+  async #forgetWhatIsLost(concerned: Visit[], keep: number): Promise<void> {
+    const [archive, { signers }, hasBags] = [this.#archive, this.#job, this.#options.bags !== false];
+    if (hasBags && !archive.directory) archive.remember(await archive.list('bags'));
+    // A GPG key signs once to show its id, and must not be asked by all heads at once.
+    await signers.ids();
+    await archive.inParallel(concerned, async (visit) => {
+      const facts = this.#plan.heads.factsOf(visit.commit);
+      if (!facts?.done.length || visit.release?.isNamed) return;
+      if (!(await isSigned(archive, visit, signers))) facts.done = facts.done.filter((task) => task === BAGGED);
+      if (hasBags && !(await isBagged(archive, visit, keep))) facts.done = facts.done.filter((task) => task !== BAGGED);
+    });
+  }
+
   /** What this run does for a head, in the words that the catalog keeps it in. */
-  async #tasksFor({ release }: Visit): Promise<string[]> {
+  async #tasksFor(visit: Visit): Promise<string[]> {
+    const { release } = visit;
     const { latest, scratch } = this.#strategy;
     const brief = (bytes: Buffer): string => checksumOf(bytes).slice(0, 12);
+    const keys = (await this.#job.signers.ids()).map((id) => `key:${brief(Buffer.from(id))}`);
+    if (!this.#isAskedFor(visit)) return keys;
     return [
-      ...(await this.#job.signers.ids()).map((id) => `key:${brief(Buffer.from(id))}`),
+      ...keys,
       ...(release?.commitMeta ? [`upstream:${brief(release.commitMeta)}`] : []),
       ...(latest > 0 ? [`deltas:${latest}`] : []),
       ...(scratch ? ['scratch'] : []),
@@ -201,13 +227,16 @@ export class Update {
 
   /** Leaves out the refs that were not named one by one, and for which an earlier run has done all that this one would. */
   async #unfinished(concerned: Visit[]): Promise<Visit[]> {
-    const { heads } = this.#plan;
+    const { heads, request } = this.#plan;
+    // With no names the keys sign every head of a folder. In a bucket that would cost requests for each.
+    const signsAll = this.#archive.directory !== null && request.aliases.size === 0;
     for (const commit of this.#deltas.changedTargets) {
       const facts = heads.factsOf(commit);
       if (facts) facts.done = facts.done.filter((task) => task === BAGGED);
     }
     const visits: Visit[] = [];
     for (const visit of concerned) {
+      if (!signsAll && !this.#isAskedFor(visit)) continue;
       const done = heads.factsOf(visit.commit)?.done;
       const isDue = !done || visit.release?.isNamed || visit.commit !== visit.previous || this.#options.prune;
       if (isDue || (await this.#tasksFor(visit)).some((task) => !done.includes(task))) visits.push(visit);
@@ -352,8 +381,7 @@ function namedRefs({ releases, promotion, aliases, onlyThese }: Job, options: Pu
 }
 
 /** A publish that is asked for nothing in particular looks for what needs mending. */
-function isBare({ releases, aliases, withdraw }: RefRequest, options: PublishOptions): boolean {
-  return (
-    releases.size + aliases.size + withdraw.length === 0 && !changesMetadata(options) && !options.extraDeltas?.length
-  );
+function isBare({ releases, aliases, withdraw, onlyThese }: RefRequest, options: PublishOptions): boolean {
+  const namesNothing = releases.size + aliases.size + withdraw.length === 0 && !onlyThese;
+  return namesNothing && !changesMetadata(options) && !options.extraDeltas?.length;
 }

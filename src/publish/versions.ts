@@ -14,17 +14,28 @@ export function versionsNote(ref: string): string {
 
 /** Newest first. */
 export async function notedVersions(archive: Archive, ref: string): Promise<Checksum[]> {
-  return ((await archive.read(versionsNote(ref)))?.toString().split('\n') ?? []).filter(isChecksum);
+  const path = versionsNote(ref);
+  const text = archive.comingVersions.get(path) ?? (await archive.read(path))?.toString() ?? '';
+  return text.split('\n').filter(isChecksum);
 }
 
+/** The new head's note waits for `stageVersions`, since the commit of a job that dies before then is no version. */
 export async function noteVersion(
   archive: Archive,
   ref: string,
   head: Checksum,
   replaced: Checksum | null,
 ): Promise<void> {
-  const versions = new Set([head, replaced ?? head, ...(await notedVersions(archive, ref))]);
-  await archive.stage(versionsNote(ref), [...versions].slice(0, MAX_NOTED).join('\n'));
+  const [path, noted] = [versionsNote(ref), await notedVersions(archive, ref)];
+  const noteOf = (...newest: Checksum[]): string => [...new Set([...newest, ...noted])].slice(0, MAX_NOTED).join('\n');
+  // Once the ref has moved, nothing else tells of a head that another program gave it.
+  if (replaced && replaced !== head && !noted.includes(replaced)) archive.put(path, noteOf(replaced));
+  archive.comingVersions.set(path, noteOf(head, replaced ?? head));
+}
+
+/** For when the refs have moved. */
+export async function stageVersions(archive: Archive): Promise<void> {
+  for (const [path, text] of archive.comingVersions) await archive.stage(path, text);
 }
 
 /** The head, and up to `earlier` more that the archive has whole, newest first. A ref of null has only its parents. */

@@ -66,6 +66,25 @@ export async function writeCommits(
   await archive.flush();
 }
 
+/** Whether a published commit has the signatures that `writeCommits` would give it. */
+export async function isSigned(archive: Archive, { commit, release }: Visit, signers: Signers): Promise<boolean> {
+  if (signers.isEmpty && !release?.commitMeta) return true;
+  const published = await archive.objects.detachedMetadata(commit);
+  const gathered = await withUpstream(archive, commit, release?.commitMeta ?? null);
+  if (!gv.encode(gv.dictionary, gathered).equals(gv.encode(gv.dictionary, published))) return false;
+  return signers.isEmpty || signers.haveSigned(await archive.objects.metadata(commit, 'commit'), published);
+}
+
+async function withUpstream(archive: Archive, commit: Checksum, upstream: Buffer | null): Promise<gv.Dictionary> {
+  const [published, pulled] = [
+    await archive.objects.detachedMetadata(commit),
+    gv.decode(gv.dictionary, upstream ?? EMPTY),
+  ];
+  let metadata = [...published, ...pulled.filter(({ key }) => !published.some((entry) => entry.key === key))];
+  for (const engine of ENGINES) metadata = withSignatures(metadata, engine, signaturesIn(pulled, engine));
+  return metadata;
+}
+
 /** Signatures only ever gather: those that are published, those from upstream, and ours. */
 async function signCommit(
   archive: Archive,
@@ -74,13 +93,7 @@ async function signCommit(
   upstream: Buffer | null,
   signers: Signers,
 ): Promise<void> {
-  const [published, pulled] = [
-    await archive.objects.detachedMetadata(commit),
-    gv.decode(gv.dictionary, upstream ?? EMPTY),
-  ];
-  let metadata = [...published, ...pulled.filter(({ key }) => !published.some((entry) => entry.key === key))];
-  for (const engine of ENGINES) metadata = withSignatures(metadata, engine, signaturesIn(pulled, engine));
-  metadata = await signers.sign(bytes, metadata);
+  const metadata = await signers.sign(bytes, await withUpstream(archive, commit, upstream));
   if (metadata.length > 0)
     await archive.stage(ostreeObjectPath(commit, 'commitmeta'), gv.encode(gv.dictionary, metadata));
 }

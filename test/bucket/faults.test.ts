@@ -6,6 +6,7 @@ import { expect, onTestFinished, test } from 'vitest';
 import { deferred } from '../../src/concurrency.js';
 import * as gv from '../../src/formats/gvariant/codecs.js';
 import { signaturesIn } from '../../src/formats/ostree/signatures.js';
+import { parseSummary } from '../../src/formats/ostree/summary.js';
 import { publish } from '../../src/index.js';
 import { ageFiles } from '../support/ageing.js';
 import { certify } from '../support/certificates.js';
@@ -27,6 +28,18 @@ async function startJob(site, repository, args, intercept) {
   onTestFinished(() => void job.child.kill('SIGKILL'));
   relay.intercept = (request, pass) => intercept(request, pass, job);
   return job;
+}
+
+/** Runs the command until its first change of a ref's file, which takes effect only if `lands`. */
+async function killAtRef(site, repository, args, { lands }) {
+  const { done } = await startJob(site, repository, args, async ({ method, key }, pass, { child }) => {
+    if (!['PUT', 'DELETE'].includes(method) || !key.includes('/refs/heads/')) return undefined;
+    if (lands) await pass();
+    child.kill('SIGKILL');
+    return null;
+  });
+  expect((await done).signal).toBe('SIGKILL');
+  ageFiles(site.files, 1);
 }
 
 test.for([
@@ -298,3 +311,60 @@ test.for([
     expect(readFileSync(join(site.files, 'refs/heads/os'), 'utf8')).toBe(`${head}\n`);
   },
 );
+
+test.for([false, true])('a killed release counts only if its ref was written: %s', async (lands, context) => {
+  const site = await bucketSite(context);
+  const [first, second] = [await site.release('os', { n: '1' }), await site.release('os', { n: '2' })];
+  const third = await site.job('os', { n: '3' });
+  await killAtRef(site, third.repository, ['publish', site.dest, 'os', '--metadata=latest=3'], { lands });
+  const { pruned } = await publish(null, site.dest, [], { prune: true, keep: 1, grace: 0 });
+  expect([site.listed().os, pruned.commits]).toEqual(
+    lands ? [third.commit, [first.commit]] : [second.commit, [third.commit]],
+  );
+  const { metadata } = parseSummary(readFileSync(join(site.files, 'summary')));
+  expect(metadata.map(({ key }) => key)).not.toContain('latest');
+});
+
+test.for([
+  ['publish DEST --alias=stable=b', false, { stable: 'a' }],
+  ['publish DEST --alias=stable=b', true, { stable: 'b' }],
+  ['publish DEST --alias=new=b', false, { stable: 'a' }],
+  ['publish DEST --alias=new=b', true, { stable: 'a', new: 'b' }],
+  ['promote DEST b stable', false, { stable: 'a' }],
+  ['promote DEST b stable', true, {}],
+  ['publish DEST --withdraw=stable', false, { stable: 'a' }],
+  ['publish DEST --withdraw=stable --withdraw=a', true, {}],
+])('"%s", killed at its ref (written: %s), leaves the aliases %j', async ([line, lands, expected], context) => {
+  const [site, unbound] = [await bucketSite(context), { bindings: false }];
+  const { repository } = await site.release('a', { n: 'a' }, { alias: [['stable', 'a']] }, unbound);
+  await site.release('b', { n: 'b' }, {}, unbound);
+  await killAtRef(site, null, line.replace('DEST', site.dest).split(' '), { lands });
+  for (const ref of ['a', 'b']) await site.job(ref, { n: `next ${ref}` }, unbound, repository);
+  const { aliases } = await publish(repository, site.dest, ['a', 'b']);
+  expect(Object.fromEntries(aliases.map(({ name, target }) => [name, target]))).toEqual(expected);
+});
+
+test("a stalled job's summary that arrives just before the next job's still has its ed25519 signature", async (context) => {
+  const [site, key] = [await bucketSite(context), ed25519Key()];
+  const signing = { ed25519Sign: [key.secret] };
+  setEnv({ KEY: key.secret });
+  await site.release('os', { n: '0' }, signing);
+  const [stalled, slow] = [deferred(), await site.job('os', { n: '1' })];
+  const isSummary = ({ method, key: path }) => method === 'PUT' && path === 'repo/summary';
+  const args = ['publish', site.dest, 'os', '--ed25519-sign=env:KEY'];
+  await startJob(site, slow.repository, args, (request, pass, { child }) => {
+    if (!isSummary(request)) return undefined;
+    child.kill('SIGSTOP');
+    stalled.resolve(pass);
+    return new Promise(() => {});
+  });
+  const arrive = await stalled.promise;
+  ageFiles(site.files, 1);
+  site.relay.intercept = async (request) => void (isSummary(request) && (await arrive()));
+  await expect(site.release('other', { n: '2' }, signing)).rejects.toMatchObject({ code: 'LOCKED' });
+
+  expect(site.listed()).toEqual({ os: slow.commit });
+  const [summary, beside] = ['summary', 'summary.sig'].map((path) => readFileSync(join(site.files, path)));
+  const signatures = signaturesIn(gv.decode(gv.dictionary, beside), 'ed25519');
+  expect(signatures.filter((signature) => verify(null, summary, key.shared, signature))).toHaveLength(1);
+});

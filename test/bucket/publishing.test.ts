@@ -252,13 +252,13 @@ test('a dry run only reads, and says what the run then does', async (context) =>
   expect(run('find', fsckCopy(), '-name', '*.commit').split('\n')).toHaveLength(2);
 });
 
-test('naming a commit again brings back an object that the bucket has lost, and a mirror does not look', async (context) => {
+test('naming a commit again brings back an object that the bucket has lost, and a mirror reads no tree', async (context) => {
   const { relay, dest, files, release, fsckCopy } = await bucketSite(context);
   const { repository } = await release('os', someFiles('f', 5));
   await publish(repository, dest, [], { all: true });
   relay.log.length = 0;
   await publish(repository, dest, [], { all: true });
-  expect(relay.log.filter(({ key }) => key.includes('/objects/'))).toEqual([]);
+  expect(relay.log.filter(({ key }) => /\.(filez|dirtree|dirmeta|bag)$/.test(key))).toEqual([]);
   rmSync(run('find', files, '-name', '*.filez').split('\n')[0]);
   expect((await publish(repository, dest, ['os'])).refs[0].newObjects).toBe(1);
   fsckCopy();
@@ -273,18 +273,55 @@ test("a prefix that holds something else is refused and left as it is, and its n
   expect((await release('os', { n: '1' })).published.summaryChanged).toBe(true);
 });
 
-test("the manual's CI job runs as written, on two machines in turn", async (context) => {
+test("the manual's CI job runs as written, on machines in turn, and a second run adds nothing", async (context) => {
   needs(context, 'jq', 'tar');
   const [{ relay, url, fsckCopy }, key, store] = [await bucketSite(context), ed25519Key(), await newRepository()];
   const script = documentedScript('publishing', 'RELEASE_KEY', { 'https://s3.example.org': relay.url });
   expect(script.split('\n').length).toBeLessThanOrEqual(20);
-  for (const n of [1, 2]) {
+  for (const n of [1, 2, 2]) {
     const machine = writeTree({});
     run('tar', '-C', writeTree(version(n)), '-cf', join(machine, 'rootfs.tar'), '.');
     symlinkSync('/bin/true', join(machine, 'try-on-a-device'));
-    setEnv({ RELEASE_KEY: key.secret, VERSION: `1.${n}`, AWS_ENDPOINT_URL_S3: '' });
+    setEnv({ RELEASE_KEY: key.secret, VERSION: `1.${n}`, BUILD_TIME: `${1_700_000_000 + n}`, AWS_ENDPOINT_URL_S3: '' });
     expect(await cfstoreScript({}, `cd ${machine}\n${script}`)).toMatchObject({ status: 0 });
     await pull(store, url, ['os/stable'], { ed25519Key: [key.shared], verifySummary: true, requireDeltas: n > 1 });
   }
   expect(run('ostree', `--repo=${fsckCopy()}`, 'log', 'os/stable').match(/(?<=Version: ).*/g)).toEqual(['1.2', '1.1']);
+});
+
+test.for([{}, { all: true }])('a publish with %j brings back lost signatures and bags', async (options, context) => {
+  const [{ dest, files, release }, signing] = [await bucketSite(context), { ed25519Sign: [ed25519Key().secret] }];
+  const { repository, commit } = await release('os', version(0), signing);
+  for (const lost of [`objects/${commit.slice(0, 2)}/${commit.slice(2)}.commitmeta`, 'bags', 'bag-lists']) {
+    const contents = () =>
+      run('find', join(files, lost), '-type', 'f', '-exec', 'sha256sum', '{}', '+').split('\n').sort();
+    const before = contents();
+    rmSync(join(files, lost), { recursive: true });
+    await publish(repository, dest, [], { ...signing, ...options });
+    expect(contents(), lost).toEqual(before);
+  }
+});
+
+test('many refs go up with no warning, and a job that moves none of them leaves their commits alone', async (context) => {
+  const [{ relay, dest, files, job }, repository] = [await bucketSite(context), await newRepository()];
+  const ids = [];
+  for (let n = 0; n < 16; n++)
+    ids.push((await job(`many/${n}`, { n: `${n}` }, { bindings: false }, repository)).commit);
+  const { status, stderr } = await cfstore(repository, '-q', 'publish', dest, '--all');
+  expect([status, stderr]).toEqual([0, '']);
+
+  const ed25519Sign = [ed25519Key().secret];
+  const others = ids.slice(2).map((id) => id.slice(2));
+  for (const options of [
+    { withdraw: ['many/0'] },
+    { alias: [['latest', 'many/1']] },
+    { metadata: [['channel', 'main']] },
+    { extraDeltas: [{ to: 'many/1' }] },
+  ]) {
+    relay.log.length = 0;
+    await publish(null, dest, [], { ...options, ed25519Sign });
+    expect(relay.log.filter(({ key }) => others.some((id) => key.includes(id)))).toEqual([]);
+  }
+  await publish(null, dest, [], { ed25519Sign });
+  expect(run('find', files, '-name', '*.commitmeta').split('\n')).toHaveLength(15);
 });

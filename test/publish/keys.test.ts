@@ -52,6 +52,7 @@ test.for([
 
 const body = key.secret.split('\n')[1];
 const seed = Buffer.from(key.privateKey.export({ format: 'jwk' }).d, 'base64url');
+const pair = Buffer.concat([seed, Buffer.from(key.privateKey.export({ format: 'jwk' }).x, 'base64url')]);
 
 test.for([
   ['a variable that is not set', ['--ed25519-sign=env:RELEASE_KEY'], {}, /\$RELEASE_KEY is empty or not set/],
@@ -70,6 +71,9 @@ test.for([
   ['empty standard input', ['--ed25519-sign=-'], {}, /standard input is empty/],
   ['standard input twice', ['--ed25519-sign=-', '--passphrase=-'], {}, /only one secret/],
   ["a key for a GPG key's name", [`--gpg-sign=${key.secret}`], {}, /--gpg-secret-key/],
+  ["libostree's form of a key for a GPG key's name", [`--gpg-sign=${pair.toString('base64')}`], {}, /--gpg-secret-key/],
+  ["a key without its armour for a GPG key's name", [`--gpg-sign=${body}`], {}, /--gpg-secret-key/],
+  ["a key for GPG's folder", ['--gpg-sign=fleet', `--gpg-homedir=${body}`], {}, /takes a folder, and not the key/],
   ["a variable for a GPG key's name", ['--gpg-sign=env:KEY'], { KEY: key.secret }, /--gpg-secret-key/],
   ['another kind of key for GPG', ['--gpg-secret-key=env:KEY'], { KEY: key.secret }, /gpg --export-secret-keys/],
   ['a signer with no public key', ['--ed25519-signer=true'], {}, /needs one --ed25519-signer-key/],
@@ -140,6 +144,9 @@ test('a callback signs, and cannot change what is published', async () => {
 test.for([
   ['has another key', { sign: (data) => sign(null, data, ed25519Key().privateKey) }, /does not match the ed25519 key/],
   ['gives something else', { command: 'echo done' }, /did not give an ed25519 signature/],
+  ['is a key', { command: pair.toString('base64') }, /command holds a secret key/],
+  ['holds a key', { command: `echo '${key.secret}' | sign` }, /command holds a secret key/],
+  ['holds a login, and fails', { command: 'false https://job:pin@hsm.example' }, /outside signer failed/],
   ['fails', { command: 'echo the token is locked >&2; exit 3' }, /outside signer failed: the token is locked/],
   ['has no way to sign', {}, /either a sign function or a command/],
 ])('a signer that %s publishes nothing', async ([, signer, message]) => {

@@ -2,6 +2,7 @@
 import { existsSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
+import { deltaDirectory } from '../../src/formats/delta/names.js';
 import { parseSummary } from '../../src/formats/ostree/summary.js';
 import { publish, pull } from '../../src/index.js';
 import { ageFiles } from '../support/ageing.js';
@@ -143,3 +144,52 @@ test.for(['https://id:hunter2@a.example/repo', 'gs://fleet/repo', 'ssh://a.examp
     await expect(publish(repository, destination, ['os'])).rejects.toThrow(/^the destination is a URL that cannot be/);
   },
 );
+
+test.for([
+  ['no names', [], {}],
+  ['all', [], { all: true }],
+  ['its name', ['os'], {}],
+])("a publish with %s brings back a ref's lost signatures, bags and indexes", async ([, names, options]) => {
+  const [{ repository, dest, release }, signing] = [await publisher(), { ed25519Sign: [ed25519Key().secret] }];
+  await release('os', version(0), signing);
+  const { commit } = await release('os', version(1), signing);
+  const signatures = `objects/${commit.slice(0, 2)}/${commit.slice(2)}.commitmeta`;
+  for (const lost of [signatures, 'bags', 'bag-lists', 'delta-indexes', 'delta-routes']) {
+    const contents = () =>
+      run('find', join(dest, lost), '-type', 'f', '-exec', 'sha256sum', '{}', '+').split('\n').sort();
+    const before = contents();
+    rmSync(join(dest, lost), { recursive: true });
+    await publish(repository, dest, names, { ...signing, ...options });
+    expect(contents(), lost).toEqual(before);
+  }
+});
+
+test('a withdrawal signs the heads that stay, and makes no deltas or bags for them', async () => {
+  const [{ dest, release }, key, plain] = [await publisher(), ed25519Key(), { deltas: ['none'], bags: false }];
+  for (const [n, ref] of ['os', 'os', 'gone'].entries()) await release(ref, version(n), plain);
+  const signing = { ed25519Sign: [key.secret] };
+  expect(await publish(null, dest, [], { ...signing, withdraw: ['gone'] })).toMatchObject({ deltas: [], newBags: 0 });
+  await pull(await newRepository(), dest, ['os'], { ed25519Key: [key.shared] });
+  expect(await publish(null, dest, [], signing)).toMatchObject({ deltas: [{ published: true }], newBags: 4 });
+});
+
+test('route indexes that are kept from the catalog are those that a full check gives', async () => {
+  const { repository, dest, commit, release } = await publisher();
+  const ids = [];
+  for (const n of [0, 1, 2, 3]) {
+    ids.push((await commit('os', version(n))).commit);
+    await publish(repository, dest, ['os']);
+  }
+  const changes = [
+    () => release('other', { n: '1' }),
+    () => publish(null, dest, [], { extraDeltas: [{ to: ids[0] }] }),
+    () => {
+      rmSync(join(dest, deltaDirectory({ from: ids[0], to: ids[1] })), { recursive: true });
+      return release('other', { n: '2' });
+    },
+  ];
+  for (const change of changes) {
+    await change();
+    expect((await publish(null, dest)).summaryChanged).toBe(false);
+  }
+});

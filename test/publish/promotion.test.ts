@@ -131,3 +131,15 @@ test('a commit of a stored tree has the id that "ostree commit --tree=ref=" give
   rmSync(run('find', join(repository.path, 'objects'), '-type', 'f', '-size', '50000c'));
   await expect(commitRevision(repository, 'testing', { ref: 'other' })).rejects.toMatchObject({ code: 'DAMAGED' });
 });
+
+test('after a change of keys, only the first promotion without the old one must be allowed', async () => {
+  const [{ dest, release }, old, next] = [await publisher(), ed25519Key(), ed25519Key()];
+  const [both, alone] = [{ ed25519Sign: [old.secret, next.secret] }, { ed25519Sign: [next.secret] }];
+  await release('testing', version(0), both);
+  await promote(dest, 'testing', 'stable', both);
+  await release('testing', version(1), alone);
+  await expect(promote(dest, 'testing', 'stable', alone)).rejects.toThrow(/`allowLockout`/);
+  await promote(dest, 'testing', 'stable', { ...alone, allowLockout: true });
+  const { commit } = await release('testing', version(2), alone);
+  expect((await promote(dest, 'testing', 'stable', alone)).refs[0].source).toBe(commit);
+});

@@ -149,6 +149,17 @@ test('a key that signs later reaches the deltas too, where libostree looks for i
   expect(peer.ostree('pull', '--require-static-deltas', 'origin', 'os')).toMatch(/1 delta parts/);
 });
 
+test('a signature that "ostree gpg-sign" adds reaches the deltas with the next publish', async (context) => {
+  needs(context, 'gpg', 'ostree');
+  const [{ dest, release }, { home, key, publicKey }] = [await publisher(), signer()];
+  const { commit } = await release('os', version(0), { deltas: ['scratch'] });
+  run('ostree', `--repo=${dest}`, 'gpg-sign', `--gpg-homedir=${home.home}`, commit, key);
+  await publish(null, dest);
+  const { ostree } = ostreeRepository('bare-user');
+  ostree('remote', 'add', `--gpg-import=${publicKey}`, 'origin', `file://${dest}`);
+  expect(ostree('pull', '--require-static-deltas', 'origin', 'os')).toMatch(/1 delta parts/);
+});
+
 test('it writes only what is new', async () => {
   const { dest, release } = await publisher();
   await release('os', version(0));

@@ -11,7 +11,7 @@ import type { KeySource, OutsideSigner } from '../../options/kinds.js';
 import { checkKeyType, readKeys } from '../../remote/trust/keys.js';
 import { withScratch } from '../storage/scratch.js';
 import { runProgram } from './program.js';
-import { type KeySigner, readSecret } from './signer.js';
+import { holdsSecretKey, type KeySigner, readSecret } from './signer.js';
 
 const SIGNATURE_SIZE = 64;
 const ID_PREFIX = 'ed25519:';
@@ -44,6 +44,10 @@ export function secretKeySigner(source: KeySource, passphrase: string | undefine
 
 export function outsideSigner(signer: OutsideSigner, signal: AbortSignal | undefined): KeySigner {
   const { publicKey, command } = signer;
+  if (holdsSecretKey(command ?? '')) {
+    const problem = "the outside signer's command holds a secret key, which lists of processes would show";
+    throw new CfstoreError('USAGE', problem, 'Use --ed25519-sign, or have the command read the key from a variable.');
+  }
   const [key] = readKeys(publicKey, (bytes) => {
     const keys = checkKeyType('ed25519', parsePublicKeys(bytes));
     if (keys.length !== 1) throw malformed('it must hold just the one key that the signer has');

@@ -11,7 +11,7 @@ import { checkGpgSignature, issuerOf, readKeyring } from '../../remote/trust/gpg
 import type { Keyring } from '../../remote/trust/openpgp/keyring.js';
 import { isSigner, type Refusal } from '../../remote/trust/verdicts.js';
 import { runProgram } from './program.js';
-import { type KeySigner, readSecret } from './signer.js';
+import { holdsSecretKey, type KeySigner, readSecret } from './signer.js';
 
 export type GpgOptions = Options<'signing'> & OperationOptions;
 
@@ -69,8 +69,10 @@ export function keyringSigner(name: string, options: GpgOptions): KeySigner {
     throw new CfstoreError('SYSTEM', `cannot sign with GPG key ${name}: ${failure}`, 'Check "gpg --list-secret-keys".');
   };
   // Both gpg's arguments and its errors would show it.
-  if (/^(-|env:.*)$|-----BEGIN/.test(name) || name.length > 200)
+  if (/^(-|env:.*)$|-----BEGIN/.test(name) || name.length > 200 || holdsSecretKey(name))
     throw new CfstoreError('USAGE', '--gpg-sign takes the name of a key, and not the key', 'Use --gpg-secret-key.');
+  if (holdsSecretKey(gpgHomedir ?? ''))
+    throw new CfstoreError('USAGE', '--gpg-homedir takes a folder, and not the key', 'Use --gpg-secret-key.');
   const unlock = passphrase === undefined ? [] : ['--pinentry-mode=loopback', '--passphrase-fd=3'];
   return checkedSigner(
     (data) => gpg([...unlock, '--no-textmode', `--local-user=${name}`, '--detach-sign'], data, passphrase),

@@ -10,6 +10,8 @@ import type { Signers } from '../signing.js';
 import { damageOf } from '../storage/storage.js';
 
 const LAST_MODIFIED = 'ostree.summary.last-modified';
+/** How many early signatures of failed jobs are carried on. Clients refuse a file that has too many. */
+const MAX_CARRIED = 32;
 
 export interface SignedFile {
   path: string;
@@ -81,17 +83,21 @@ export async function makeSignedFile(
   return { file, bytes, changed: true, signatures: signers.isEmpty ? null : await signers.sign(bytes) };
 }
 
+/** With those that came early from a job that has stalled, since its file may yet arrive in place of ours. */
 async function signaturesOfPrevious(
   archive: Archive,
   file: SignedFile,
   previous: Buffer | undefined,
 ): Promise<gv.Dictionary> {
+  let signatures: gv.Dictionary = [];
   try {
-    return previous ? await readSignatures(archive, file, previous) : [];
+    if (previous) signatures = await readSignatures(archive, file, previous);
+    const beside = previous && archive.followsFailure ? await archive.readDictionary(`${file.path}.sig`) : [];
+    return withSignatures(signatures, 'ed25519', signaturesIn(beside, 'ed25519').slice(-MAX_CARRIED));
   } catch (error) {
     // Signatures that cannot be read serve no client.
     damageOf(error);
-    return [];
+    return signatures;
   }
 }
 
