@@ -153,6 +153,8 @@ test('a signature that "ostree gpg-sign" adds reaches the deltas with the next p
   needs(context, 'gpg', 'ostree');
   const [{ dest, release }, { home, key, publicKey }] = [await publisher(), signer()];
   const { commit } = await release('os', version(0), { deltas: ['scratch'] });
+  // With nothing left to do for the head, only the signature is new.
+  await publish(null, dest);
   run('ostree', `--repo=${dest}`, 'gpg-sign', `--gpg-homedir=${home.home}`, commit, key);
   await publish(null, dest);
   const { ostree } = ostreeRepository('bare-user');
