@@ -32,7 +32,7 @@ typedef struct {
   uint32_t option_count, directory_count;
   option *options;
   directory *directories;
-  int layer_fd;
+  int layer_fd, trigger_fd;
   /* A descriptor, or -errno. */
   int result;
 } mount_request;
@@ -71,7 +71,8 @@ static void *create_in_own_namespace(void *data) {
   mount_request *request = data;
   int home = open("/proc/thread-self/ns/mnt", O_RDONLY | O_CLOEXEC);
   bool ready = home >= 0 && unshare(CLONE_NEWNS) == 0 && mount(NULL, "/proc", NULL, MS_REC | MS_PRIVATE, NULL) == 0 &&
-               attach(request->layer_fd, SCRATCH_POINT, 0) == 0;
+               attach(request->layer_fd, SCRATCH_POINT, 0) == 0 &&
+               (request->trigger_fd < 0 || attach(request->trigger_fd, SCRATCH_POINT, 0) == 0);
   for (uint32_t i = 0; ready && i < request->directory_count; i++) ready = reopen(&request->directories[i]);
   request->result = ready ? create_mount(request) : -errno;
   /* Ends the namespace now. The thread's own end would do it only after the caller has gone on. */
@@ -80,12 +81,13 @@ static void *create_in_own_namespace(void *data) {
   return NULL;
 }
 
-/* ({type, attributes, options: [key, value or null][], layerFd, directories: [fd, path][]}, fd) => 0
+/* ({type, attributes, options: [key, value or null][], layerFd, triggerFd, directories: [fd, path][]}, fd) => 0
  *
  * The detached mount takes the place of what `fd` had open.
  *
  * With a `layerFd` other than -1, a thread makes the mount in a mount namespace of its own. There that detached mount
- * is attached, and each directory is opened again under its number. Nobody else sees it, and a kill leaves nothing. */
+ * is attached, as is `triggerFd` unless it is -1, and each directory is opened again under its number. Nobody else sees
+ * it, and a kill leaves nothing. */
 JS_FUNCTION(js_create_mount) {
   ARGUMENTS(2);
   napi_value options = property(env, args[0], "options"), directories = property(env, args[0], "directories");
@@ -95,6 +97,7 @@ JS_FUNCTION(js_create_mount) {
       .option_count = length_of(env, options),
       .directory_count = length_of(env, directories),
       .layer_fd = to_int(env, property(env, args[0], "layerFd")),
+      .trigger_fd = to_int(env, property(env, args[0], "triggerFd")),
   };
   request.options = allocate(request.option_count, sizeof(option));
   request.directories = allocate(request.directory_count, sizeof(directory));

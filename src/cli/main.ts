@@ -85,6 +85,18 @@ async function serveFuse(request: string): Promise<number> {
   process.exit(0);
 }
 
-(first === 'serve-fuse' && second ? serveFuse(second) : main()).then((status) => {
+/** Node's own exit would wait for the thread that reads from the kernel, and meanwhile every open would hang. */
+async function serveOnDemand(): Promise<number> {
+  process.on('exit', () => process.kill(process.pid, 'SIGKILL'));
+  await (await import('../mount/on-demand/server.js')).runServer();
+  process.exit(0);
+}
+
+const SERVERS = new Map([
+  ['serve-fuse', serveFuse],
+  ['serve-on-demand', serveOnDemand],
+]);
+
+((second && SERVERS.get(first ?? '')?.(second)) || main()).then((status) => {
   process.exitCode = status;
 });

@@ -33,7 +33,7 @@ export function mountHelper(context: Context): Command {
     .argument('<dir>', 'an existing directory')
     .option(
       '-o <options>',
-      'repo=, upperdir=, workdir=, context=, noverity, fuse, remount, and flags such as ro and nosuid',
+      'repo=, upperdir=, workdir=, context=, noverity, fuse, on-demand, no-background, fetch-timeout=, record=, remount, and flags such as ro and nosuid',
       collect,
     )
     .option('-s', 'pass over unknown options')

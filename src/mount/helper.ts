@@ -3,11 +3,14 @@ import { readdirSync } from 'node:fs';
 import { CfstoreError, ifPossible, ifPresent, isSystemError, withContext } from '../errors.js';
 import { remount } from '../native/mount.js';
 import { type OperationOptions, warn } from '../operation.js';
+import { readWord } from '../options/check.js';
+import { type Row, rowsOf } from '../options/table.js';
 import { listMounts, type RepositoryMount } from '../store/in-use/list.js';
 import { identityOf } from '../store/in-use/records.js';
 import { hasLostServer, hasUpper, isFuse, type MountEntry } from '../store/in-use/table.js';
+import { isAbandoned } from '../store/pending.js';
 import { type Resolved, resolveImageOrRevision } from '../store/refs/revisions.js';
-import { openRepository } from '../store/repository.js';
+import { openRepository, type Repository } from '../store/repository.js';
 import { quote } from '../text.js';
 import { flagsOf, isMountFlag, type MountFlags, parseMountFlags, splitOptions } from './flags.js';
 import { FUSE_FLAGS } from './fuse/fusermount.js';
@@ -24,6 +27,8 @@ const SWITCHES: Record<string, MountOptions | undefined> = {
   remount: { replace: true },
   noverity: { requireVerity: false },
   fuse: { fuse: true },
+  'on-demand': { onDemand: true },
+  'no-background': { background: false },
 };
 
 export interface HelperRequest extends OperationOptions {
@@ -41,11 +46,15 @@ function parseOptions(given: string[], { sloppy }: HelperRequest): MountOptions 
   // A line that does not say `noverity` asks for the check, whatever the mount that it replaces had.
   const parsed: MountOptions & { repo?: string } = { requireVerity: true };
   for (const option of given) {
-    const [, name, path] = /^(repo|upperdir|workdir)="?(.+?)"?$/s.exec(option) ?? [];
+    const [, name, path] = /^(repo|upperdir|workdir|record)="?(.+?)"?$/s.exec(option) ?? [];
+    const seconds = /^fetch-timeout=(.*)/s.exec(option)?.[1];
     if (name) Object.assign(parsed, { [name]: path });
+    else if (seconds !== undefined)
+      parsed.fetchTimeout = readWord('fetch-timeout=', rowsOf('mount').fetchTimeout as Row, seconds) as number;
     else if (Object.hasOwn(SWITCHES, option)) Object.assign(parsed, SWITCHES[option]);
     else if (!sloppy && !isMountFlag(option) && !IGNORED.test(option)) {
-      const remedy = 'Use repo=, upperdir=, workdir=, context=, noverity, fuse, or a flag that any filesystem takes.';
+      const remedy =
+        'Use repo=, upperdir=, workdir=, context=, noverity, fuse, on-demand, or a flag that any filesystem takes.';
       throw new CfstoreError('USAGE', `${quote(option)} is not a mount option of cfstore`, remedy);
     }
   }
@@ -73,6 +82,7 @@ export async function mountAsHelper(request: HelperRequest): Promise<MountResult
 
   const { repo, ...options } = parseOptions(given, request);
   const repository = openRepository(repo);
+  if (options.onDemand) return mountLineOnDemand(repository, present, flags, options, request);
   const revision = revisionOfSource(repository, source);
   const wanted = resolveImageOrRevision(repository, revision);
   if (request.fake) return null;
@@ -84,14 +94,41 @@ export async function mountAsHelper(request: HelperRequest): Promise<MountResult
   return mountWithFlags(repository, revision, target, { ...options, signal, onEvent }, () => flags);
 }
 
+/** A remount that changes no flag switches to what the remote has now. A mount whose server has gone is made again. */
+async function mountLineOnDemand(
+  repository: Repository,
+  present: MountEntry | undefined,
+  flags: MountFlags,
+  options: MountOptions,
+  request: HelperRequest,
+): Promise<MountResult<string | null> | null> {
+  const { source, target, signal, onEvent } = request;
+  const { name } = (await import('./on-demand/mount.js')).parseSource(repository, source, options);
+  if (request.fake) return null;
+  const mounted = present && listMounts(repository).find(({ entry }) => entry.id === present.id);
+  if (mounted && !(mounted.record?.ref === name && isAbandoned(repository, mounted.record))) {
+    if (!options.replace) return leaveAlone(mounted, { ref: name }, source, request);
+    const changeable = (all: MountFlags): string =>
+      all.flags.filter((flag) => flag !== 'ro' || hasUpper(present)).join();
+    if (mounted.record?.ref === name && changeable(flagsOf(present)) !== changeable(flags))
+      return setFlags(present, flags, request);
+  }
+  return mountWithFlags(repository, source, target, { ...options, signal, onEvent }, () => flags);
+}
+
 /** Whether a mount was made from the wanted name, even if that is a ref that has moved on since. */
-function isOfRevision({ image, record }: RepositoryMount, wanted: Resolved): boolean {
+function isOfRevision({ image, record }: RepositoryMount, wanted: Partial<Resolved>): boolean {
   if (wanted.ref) return record?.ref === wanted.ref;
   return wanted.image ? image === wanted.image : record?.commit === wanted.commit;
 }
 
 /** `mount -a` cannot tell that a line is mounted already, since the kernel shows the image's digest as its source. */
-function leaveAlone(mounted: RepositoryMount, wanted: Resolved, revision: string, request: HelperRequest): null {
+function leaveAlone(
+  mounted: RepositoryMount,
+  wanted: Partial<Resolved>,
+  revision: string,
+  request: HelperRequest,
+): null {
   if (isOfRevision(mounted, wanted)) return null;
   // Mounting on top would undo a switch that was made by hand.
   const problem = `${request.target} already has an image of this repository`;

@@ -23,6 +23,15 @@ export interface Upper {
   workdir: string;
 }
 
+/** The further data layers of an on-demand mount, which on-demand/trigger.ts explains. */
+export interface LazyLayers {
+  /** A detached FUSE mount. */
+  triggerFd: number;
+  late: string;
+  /** Whether the trigger hears of stored files too. */
+  hearsAll: boolean;
+}
+
 export interface MountRequest extends MountFlags {
   imageFd: number;
   hasAcl: boolean;
@@ -31,6 +40,7 @@ export interface MountRequest extends MountFlags {
   source: string;
   requireVerity: boolean;
   upper: Upper | undefined;
+  lazy?: LazyLayers | undefined;
 }
 
 /** Which fallbacks the kernel needed. */
@@ -41,7 +51,7 @@ export interface MountMethod {
   dataOnlyLayer: boolean;
 }
 
-function isKernelAtLeast(major: number, minor: number): boolean {
+export function isKernelAtLeast(major: number, minor: number): boolean {
   const [ownMajor = 0, ownMinor = 0] = release().split('.').map(Number);
   return ownMajor > major || (ownMajor === major && ownMinor >= minor);
 }
@@ -79,7 +89,7 @@ function createErofs({ imageFd, hasAcl }: MountRequest): { fd: number; loopDevic
 
 /** The overlay's descriptor, or null if the kernel does not take the options. */
 function createOverlay(request: MountRequest, layerFd: number, dataOnlyLayer: boolean): number | null {
-  const { objects, source, requireVerity, upper, context } = request;
+  const { objects, source, requireVerity, upper, context, lazy } = request;
   const directories: [number, string][] = [];
   const pass = (path: string): string => {
     const fd = openSync(path, constants.O_RDONLY | constants.O_DIRECTORY);
@@ -87,13 +97,20 @@ function createOverlay(request: MountRequest, layerFd: number, dataOnlyLayer: bo
     return `/proc/self/fd/${fd}`;
   };
   try {
-    const lowerdir = `/proc/self/fd/${layerFd}${dataOnlyLayer ? '::' : ':'}${pass(objects)}`;
+    const data = [pass(objects)];
+    if (lazy) {
+      data.splice(lazy.hearsAll ? 0 : 1, 0, `/proc/self/fd/${lazy.triggerFd}/wait`);
+      data.push(pass(lazy.late), `/proc/self/fd/${lazy.triggerFd}/fail`);
+    }
+    const lowerdir = [`/proc/self/fd/${layerFd}`, ...data].join(dataOnlyLayer ? '::' : ':');
     const options: MountCall['options'] = Object.entries({ source, ...OVERLAY_OPTIONS, lowerdir });
     if (requireVerity) options.push(['verity', 'require']);
     if (context) options.push(['context', context]);
     if (upper) options.push(['upperdir', pass(upper.upperdir)], ['workdir', pass(upper.workdir)]);
     const flags = upper ? request.flags : (['ro', ...request.flags] as const);
-    const ownNamespace = isKernelAtLeast(6, 15) ? undefined : { layerFd, directories };
+    const ownNamespace = isKernelAtLeast(6, 15)
+      ? undefined
+      : { layerFd, triggerFd: lazy?.triggerFd ?? -1, directories };
     return createMount({ type: 'overlay', flags, options, ownNamespace });
   } catch (error) {
     if (isSystemError(error, 'EINVAL')) return null;

@@ -12,6 +12,7 @@ import { pinImage } from '../store/in-use/pins.js';
 import { identityOf, type MountRecord, readMountRecord, writeMountRecord } from '../store/in-use/records.js';
 import { hasUpper, imageOfSource, type MountEntry, mountSource } from '../store/in-use/table.js';
 import { withLock } from '../store/lock.js';
+import type { Progress } from '../store/pending.js';
 import type { Repository } from '../store/repository.js';
 import { quote } from '../text.js';
 import { flagsOf, type MountFlags, parseRestrictions, refuseContextWithoutSelinux, withRestrictions } from './flags.js';
@@ -43,6 +44,8 @@ export interface MountResult<Commit = Checksum> extends MountMethod {
   fuse: boolean;
   /** The image that was there before, and whether the place was never without one. */
   replaced: { image: string | null; atomic: boolean } | null;
+  /** Set if it was mounted on demand: how much was there then. */
+  onDemand?: Progress;
 }
 
 interface Mounting extends OpenImage, Settings {
@@ -82,48 +85,63 @@ export async function mount(
 }
 
 /** As `mount`, with any flags. `chooseFlags` is given those of the mount that is replaced. */
-export function mountWithFlags(
+export async function mountWithFlags(
   repository: Repository,
   revision: string,
   directory: string,
   options: MountOptions,
   chooseFlags: (kept: MountFlags) => MountFlags,
 ): Promise<MountResult<Checksum | null>> {
-  return withLock(repository, 'shared', options, async () => {
-    const opened = await openImage(repository, revision, options);
-    try {
-      const target = existingDirectory(directory);
-      await pin(repository, opened);
-      return await withMountLock(options, async () => {
-        const replaced = findReplaced(target, options.replace ?? false);
-        const { fuse, upper, verity, ...kept } = chooseSettings(repository, options, replaced);
-        if (fuse) refusePlaceForFuse(target, replaced);
-        if (imagesMountedAt(target).length > replaced.length)
-          warn(options, `${target} already has an image, which stays beneath this one; --replace switches it`);
-        const mounting = {
-          ...opened,
-          ...chooseFlags(kept),
-          fuse,
-          upper,
-          verity,
-          repository,
-          target,
-          replaced,
-          options,
-        };
-        const [previous] = replaced;
-        const { atomic, ...method } = await (previous && hasUpper(previous)
-          ? switchWritable(mounting, previous)
-          : place(mounting, previous));
-        const before = previous ? { image: imageOfSource(previous.source) ?? null, atomic } : null;
-        return { commit: opened.commit, image: opened.image, target, verity, ...method, fuse, replaced: before };
-      });
-    } catch (error) {
-      throw withContext(explainPrivilege(error), `cannot mount ${quote(revision)}`);
-    } finally {
-      closeSync(opened.fd);
-    }
-  });
+  const opened = (image: OpenImage, chosen: MountOptions): Promise<MountResult<Checksum | null>> =>
+    mountOpened(repository, image, revision, directory, chosen, chooseFlags);
+  const stored = (name: string, chosen: MountOptions): Promise<MountResult<Checksum | null>> =>
+    withLock(repository, 'shared', chosen, async () => opened(await openImage(repository, name, chosen), chosen));
+  if (!options.onDemand) return stored(revision, options);
+  const { mountOnDemand } = await import('./on-demand/mount.js');
+  return mountOnDemand(repository, revision, directory, options, { stored, opened });
+}
+
+/** The caller holds the lock. The image is closed afterwards. */
+async function mountOpened(
+  repository: Repository,
+  opened: OpenImage,
+  revision: string,
+  directory: string,
+  options: MountOptions,
+  chooseFlags: (kept: MountFlags) => MountFlags,
+): Promise<MountResult<Checksum | null>> {
+  try {
+    const target = existingDirectory(directory);
+    if (!opened.lazy) await pin(repository, opened);
+    return await withMountLock(options, async () => {
+      const replaced = findReplaced(target, options.replace ?? false);
+      const { fuse, upper, verity, ...kept } = chooseSettings(repository, options, replaced);
+      if (fuse) refusePlaceForFuse(target, replaced);
+      if (imagesMountedAt(target).length > replaced.length)
+        warn(options, `${target} already has an image, which stays beneath this one; --replace switches it`);
+      const mounting = {
+        ...opened,
+        ...chooseFlags(kept),
+        fuse,
+        upper,
+        verity,
+        repository,
+        target,
+        replaced,
+        options,
+      };
+      const [previous] = replaced;
+      const { atomic, ...method } = await (previous && hasUpper(previous)
+        ? switchWritable(mounting, previous)
+        : place(mounting, previous));
+      const before = previous ? { image: imageOfSource(previous.source) ?? null, atomic } : null;
+      return { commit: opened.commit, image: opened.image, target, verity, ...method, fuse, replaced: before };
+    });
+  } catch (error) {
+    throw withContext(explainPrivilege(error), `cannot mount ${quote(revision)}`);
+  } finally {
+    closeSync(opened.fd);
+  }
 }
 
 /** Mounts and records the image, and gives it the propagation and the userspace options that `previous` had. */
@@ -134,7 +152,15 @@ async function place(mounting: Mounting, previous: MountEntry | undefined): Prom
   if (!entry) return outcome;
   const paths = { upperPath: upper?.upperdir ?? null, workPath: upper?.workdir ?? null };
   const upperdir = upper ? identityOf(upper.upperdir) : null;
-  writeMountRecord(entry, { repository: identityOf(repository.path), upperdir, ...paths, ref, commit, image });
+  writeMountRecord(entry, {
+    repository: identityOf(repository.path),
+    upperdir,
+    ...paths,
+    ref,
+    commit,
+    image,
+    server: mounting.lazy?.server,
+  });
   if (previous && mayMount()) {
     // The propagation is set last, since the old mount's copies in other namespaces go by way of the new one's peers.
     if (entry.propagation !== previous.propagation) setPropagation(target, previous.propagation);
@@ -159,7 +185,7 @@ async function switchWritable(mounting: Mounting, previous: MountEntry): Promise
       const old = await openImage(repository, commit ?? image, unabortable);
       const upper = upperPath && workPath ? { upperdir: upperPath, workdir: workPath } : mounting.upper;
       const settings = { ...flagsOf(previous), upper, verity: previous.options.includes('verity=require') };
-      const again = { ...mounting, ...old, ...settings, ref, replaced: [], options: unabortable };
+      const again = { ...mounting, ...old, ...settings, ref, lazy: undefined, replaced: [], options: unabortable };
       await closing(old.fd, () => place(again, previous));
     } catch (failure) {
       warn(options, `${target} is left unmounted, with its changes in the upper directory: ${problemOf(failure)}`);
@@ -188,6 +214,7 @@ async function mountByKernel(mounting: Mounting): Promise<Outcome> {
       source: mountSource(image),
       requireVerity: verity,
       upper,
+      lazy: mounting.lazy,
     };
     const { fd, ...method } = createComposefsMount(request);
     return { ...method, atomic: closing(fd, () => attachInPlaceOf(replaced, fd, target, options)) };

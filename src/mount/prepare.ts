@@ -19,6 +19,7 @@ import { resolveImageOrRevision } from '../store/refs/revisions.js';
 import type { Repository } from '../store/repository.js';
 import { transact } from '../store/write/transaction.js';
 import { abbreviate, plural } from '../text.js';
+import type { LazyLayers } from './kernel.js';
 
 /** A file that has no name, and goes with its last descriptor. */
 const O_TMPFILE = 0o20000000 | constants.O_DIRECTORY;
@@ -31,6 +32,8 @@ export interface OpenImage {
   image: VerityDigest;
   /** Its content has been checked. The caller closes it. */
   fd: number;
+  /** Set for an on-demand mount, with the name of its server. */
+  lazy?: (LazyLayers & { server: string }) | undefined;
 }
 
 /** Whether a failure to write means that the repository takes no writes from this user now. */

@@ -20,9 +20,23 @@ export interface Wishes {
   workdir?: string | undefined;
   requireVerity?: boolean | undefined;
   fuse?: boolean | undefined;
+  onDemand?: boolean | undefined;
+  background?: boolean | undefined;
+  fetchTimeout?: number | undefined;
+  record?: string | undefined;
 }
 
-export function refuseContradictions({ upperdir, workdir, fuse }: Wishes): void {
+export function refuseContradictions({
+  upperdir,
+  workdir,
+  fuse,
+  onDemand,
+  background,
+  fetchTimeout,
+  record,
+}: Wishes): void {
+  if (!onDemand && (background === false || fetchTimeout !== undefined || record !== undefined))
+    throw new CfstoreError('USAGE', 'each of --no-background, --fetch-timeout and --record needs --on-demand');
   if ((upperdir === undefined) !== (workdir === undefined))
     throw new CfstoreError('USAGE', 'a writable mount needs both --upperdir and --workdir');
   if (fuse && upperdir !== undefined)

@@ -32,6 +32,7 @@ interface Addon {
       attributes: number;
       options: [key: string, value: string | null][];
       layerFd: number;
+      triggerFd: number;
       directories: [fd: number, path: string][];
     },
     fd: number,

@@ -29,16 +29,17 @@ export interface MountCall {
   options: [key: string, value: string | null][];
   /**
    * For kernels whose overlay takes only layers that are attached in the caller's mount namespace. A thread then makes
-   * the mount in a namespace of its own, where it attaches `layerFd` and opens the directories again under their numbers.
+   * the mount in a namespace of its own, where it attaches `layerFd` and any `triggerFd` other than -1, and opens
+   * the directories again under their numbers.
    */
-  ownNamespace?: { layerFd: number; directories: [fd: number, path: string][] } | undefined;
+  ownNamespace?: { layerFd: number; triggerFd: number; directories: [fd: number, path: string][] } | undefined;
 }
 
 /** A descriptor for a mount that is attached nowhere. Unless it is attached first, closing that ends it. */
 export function createMount({ type, flags, options: own, ownNamespace }: MountCall): number {
   const attributes = flags.reduce((all, flag) => all | FLAGS[flag][1], 0);
   const options = [...own, ...flags.filter((flag) => FLAGS[flag][1] === 0).map((flag): [string, null] => [flag, null])];
-  const request = { type, attributes, options, layerFd: -1, directories: [], ...ownNamespace };
+  const request = { type, attributes, options, layerFd: -1, triggerFd: -1, directories: [], ...ownNamespace };
   // The mount takes over a descriptor from `node:fs`, since only those are closed when a worker ends.
   const fd = openSync('/', 'r');
   try {

@@ -5,6 +5,7 @@ import type { IdSet } from '../formats/byte-sets.js';
 import { parseDeltaName } from '../formats/delta/names.js';
 import { routeIndexPath } from '../formats/delta/routes.js';
 import type { Checksum } from '../formats/ids.js';
+import { INDEX_FOLDER, indexPath, prefetchListPath } from '../formats/on-demand-index.js';
 import { summarySignaturePath } from '../formats/ostree/summary.js';
 import { ObjectTable } from '../formats/repository/object-table.js';
 import { sum } from '../text.js';
@@ -13,13 +14,14 @@ import { partialMarker } from './archive-objects.js';
 import { deltaOfFile } from './delta-set.js';
 import { DROPPED_NOTES } from './deltas.js';
 import type { Grace } from './grace.js';
+import { prefetchBags } from './on-demand/prefetch.js';
 import type { Entry } from './storage/storage.js';
 import { obsoleteIndexFiles } from './summary/flatpak-index.js';
 import type { NextSummaries } from './summary/summary.js';
 import { stageTombstone } from './tombstones.js';
 
 /** Any other file is not ours to remove. */
-const NAMED_BY_ID = /^[-a-z]+\/(\w\w\/\w{62}|\w{64})(\.bag|\.list|\.sig)?$/;
+const NAMED_BY_ID = /^[-a-z]+\/(\w\w\/\w{62}|\w{64})(\.bag|\.list|\.sig|\.index)?$/;
 const OBJECT = /^objects\/([\da-f]{2})\/([\da-f]{62})\.(?:filez|dirtree|dirmeta|commit|commitmeta2?)$/;
 
 export interface Pruned {
@@ -110,6 +112,12 @@ async function planPrune(archive: Archive, kept: Kept, grace: Grace): Promise<En
   // A delta from a version that is gone still serves the machines that have it.
   const deltaFiles = (await archive.list('deltas')).filter((file) => isDead(deltaOfFile(file)?.to));
   const deadObjects = kept.objectFiles.filter((file) => isDead(idOfObject(file)));
+  const indexFiles = await archive.list(INDEX_FOLDER);
+  const deadIndexFiles = new Set(except(indexFiles, [...commits.map(indexPath), ...commits.map(prefetchListPath)]));
+  const ahead = await prefetchBags(
+    archive,
+    indexFiles.filter((file) => !deadIndexFiles.has(file)),
+  );
   const markers = new Set(deadObjects.filter(isCommit).map((file) => partialMarker(idOfObject(file) as Checksum)));
   return [
     [
@@ -119,10 +127,11 @@ async function planPrune(archive: Archive, kept: Kept, grace: Grace): Promise<En
       ...(await archive.list(DROPPED_NOTES)).filter(({ path }) => isDead(parseDeltaName(basename(path))?.to)),
       ...deltaFiles.filter(({ path }) => path.endsWith('/superblock')),
       ...except(await archive.list('bag-lists'), commits.map(bagListPath)),
+      ...deadIndexFiles,
     ],
     [
       ...deltaFiles.filter(({ path }) => !path.endsWith('/superblock')),
-      ...(bags ? except(await archive.list('bags'), [...bags].map(bagPath)) : []),
+      ...(bags ? except(await archive.list('bags'), [...bags, ...ahead].map(bagPath)) : []),
       ...deadObjects.filter(isCommit),
     ],
     [

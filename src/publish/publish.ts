@@ -12,6 +12,7 @@ import type { Repository } from '../store/repository.js';
 import { quote } from '../text.js';
 import { Archive, checkDestination } from './archive.js';
 import { type MadeDelta, parseStrategies } from './deltas.js';
+import { readPathList } from './on-demand/prefetch.js';
 import type { Pruned } from './prune.js';
 import { checkPublishable, chooseReleases, storedRefs } from './selection.js';
 import { Signers } from './signing.js';
@@ -61,10 +62,11 @@ export async function publish(
   options: PublishOptions = {},
 ): Promise<PublishResult> {
   const aliases = checkOptions(options);
+  const prefetch = options.prefetch === undefined ? undefined : readPathList(options.prefetch);
   const readsStore = names.length > 0 || options.all || options.withdrawMissing;
   if (readsStore && !repository) throw new CfstoreError('USAGE', 'there is no repository to publish from');
   return withDestination(destination, options, (storage, signers, signal) => {
-    const job: Job = { repository, releases: new Map(), promotion: null, aliases, onlyThese: null, signers };
+    const job: Job = { repository, releases: new Map(), promotion: null, aliases, onlyThese: null, signers, prefetch };
     if (!repository || !readsStore) return run(storage, job, { ...options, signal });
     if (storage.directory === repository.path)
       throw new CfstoreError('USAGE', 'the destination is the repository itself');

@@ -20,6 +20,8 @@ import { indexDeltas } from './delta-tables.js';
 import { addDelta, type MadeDelta, parseStrategies, reuseDeltas, type Strategy, wantedDeltas } from './deltas.js';
 import { Grace } from './grace.js';
 import { checkNoLockout } from './lockout.js';
+import { INDEXED, makeIndexes } from './on-demand/indexes.js';
+import { makePrefetchLists } from './on-demand/prefetch.js';
 import { continueHistory, type Promotion, promotedRelease } from './promotion.js';
 import { commitsInGrace, LiveObjects, type Pruning, prune } from './prune.js';
 import type { PublishOptions, PublishResult } from './publish.js';
@@ -44,6 +46,8 @@ export interface Job {
   /** If set, every other ref is withdrawn. */
   onlyThese: readonly string[] | null;
   signers: Signers;
+  /** The paths that on-demand mounts of its heads are to fetch ahead. */
+  prefetch?: string[] | undefined;
 }
 
 interface Plan {
@@ -114,6 +118,9 @@ export class Update {
     await this.#warnOfStaleRefs();
 
     await writeCommits(archive, toSign, this.#trees, signers, options);
+    if (options.onDemand !== false) await makeIndexes(archive, visits, { ...this.#job, trees: this.#trees }, options);
+    if (this.#job.prefetch) await makePrefetchLists(archive, concerned, this.#job.prefetch, options);
+    await archive.flush();
     const reusedDeltas = await this.#reuseDeltas(visits);
     const made = await this.#makeDeltas(visits);
     const pruning = options.prune ? await this.#findLive(keep) : null;
@@ -222,6 +229,7 @@ export class Update {
       ...(latest > 0 ? [`deltas:${latest}`] : []),
       ...(scratch ? ['scratch'] : []),
       ...(this.#options.bags === false ? [] : [BAGGED]),
+      ...(this.#options.onDemand === false ? [] : [INDEXED]),
     ];
   }
 

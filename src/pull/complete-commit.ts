@@ -46,7 +46,10 @@ export async function completeCommit(
   return { image: justStored.image, ...inventory.takeFetched(tree) };
 }
 
-async function checkPromisedImage({ transaction }: Session<Source | null>, tree: CommitTree): Promise<void> {
+export async function checkPromisedImage(
+  { transaction }: Pick<Session, 'transaction'>,
+  tree: CommitTree,
+): Promise<void> {
   const promised = promisedImageDigest(tree.commit);
   if (promised === undefined) return;
   const actual = await ostreeImageDigest(tree, transaction);

@@ -1,7 +1,7 @@
 /* `status`: what is stored, mounted and booted. It asks no server, writes nothing, and reads no tree. */
 import { problemOf } from '../errors.js';
 import type { Checksum, VerityDigest } from '../formats/ids.js';
-import { metadataText } from '../formats/ostree/commit.js';
+import { type Commit, metadataText, parseCommit } from '../formats/ostree/commit.js';
 import type { Part } from '../formats/ostree/partial-commit.js';
 import { partOf } from '../formats/ostree/partial-commit.js';
 import type { Signer } from '../formats/ostree/signatures.js';
@@ -11,6 +11,16 @@ import { bootedImage, bootRef, kernelArgument, listPreparedImages } from './in-u
 import { listMounts, type RepositoryMount } from './in-use/list.js';
 import { heldPins } from './in-use/pins.js';
 import { hasLostServer, hasUpper, isFuse } from './in-use/table.js';
+import {
+  isAbandoned,
+  isServed,
+  isStored,
+  keyOf,
+  listPending,
+  type PendingCommit,
+  type Progress,
+  readProgress,
+} from './pending.js';
 import type { EndOfLife } from './refs/end-of-life.js';
 import { endOfLifeOf, recordedPull } from './refs/end-of-life.js';
 import { DEFAULT_GENERATIONS, listGenerations } from './refs/generations.js';
@@ -52,12 +62,20 @@ export interface MountStatus extends ImageStatus {
   verity: boolean;
   writable: boolean;
   fuse: boolean;
-  /** Whether its FUSE server has gone, so that its files cannot be read. */
+  /** Whether its server has gone, so that its files cannot be read: for an on-demand mount, those that have not arrived. */
   dead: boolean;
 }
 
 export interface BootStatus extends ImageStatus {
   argument: string;
+}
+
+/** A commit that is or was mounted on demand, and has not all arrived. */
+export interface PendingStatus extends Progress {
+  ref: string;
+  commit: Checksum;
+  /** Whether a server is running for it. */
+  serving: boolean;
 }
 
 /** A commit that no ref has now, but that gc keeps. */
@@ -75,6 +93,7 @@ export interface StoreStatus {
   booted: BootStatus | null;
   /** By `prepareBoot` or `deploy`. */
   prepared: BootStatus[];
+  onDemand: PendingStatus[];
   interruptedPulls: InterruptedPull[];
   kept: KeptCommit[];
 }
@@ -90,6 +109,12 @@ export function readStatus(repository: Repository, options: OperationOptions): S
     mounts: listMounts(repository).map((mount) => report.onMount(mount)),
     booted: booted && report.onBoot(booted),
     prepared: listPreparedImages(repository).map((image) => report.onBoot(image)),
+    onDemand: report.pending.map((pending) => ({
+      ref: pending.name,
+      commit: pending.commit,
+      ...readProgress(repository, keyOf(pending)),
+      serving: isServed(repository, keyOf(pending)),
+    })),
     interruptedPulls: listInterruptedPulls(repository),
     kept: report.kept(),
   };
@@ -97,6 +122,7 @@ export function readStatus(repository: Repository, options: OperationOptions): S
 
 class StatusReport {
   readonly refs: RefStatus[];
+  readonly pending: PendingCommit[];
   readonly #repository: Repository;
   readonly #options: OperationOptions;
   readonly #reasons = new Map<Checksum, Set<KeptCommit['reasons'][number]>>();
@@ -104,6 +130,7 @@ class StatusReport {
   constructor(repository: Repository, options: OperationOptions) {
     this.#repository = repository;
     this.#options = options;
+    this.pending = listPending(repository).filter(({ commit }) => !isStored(repository, commit));
     this.refs = listCommitRefs(repository).map((name) => {
       const commit = currentCommit(repository, name);
       const { signers } = commit ? readCommitRecord(repository, commit) : { signers: [] };
@@ -114,14 +141,14 @@ class StatusReport {
   onMount({ entry, image, record }: RepositoryMount): MountStatus {
     const fuse = isFuse(entry);
     const commit = record ? record.commit : commitOfImage(this.#repository, image);
-    this.#keep(commit, 'mounted');
+    if (!this.#pendingOf(commit)) this.#keep(commit, 'mounted');
     return {
       target: entry.target,
       ...this.#onImage(image, commit, record ? record.ref : this.#refOf(commit)),
       verity: fuse ? this.#repository.sealed : entry.options.includes('verity=require'),
       writable: entry.options[0] === 'rw' && entry.isFilesystemWritable && hasUpper(entry),
       fuse,
-      dead: hasLostServer(entry),
+      dead: hasLostServer(entry) || isAbandoned(this.#repository, record),
     };
   }
 
@@ -152,7 +179,17 @@ class StatusReport {
   #onImage(image: VerityDigest, commit: Checksum | null, ref: string | null): ImageStatus {
     const { version, timestamp } = this.#describe(commit);
     const latest = this.refs.find(({ name }) => name === ref)?.commit;
-    return { ref, commit, image, version, timestamp, outdated: Boolean(latest) && latest !== commit };
+    const outdated = Boolean(latest) && latest !== commit && latest !== this.#pendingOf(commit)?.previous;
+    return { ref, commit, image, version, timestamp, outdated };
+  }
+
+  #pendingOf(id: Checksum | null): PendingCommit | undefined {
+    return this.pending.find(({ commit }) => commit === id);
+  }
+
+  #readCommit(id: Checksum): Commit {
+    const pending = this.#pendingOf(id);
+    return pending ? parseCommit(Buffer.from(pending.object, 'base64')) : readCommit(this.#repository, id);
   }
 
   /** Guesses the ref of a mount that has no record: one that has the commit, or else one that had it. */
@@ -166,7 +203,7 @@ class StatusReport {
   #describe(id: Checksum | null): Version & Pick<RefStatus, 'endOfLife' | 'partOf'> {
     try {
       if (id) {
-        const commit = readCommit(this.#repository, id);
+        const commit = this.#readCommit(id);
         const version = metadataText(commit, 'version') ?? null;
         return {
           version,

@@ -2,12 +2,13 @@ import type { Command } from 'commander';
 import type { BootOptions } from '../../boot/machine.js';
 import type { DeploymentStatus, Status } from '../../boot/status.js';
 import { describeEndOfLife } from '../../store/refs/end-of-life-text.js';
-import type { BootStatus, ImageStatus, MountStatus, RefStatus } from '../../store/status.js';
+import type { BootStatus, ImageStatus, MountStatus, PendingStatus, RefStatus } from '../../store/status.js';
 import { abbreviate, formatSize, formatTime, plural, printable, shellWord } from '../../text.js';
 import type { Context } from '../context.js';
 import { examples } from '../help.js';
 import { addOptions } from '../options.js';
 import { table } from '../table.js';
+import { describeProgress } from './mount.js';
 
 const REASONS = { earlier: 'to roll back to', mounted: 'in use', boot: 'for booting' };
 
@@ -32,6 +33,7 @@ function describe({
   booted,
   prepared,
   deployments,
+  onDemand,
   interruptedPulls,
   kept,
 }: Status): string[] {
@@ -47,6 +49,7 @@ function describe({
       refs.flatMap(({ name, endOfLife }) => (endOfLife ? printable(`${name}: ${describeEndOfLife(endOfLife)}`) : [])),
     ],
     ['Mounts', table(mounts.map(mountRow))],
+    ['On demand', table(onDemand.map(pendingRow))],
     ['Boot', table(bootImages.map((image) => bootRow(image, image === booted)))],
     ['Deployed', table(deployments.map(deploymentRow))],
     [
@@ -98,6 +101,11 @@ function mountRow(mount: MountStatus): string[] {
     mount.outdated && 'its ref has moved on',
   ];
   return [mount.target, ...imageCells(mount), notes.filter(Boolean).join(', ')];
+}
+
+function pendingRow(pending: PendingStatus): string[] {
+  const { ref, commit, serving, problem } = pending;
+  return [ref, abbreviate(commit), describeProgress(pending), serving ? (problem ?? '') : 'stopped'];
 }
 
 function bootRow(boot: BootStatus, isBooted: boolean): string[] {

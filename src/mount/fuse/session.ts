@@ -14,17 +14,18 @@ import type { ImageFilesystem } from './filesystem.js';
 
 const { EIO, ENOSYS, EPROTO } = constants.errno;
 
-const [REQUEST_HEADER, REPLY_HEADER] = [40, 16];
+export const REQUEST_HEADER = 40;
+export const REPLY_HEADER = 16;
 const [MAJOR, MINOR] = [7, 31];
 /** The largest read: the kernel asks for up to 32 pages, which are 64 KiB each on some machines. */
 const MAX_READ = 2 ** 21;
 /** The size of the request buffer. The kernel wants room for the largest write, even on a read-only mount. */
-const REQUEST_SIZE = 2 ** 17;
+export const REQUEST_SIZE: number = 2 ** 17;
 
 /** Flags of an open directory, which let the kernel keep its listing. */
 const [KEEP_CACHE, CACHE_LISTING] = [1 << 1, 1 << 3];
 
-const OPCODE = {
+export const OPCODE = {
   lookUp: 1,
   forget: 2,
   getAttributes: 3,
@@ -135,7 +136,7 @@ function openDirectory(output: Buffer): number {
   return 16;
 }
 
-function negotiate(input: Buffer, output: Buffer): number {
+export function negotiate(input: Buffer, output: Buffer): number {
   if (input.readUInt32LE(0) !== MAJOR || input.readUInt32LE(4) < MINOR) return -EPROTO;
   const wanted = Object.values(FEATURES).reduce((all, feature) => all | feature);
   output.fill(0, 0, 64);

@@ -52,7 +52,13 @@ export const LOCAL = {
     skipXattrs: { kind: 'flag', help: 'leave out xattrs' },
     userXattrs: { kind: 'flag', help: 'keep only the user.* xattrs' },
   } },
-  mount: { includes: ['operation'], rows: {
+  onDemand: { heading: 'On demand:', rows: {
+    onDemand: { kind: 'flag', help: 'mount REMOTE:REF before it is downloaded, and fetch each file when it is opened' },
+    background: { kind: 'switch', help: 'fetch only what is opened' },
+    fetchTimeout: { kind: 'seconds', min: 0.001, value: 'seconds', help: 'fail an open with EIO after this long without progress (default: wait)' },
+    record: { kind: 'path', value: 'file', help: 'list the files that are opened here, for "publish --prefetch"' },
+  } },
+  mount: { includes: ['downgrade', 'session', 'onDemand', 'network'], includesUnlisted: ['source'], rows: {
     replace: { kind: 'flag', help: 'switch the image that is mounted there, with no moment at which a path is missing' },
     options: { kind: 'text', many: true, short: 'o', value: 'list', help: 'nosuid, nodev, noexec or context=LABEL (default: those of the replaced mount)' },
     upperdir: { kind: 'path', value: 'dir', help: 'make the mount writable, and keep its changes here' },

@@ -40,6 +40,7 @@ export const RELEASING = {
   } },
   destination: { includes: ['operation', 'signing', 'lockout'], rows: {
     bags: { kind: 'switch', help: 'make no bags' },
+    onDemand: { kind: 'switch', help: 'make no index for mounting on demand' },
     dryRun: { kind: 'flag', help: 'say what would be done, and change nothing' },
     leaseTime: { kind: 'seconds', min: 1, max: 3600, value: 'seconds', help: 'how long this job, if it dies, keeps others from a bucket (default: 20)' },
   } },
@@ -55,6 +56,7 @@ export const RELEASING = {
     deltas: { kind: 'name', many: true, value: 'strategy', help: 'incremental (the default), latest:N, scratch or none; may be repeated' },
     /** More deltas to make, between refs or commits of the destination. They are kept whatever they save. */
     extraDeltas: { kind: 'deltaEnds', many: true },
+    prefetch: { kind: 'path', conflicts: ['onDemand'], value: 'file', help: 'have on-demand mounts fetch the paths in this file at once' },
     prune: { kind: 'flag', help: 'remove what the kept versions do not need' },
     keep: { kind: 'integer', min: 0, value: 'n', help: 'how many earlier versions of each ref to keep (default: what deltas need, at least 1)' },
     grace: { kind: 'hours', min: 0, value: 'hours', help: 'how long what a replaced summary needs is kept (default: 24)' },

@@ -106,7 +106,7 @@ export function checkBindings({ id, commit }: CommitObject, ref: string | null, 
 
 /** Returns the check that a ref may move from a given commit to this one. An equal time passes. */
 export function downgradeCheck(
-  session: ReadOnlySession,
+  session: ReadOnlySession<null> | ReadOnlySession,
   name: string,
   { id, commit }: CommitObject,
   allowed = false,
@@ -122,7 +122,7 @@ export function downgradeCheck(
   };
 }
 
-function timestampOf({ repository, inventory }: ReadOnlySession, id: Checksum): bigint {
+function timestampOf({ repository, inventory }: ReadOnlySession<null> | ReadOnlySession, id: Checksum): bigint {
   return (
     ifPossible(() => inventory.storedCommit(id).commit.timestamp) ??
     BigInt(Math.trunc(readCommitRecord(repository, id).timestamp) || 0)

@@ -7,6 +7,7 @@ import { removeObjects } from '../gc/gc.js';
 import { listEntryNames, removeLinks, streamRefPath } from '../links.js';
 import { withLock } from '../lock.js';
 import { objectFault } from '../objects.js';
+import { isBatchEntry, mendBatches } from '../pending.js';
 import { checkWritable, type Repository } from '../repository.js';
 import type { Problem } from './findings.js';
 
@@ -26,7 +27,8 @@ export function discardDamage(repository: Repository, problems: Problem[], optio
       );
     }
     const unused = problems.filter(
-      ({ subject, affected }) => subject.startsWith('objects/') && affected.every(({ entry }) => inCache(entry)),
+      ({ subject, affected }) =>
+        subject.startsWith('objects/') && affected.every(({ entry }) => inCache(entry) || isBatchEntry(entry)),
     );
     const digests = unused.flatMap(({ subject }) => digestOfPath(subject, repository.algorithm) ?? []);
     await removeObjects(
@@ -34,6 +36,9 @@ export function discardDamage(repository: Repository, problems: Problem[], optio
       digests.filter((digest) => objectFault(repository, digest)),
       options,
     );
+    // An on-demand mount fetches a file again when it is next opened.
+    if (problems.some(({ affected }) => affected.some(({ entry }) => isBatchEntry(entry))))
+      await mendBatches(repository);
     await tryCacheChange(options, () => compact(repository, options));
   });
 }

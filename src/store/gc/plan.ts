@@ -16,6 +16,7 @@ import { commitOfEntry } from '../commits.js';
 import { mountDetector, releasedPins } from '../in-use/pins.js';
 import { listEntryNames, streamRefPath } from '../links.js';
 import { listObjects, objectSize } from '../objects.js';
+import { expiredBatches } from '../pending.js';
 import { DEFAULT_GENERATIONS, expiredGenerations } from '../refs/generations.js';
 import type { Repository } from '../repository.js';
 import { type Leftover, listStaging } from '../write/staging.js';
@@ -61,7 +62,7 @@ export function planGc(
   // Kept out of the plan, so that compaction can have its memory.
   let live: IdSet;
   try {
-    live = planLinks(repository, plan, keep);
+    live = planLinks(repository, plan, keep, stagingHours);
   } catch (error) {
     const problem = `gc deleted nothing: ${problemOf(error)}`;
     const code = (classify(error) as CfstoreError).code;
@@ -79,10 +80,11 @@ export function planGc(
 }
 
 /** Returns what everything but the cache keeps alive. */
-function planLinks(repository: Repository, plan: GcPlan, keep: number): IdSet {
+function planLinks(repository: Repository, plan: GcPlan, keep: number, stagingHours: number): IdSet {
   const isMounted = mountDetector(repository);
   const expired = new Set([
     ...releasedPins(repository, isMounted),
+    ...expiredBatches(repository, stagingHours, isMounted),
     ...expiredGenerations(repository, keep).map(streamRefPath),
   ]);
   plan.refs.push(...expired);

@@ -3,6 +3,7 @@ import { readdirSync, rmdirSync, rmSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { ifPresent, isSystemError } from '../../errors.js';
 import { listCommits } from '../commits.js';
+import { sweepPending } from '../pending.js';
 import { flattenName, HISTORY_FOLDER, listCommitRefs } from '../refs/ref-names.js';
 import type { Repository } from '../repository.js';
 import { COMMIT_RECORDS, REF_RECORDS, SUMMARIES, statePath } from '../state.js';
@@ -20,6 +21,7 @@ export function sweepState(repository: Repository): void {
   const commits = new Set<string>(listCommits(repository));
   const refs = new Set(listCommitRefs(repository).map(flattenName));
   sweep('', () => true);
+  sweepPending(repository);
   sweep(COMMIT_RECORDS, (name) => commits.has(name.split('.')[0] as string));
   sweep(REF_RECORDS, (name) => refs.has(name));
   sweep(SUMMARIES, (_, path) => Date.now() - (ifPresent(() => statSync(path).mtimeMs) ?? 0) < SUMMARY_LIFETIME);

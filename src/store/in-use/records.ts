@@ -23,6 +23,8 @@ export interface MountRecord {
   ref: string | null;
   commit: Checksum | null;
   image: VerityDigest;
+  /** For an on-demand mount: its server's folder under `cfstore/on-demand/`. */
+  server?: string | undefined;
 }
 
 /** Names a directory by its device and inode, which are the same by whatever path it is reached. */

@@ -12,6 +12,7 @@ const FOLDER = 'ostree';
 export const HISTORY_FOLDER = 'cfstore/history';
 export const PIN_FOLDER = 'cfstore/mounts';
 export const BOOT_FOLDER = 'cfstore/boot';
+export const BATCH_FOLDER = 'cfstore/on-demand';
 
 export function flattenName(name: string): string {
   return name.replaceAll('%', '%25').replaceAll('/', '%2F');
@@ -57,6 +58,7 @@ export function displayRef(ref: string): string {
   if (ref.startsWith(`${FOLDER}/`)) return unflattenName(ref.slice(FOLDER.length + 1));
   if (ref.startsWith(`${HISTORY_FOLDER}/`)) return `${generationOwner(ref)} (earlier)`;
   if (ref.startsWith(`${BOOT_FOLDER}/`)) return '(prepared for booting)';
+  if (ref.startsWith(`${BATCH_FOLDER}/`)) return '(mounted on demand)';
   return ref.startsWith(`${PIN_FOLDER}/`) ? '(mounted)' : ref;
 }
 

@@ -11,7 +11,7 @@ import {
   statSync,
   writeFileSync,
 } from 'node:fs';
-import { join } from 'node:path';
+import { join, resolve } from 'node:path';
 import { ifPresent } from '../../errors.js';
 import { regularFileSize, tryLock } from '../../native/files.js';
 import { asOwnerOf } from '../../native/owner.js';
@@ -33,11 +33,14 @@ export interface StagingFolder {
   release(): void;
 }
 
-/** The folder for `resumeKey` with whatever an earlier run left in it; a new one if that is in use or there is no key. */
+/**
+ * The folder for `resumeKey` with whatever an earlier run left in it; a new one if that is in use or there is no key.
+ * A key may be an absolute path, for a writer that does not hold the lock and so must stay out of gc's way.
+ */
 export function claimStaging(repository: Repository, resumeKey?: string): StagingFolder {
   const root = stateDirectory(repository.path, STAGING);
   if (resumeKey !== undefined) {
-    const path = join(root, resumeKey);
+    const path = resolve(root, resumeKey);
     makeFolder(repository.path, path);
     const fd = ifPresent(() => openSync(path, 'r'));
     if (fd !== undefined) {

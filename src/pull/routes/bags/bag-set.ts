@@ -51,15 +51,15 @@ export class BagSet {
   #unreachable = false;
 
   /** Null if the commit has no list, or none that can be read. */
-  static async open(session: ReadOnlySession, commit: Checksum): Promise<BagSet | null> {
+  static async open(
+    session: ReadOnlySession,
+    commit: Checksum,
+    path: string = bagListPath(commit),
+  ): Promise<BagSet | null> {
     const { source, options } = session;
     try {
       const bytes = await orAbsent(
-        readAll(
-          source.content,
-          { path: bagListPath(commit), signal: options.signal, optional: true },
-          MAX_METADATA_SIZE,
-        ),
+        readAll(source.content, { path, signal: options.signal, optional: true }, MAX_METADATA_SIZE),
       );
       return bytes && new BagSet(session, parseBagList(bytes));
     } catch (error) {

@@ -9,16 +9,25 @@ import type { Session } from '../../session.js';
 import { PendingFiles } from '../pending-files.js';
 import type { BagReader } from './bag-reader.js';
 import type { BagSet } from './bag-set.js';
+import type { BagRange } from './ranges.js';
 
 export async function fetchFromBags(session: Session, bags: BagSet, tree: CommitTree, label: string): Promise<void> {
-  const { source, transaction, inventory, options } = session;
+  const { source, inventory, options } = session;
   const missing = await inventory.absentFiles(tree);
   const ranges = await bags.locate(missing);
-  const pending = new PendingFiles(inventory, options.signal);
   const progress = progressReporter(options, label, 'files');
   let done = 0;
 
-  const onArrived = (): void => progress(++done, missing.length, source.traffic.bytes);
+  await fetchRanges(session, bags, ranges, () => progress(++done, missing.length, source.traffic.bytes));
+}
+
+export async function fetchRanges(
+  { transaction, inventory, options }: Session,
+  bags: BagSet,
+  ranges: BagRange<BagReader>[],
+  onArrived?: () => void,
+): Promise<void> {
+  const pending = new PendingFiles(inventory, options.signal);
   const take = (id: Checksum, bytes: Buffer, reader: BagReader): Promise<void> | undefined => {
     const onFailed = (error: unknown): void => bags.report(error, reader);
     try {

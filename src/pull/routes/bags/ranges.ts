@@ -16,7 +16,10 @@ export interface BagRange<Bag> {
 }
 
 /** Each bag's wanted entries must ascend. Every range is a single one, which any server or CDN can answer. */
-export function mergeRanges<Bag>(wanted: ReadonlyMap<Bag, BagEntry[]>): BagRange<Bag>[] {
+export function mergeRanges<Bag>(
+  wanted: ReadonlyMap<Bag, BagEntry[]>,
+  wasteShare: number = WASTE_SHARE,
+): BagRange<Bag>[] {
   const gaps: { before: BagEntry; size: number }[] = [];
   for (const entries of wanted.values()) {
     entries.forEach((entry, index) => {
@@ -24,7 +27,7 @@ export function mergeRanges<Bag>(wanted: ReadonlyMap<Bag, BagEntry[]>): BagRange
       if (previous) gaps.push({ before: entry, size: entry.offset - previous.offset - previous.length });
     });
   }
-  let allowance = WASTE_SHARE * sum([...wanted.values()].flat(), ({ length }) => length);
+  let allowance = wasteShare * sum([...wanted.values()].flat(), ({ length }) => length);
   const bridged = new Set<BagEntry>();
   for (const { before, size } of gaps.sort((a, b) => a.size - b.size)) {
     if (size > FREE_GAP && size > Math.min(allowance, MAX_GAP)) break;

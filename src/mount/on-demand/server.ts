@@ -1,0 +1,171 @@
+/* The process behind an on-demand mount. It ends when the commit is stored, when the mount has gone, or when it is told to. */
+import { once } from 'node:events';
+import { rmSync, writeSync } from 'node:fs';
+import { createInterface } from 'node:readline';
+import { sleep } from '../../concurrency.js';
+import { CfstoreError, classify, hasCode, ifPossible } from '../../errors.js';
+import { parseIndex } from '../../formats/on-demand-index.js';
+import { CommitTree } from '../../formats/repository/commit-tree.js';
+import { MappedFile } from '../../native/mapping.js';
+import { holding } from '../../store/lock.js';
+import { keyOf, pendingPath } from '../../store/pending.js';
+import { makeFolder, PRIVATE_FOLDER } from '../../store/state.js';
+import { withWritableSysroot } from '../../store/writable.js';
+import { Arrivals } from './arrivals.js';
+import { Background } from './background.js';
+import { Claims } from './claims.js';
+import { Contents } from './contents.js';
+import { dropPending, finishCommit } from './finish.js';
+import { Lane, type Use } from './lane.js';
+import { CONNECTION_FD, RECORD_FD, type ServerAnswer, type ServerRequest } from './launch.js';
+import { Opens } from './opens.js';
+import { commitOf } from './prepare.js';
+import { recorderOf } from './recorder.js';
+import { Trigger } from './trigger.js';
+
+/** Seconds. An open is to notice at once that the network is back. */
+const [OPEN_RETRY_TIME, BACKGROUND_RETRY_TIME] = [2, 30];
+/* Milliseconds. */
+const [FIRST_PAUSE, MAX_OUTAGE_PAUSE, MAX_PAUSE] = [500, 8000, 120_000];
+/** A lookup that missed `objects/` just before the last file got there has this long to reach the server. */
+const FAREWELL = 1000;
+/** gc tells from the last report how long a commit has been unused. */
+const HEARTBEAT = 600_000;
+const TRIM_INTERVAL = 2000;
+
+function answer(message: ServerAnswer): void {
+  writeSync(1, `${JSON.stringify(message)}\n`);
+}
+
+/** The caller must then end the process by a signal, since a pool thread may still wait for the kernel. */
+export async function runServer(): Promise<void> {
+  const lines = createInterface({ input: process.stdin })[Symbol.asyncIterator]();
+  const { value } = await lines.next();
+  if (!value) return;
+  const request = JSON.parse(value) as ServerRequest;
+  const { repository, server, pending } = request;
+  try {
+    const isFinished = await withWritableSysroot(repository.path, () => {
+      const folder = pendingPath(repository, server);
+      makeFolder(repository.path, folder, PRIVATE_FOLDER);
+      return holding(folder, 'exclusive', {}, () => new Server(request).run(lines.next()), { holder: 'a command' });
+    });
+    if (isFinished) await dropPending(repository, pending);
+  } catch (thrown) {
+    const error = classify(thrown);
+    if (!(error instanceof CfstoreError)) throw error;
+    answer({ failure: { code: error.code, problem: error.problem, remedy: error.remedy } });
+  }
+}
+
+class Server {
+  readonly #request: ServerRequest;
+  readonly #index: MappedFile;
+  readonly #arrivals: Arrivals;
+  readonly #claims: Claims;
+  readonly #openLane: Lane;
+  readonly #stop = new AbortController();
+  #lastLookup = 0;
+  #finishing: Promise<boolean> | undefined;
+
+  constructor(request: ServerRequest) {
+    const { repository, pending, server } = request;
+    this.#request = request;
+    this.#index = MappedFile.open(pendingPath(repository, keyOf(pending), 'index'));
+    this.#arrivals = new Arrivals(repository, server, new Contents(parseIndex(this.#index.bytes)));
+    this.#claims = new Claims(this.#arrivals);
+    this.#openLane = new Lane(request, this.#arrivals, 'opened', OPEN_RETRY_TIME);
+  }
+
+  /** Returns whether the commit is stored. */
+  async run(mounted: Promise<unknown>): Promise<boolean> {
+    const [{ repository, server, isRecording }, arrivals] = [this.#request, this.#arrivals];
+    const ended = Promise.race([this.#serve(), ...['SIGTERM', 'SIGINT', 'SIGHUP'].map((name) => once(process, name))]);
+    setInterval(() => arrivals.report(), HEARTBEAT);
+    setInterval(() => this.#index.trim(), TRIM_INTERVAL);
+    arrivals.report();
+    const working = this.#work(mounted);
+    answer({ progress: arrivals.progress });
+
+    await Promise.race([ended, working.then(() => (isRecording ? ended : this.#farewell()))]);
+    this.#stop.abort();
+    const isFinished = (await ifPossible(async () => this.#finishing)) === true;
+    // If this fails the folder stays, and the next mount takes its files.
+    await arrivals.flush();
+    arrivals.progress.problem = null;
+    arrivals.report();
+    rmSync(pendingPath(repository, server), { recursive: true, force: true, maxRetries: 3 });
+    return isFinished;
+  }
+
+  #serve(): Promise<void> {
+    const [request, arrivals] = [this.#request, this.#arrivals];
+    const opens = new Opens(request, arrivals, this.#claims, this.#openLane);
+    const tree = new CommitTree(commitOf(request.pending), arrivals.contents.table);
+    const record = request.isRecording ? recorderOf(tree, RECORD_FD) : undefined;
+    return new Trigger(CONNECTION_FD, (lookup) => {
+      this.#lastLookup = performance.now();
+      try {
+        record?.(lookup.digest);
+      } catch (error) {
+        arrivals.fail(error);
+      }
+      return opens.answer(lookup);
+    }).serve();
+  }
+
+  async #farewell(): Promise<void> {
+    do await sleep(FAREWELL);
+    while (performance.now() - this.#lastLookup < FAREWELL);
+  }
+
+  /** Resolves once the commit is stored. It goes on trying after any failure, and so may never end. */
+  async #work(mounted: Promise<unknown>): Promise<void> {
+    const [request, arrivals, claims, { signal }] = [this.#request, this.#arrivals, this.#claims, this.#stop];
+    const { repository, pending } = request;
+    const background = new Background(pending, arrivals, claims);
+    const lane = new Lane(request, arrivals, 'background', BACKGROUND_RETRY_TIME);
+    const onBytes = (): void => {
+      claims.lastProgress = performance.now();
+    };
+    const use: Use = { signal, onBytes, holdBack: () => claims.holdBack() };
+    const report = (error: unknown): void => void (signal.aborted || arrivals.fail(error));
+
+    if (request.background && !arrivals.isComplete) {
+      claims.isReadingList = true;
+      await this.#openLane.run({ signal, onBytes }, (session) => background.fetchAhead(session)).catch(report);
+      claims.isReadingList = false;
+      arrivals.wake();
+    }
+    await mounted;
+    claims.noteOpen();
+    // Of two mounts of one commit, one fetches at a time, and the other then finds the files stored.
+    const fetchRest = (): Promise<void> =>
+      holding(
+        pendingPath(repository, keyOf(pending)),
+        'exclusive',
+        { signal },
+        async () => {
+          await claims.holdBack();
+          await lane.run(use, (session) => background.fetchRest(session));
+          await arrivals.flush();
+        },
+        { holder: 'another server' },
+      );
+
+    for (let pause = FIRST_PAUSE; !signal.aborted; ) {
+      try {
+        if (request.background && !arrivals.isComplete) await fetchRest();
+        if (arrivals.isComplete) {
+          this.#finishing = finishCommit(repository, pending, arrivals);
+          if (await this.#finishing) return;
+        } else if (request.background && !arrivals.lie) await sleep(FIRST_PAUSE);
+        else await arrivals.nextChange();
+      } catch (error) {
+        report(error);
+        await sleep(pause);
+        pause = Math.min(2 * pause, hasCode(error, 'NETWORK') ? MAX_OUTAGE_PAUSE : MAX_PAUSE);
+      }
+    }
+  }
+}
