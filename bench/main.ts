@@ -14,6 +14,7 @@ import type { Bench, Figure } from './figures.js';
 import { fuse } from './fuse.js';
 import { hugeFile } from './huge-file.js';
 import { images } from './images.js';
+import { onDemand } from './on-demand.js';
 import { releasing } from './releasing.js';
 import { startServers } from './servers.js';
 import { BENCH_DIR, ROOT, setUp } from './setup.js';
@@ -24,6 +25,7 @@ const SECTIONS: Record<string, (bench: Bench) => Promise<Figure[]>> = {
   'start-up': startUp,
   images,
   FUSE: fuse,
+  'on demand': onDemand,
   tarball,
   releasing,
   'huge file': hugeFile,

@@ -72,9 +72,13 @@ export class Contents {
   }
 
   /** Those of these contents that are in `objects/`. */
-  async findStored(repository: Repository, contents: Int32Array): Promise<Int32Array> {
+  async findStored(
+    repository: Repository,
+    contents: Int32Array,
+    { byNameOnly = false }: { byNameOnly?: boolean } = {},
+  ): Promise<Int32Array> {
     const rows = contents.map((content) => this.rowOf(content));
-    const present = await findContents(repository, this.table, rows, { byNameOnly: false });
+    const present = await findContents(repository, this.table, rows, { byNameOnly });
     return contents.filter((_, index) => present[index] === 1);
   }
 

@@ -2,6 +2,7 @@
 import { linkSync, readdirSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { ifPossible, ifPresent } from '../../errors.js';
+import { NONE } from '../../formats/columns.js';
 import { checksumOf, digestOfPath, idBytes, type VerityDigest } from '../../formats/ids.js';
 import { MAX_STREAM_SIZE } from '../../formats/limits.js';
 import { checkIndex, parseIndex } from '../../formats/on-demand-index.js';
@@ -61,16 +62,15 @@ export async function storePending(
 
     // The kernel shows a stored object without asking the server, so each is checked before the mount.
     const { refs, digests: checked } = readBatches(repository, key);
-    const stored = await contents.findStored(
-      repository,
-      contents.select(() => true),
-    );
-    const wasChecked = (content: number): boolean => checked.findMember(tree.table.digests, content) >= 0;
-    const fresh = stored.filter((content) => !wasChecked(content));
+    const all = contents.select(() => true);
+    const named = await contents.findStored(repository, all, { byNameOnly: true });
+    const wasChecked = (content: number): boolean => checked.findMember(tree.table.digests, content) !== NONE;
+    const fresh = named.filter((content) => !wasChecked(content));
     const { right, wrong } = await contents.checkStored(repository, fresh, signal);
     if (wrong.length > 0) throw contents.lie(wrong[0] as number);
 
-    const kept = tree.table.digests.pack([...stored.filter(wasChecked), ...right]);
+    const whole = await contents.findStored(repository, Int32Array.from([...named.filter(wasChecked), ...right]));
+    const kept = tree.table.digests.pack(whole);
     await addBatch(transaction, key, Buffer.concat([idBytes(image), kept]));
     transaction.setFile(join(PENDING_FOLDER, key), 'index', offer.content);
     transaction.setFile(join(PENDING_FOLDER, key), 'record', Buffer.from(`${JSON.stringify(pending)}\n`));
