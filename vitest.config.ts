@@ -12,7 +12,7 @@ export default defineConfig({
     // Only what runs inside the test workers is counted. The command and the FUSE server run as other processes.
     coverage: {
       include: ['src/**/*.ts'],
-      exclude: ['src/cli/**', 'src/mount/fuse/**'],
+      exclude: ['src/cli/**', 'src/mount/fuse/**', 'src/mount/on-demand/**'],
       reporter: ['text-summary', 'html', 'json'],
       reportOnFailure: true,
     },

@@ -74,16 +74,14 @@ export async function onDemand({ runs, newPath, served, url, warm }: Needs): Pro
     }
     return median(times);
   };
-  const copy = async (from: string, folder: string, ...flags: string[]): Promise<void> => {
-    await execute(['cp', '-al', join(served, from), join(served, folder)]);
-    await execute([...CFSTORE, 'publish', join(served, folder), '--deltas=none', ...flags]);
-  };
+  const base: Workload = { folder: 'bags', ref: 'os/base', program: PYTHON };
 
   const corpus = async (): Promise<Figure[]> => {
-    const [base, list] = [{ folder: 'bags', ref: 'os/base', program: PYTHON }, newPath()];
+    const list = newPath();
     await warm(base.folder);
     await time(1, base, '--on-demand', '--record', list);
-    await copy('bags', 'recorded', '--prefetch', list);
+    await execute(['cp', '-al', join(served, base.folder), join(served, 'recorded')]);
+    await execute([...CFSTORE, 'publish', join(served, 'recorded'), '--deltas=none', '--prefetch', list]);
     const pulled = await time(runs, base);
     const lazy = await time(runs, base, '--on-demand');
     const ahead = await time(runs, { ...base, folder: 'recorded' }, '--on-demand');
@@ -113,8 +111,26 @@ export async function onDemand({ runs, newPath, served, url, warm }: Needs): Pro
     ];
   };
   const desktop = async (): Promise<Figure[]> => {
-    const shell: Workload = { folder: 'indexed', ref: 'os/desktop', program: ['bash', '-c', 'true'] };
-    await copy('desktop', shell.folder, '--no-bags');
+    const shell: Workload = { folder: 'indexed', ref: 'os/desktop', program: ['/bin/bash', '-c', 'true'] };
+    // The desktop has no shell, so it gets that of the corpus.
+    const [extra, repository] = [newPath(), join(served, shell.folder)];
+    await execute([
+      'install',
+      '-D',
+      join((await start(base, '--on-demand', '--no-background')).target, 'usr/bin/bash'),
+      join(extra, 'bin/bash'),
+    ]);
+    await execute(['cp', '-al', join(served, 'desktop'), repository]);
+    await execute([
+      'ostree',
+      `--repo=${repository}`,
+      'commit',
+      '-b',
+      shell.ref,
+      `--tree=ref=${shell.ref}`,
+      `--tree=dir=${extra}`,
+    ]);
+    await execute([...CFSTORE, 'publish', repository, '--deltas=none', '--no-bags']);
     await warm(shell.folder);
     const lazy = await time(runs, shell, '--on-demand');
     // It takes minutes, nearly all of them the link's.

@@ -11,6 +11,7 @@ import { commandLine } from '../store/command-line.js';
 import { storedPart } from '../store/commits.js';
 import type { Repository } from '../store/repository.js';
 import { SpaceGuard } from '../store/write/space.js';
+import { inheritArrived } from './arrived.js';
 import { explainMissingObject } from './missing-object.js';
 import { chooseRoute, type Route, type RouteRequest, routeOfDeltasAlone } from './plan.js';
 import { moveHeads, pullCommit } from './pull-commit.js';
@@ -127,6 +128,7 @@ export function checkForUpdates(
 async function findHeads(session: ReadOnlySession, request: PullRequest, targets: Target[]): Promise<Head[]> {
   const heads: Head[] = [];
   for (const target of targets) heads.push(await verifyHead(session, request, target));
+  for (const { found } of heads) await inheritArrived(session, found);
   const narrowed: Head[] = [];
   for (const head of heads) {
     const subpaths = subpathsFor(session, head, request.subpaths);

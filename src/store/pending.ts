@@ -15,9 +15,10 @@ import { ifPossible, ifPresent } from '../errors.js';
 import { IdSet } from '../formats/byte-sets.js';
 import { selectRows } from '../formats/columns.js';
 import { type Checksum, checksumOf, DIGEST_SIZE, isChecksum, type VerityDigest } from '../formats/ids.js';
+import { MAX_STREAM_SIZE } from '../formats/limits.js';
 import type { Signer } from '../formats/ostree/signatures.js';
 import { encodePackedSplitstream, inlineBody } from '../formats/repository/splitstream.js';
-import { tryLock, withDescriptor } from '../native/files.js';
+import { readUpTo, tryLock, withDescriptor } from '../native/files.js';
 import { commitStreamDigest } from './commits.js';
 import type { MountRecord } from './in-use/records.js';
 import { listRefNames, readEntry, readStream, removeLinks, streamRefPath } from './links.js';
@@ -85,6 +86,12 @@ export function readPending(repository: Repository, key: string): PendingCommit 
   const record = readJson<PendingCommit>(pendingPath(repository, key, 'record')) as PendingCommit;
   const isWhole = keyOf(record) === key && checksumOf(Buffer.from(String(record.object), 'base64')) === record.commit;
   return isWhole ? record : undefined;
+}
+
+/** Undefined if it is absent or damaged. */
+export function readPendingIndex(repository: Repository, pending: PendingCommit): Buffer | undefined {
+  const content = readUpTo(pendingPath(repository, keyOf(pending), 'index'), MAX_STREAM_SIZE);
+  return content && checksumOf(content) === pending.index ? content : undefined;
 }
 
 export function readProgress(repository: Repository, key: string): Progress {

@@ -147,7 +147,8 @@ test('no command takes the part for the whole, and a repair has a rotten file fe
   await client.mount({ background: false, replace: true });
   expect(await client.read('f/1')).toEqual(FILES['f/1']);
 
-  await pull(repository, 'origin', ['os']);
+  await killServers(client.target, 'SIGTERM');
+  expect((await pull(repository, 'origin', ['os'])).targets).toMatchObject([{ fetched: { files: 9 } }]);
   expect(await fsck(repository)).toMatchObject({ commits: 1, problems: [] });
   expect(await client.read('f/5')).toEqual(FILES['f/5']);
 });

@@ -1,8 +1,9 @@
 /* `mount --on-demand` when all goes well, under the real kernel. */
-import { existsSync, readdirSync, readFileSync, rmSync, statSync, symlinkSync, writeFileSync } from 'node:fs';
+import { existsSync, readdirSync, readFileSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { beforeEach, expect, test } from 'vitest';
 import { fsck, gc, listRefs, mount, publish, pull, status, unmount } from '../../src/index.js';
+import { fuseUser } from '../support/fuse.js';
 import { objectNames, snapshot } from '../support/inspect.js';
 import { DROP_OTHER_MOUNTS, mountPoint, mountsAt } from '../support/mounts.js';
 import { variedTree } from '../support/ostree.js';
@@ -11,7 +12,6 @@ import { noise } from '../support/random.js';
 import { cfstore, MAIN, run, start, until } from '../support/run.js';
 import { directoryIn, newRepository, scratch } from '../support/scratch.js';
 import { requested, serveWithNginx } from '../support/serve.js';
-import { ordinaryUser } from '../support/user.js';
 import { killServers, machine, needsOnDemand, numberedFiles, SOURCE, serversOf, site } from './site.js';
 
 beforeEach((context) => needsOnDemand(context));
@@ -186,12 +186,10 @@ test.for([
 });
 
 test('an ordinary user is told so too, and gets a FUSE mount', async (context) => {
-  needsOnDemand(context, 'fusermount3');
-  if ((statSync('/dev/fuse').mode & 6) !== 6) context.skip('needs a /dev/fuse that anyone may open');
-  const origin = await site(FILES);
-  const script = `cfstore -q init; cfstore -q remote add origin ${origin.server.url} --no-verify; mkdir m
-    cfstore mount --on-demand origin:os m; wc -c <m/f/1; cfstore -q umount m`;
-  const { stdout, stderr } = await ordinaryUser().sh(script);
+  const [user, origin] = [fuseUser(context), await site(FILES)];
+  const script = `as_user cfstore -q init; as_user cfstore -q remote add origin ${origin.server.url} --no-verify; as_user mkdir m
+    as_user cfstore mount --on-demand origin:os m; as_user cat m/f/1 | wc -c`;
+  const { stdout, stderr } = await user.run(script);
   expect(stderr).toContain('only root can mount on demand; pulling it first');
   expect(stdout).toMatch(/through FUSE.*\n3001\n$/);
 });

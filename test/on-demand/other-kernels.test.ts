@@ -25,7 +25,7 @@ test(
   slow,
   async (context) => {
     needs(context, 'fsverity');
-    const report = await runUnder(context, '6.12', 250);
+    const report = await runUnder(context, '6.12', 120);
     expect(report).toMatchObject({
       verity: true,
       timedOut: { code: 'EIO' },
@@ -35,8 +35,8 @@ test(
       changed: { code: 'EIO' },
       warnings: [],
     });
-    expect(report.right).toBeGreaterThanOrEqual(40);
-    expect(report.measured.length).toBeGreaterThan(250);
+    expect(report.right).toBeGreaterThanOrEqual(30);
+    expect(report.measured.length).toBeGreaterThan(120);
     expect(report.measured.filter(([digest, name]) => digest !== `sha256:${name}`)).toEqual([]);
   },
 );

@@ -1,9 +1,10 @@
 /* `mount --on-demand`: mounts a remote's commit from its index or, where that cannot be, pulls it and mounts it. */
-import { closeSync, existsSync, openSync, realpathSync } from 'node:fs';
+import { closeSync, openSync, realpathSync } from 'node:fs';
 import { release } from 'node:os';
 import { dirname, join } from 'node:path';
-import { CfstoreError, hasCode, problemOf, withContext } from '../../errors.js';
+import { CfstoreError, hasCode, ifPossible, problemOf, withContext } from '../../errors.js';
 import { INDEX_ALGORITHM } from '../../formats/on-demand-index.js';
+import { withDescriptor } from '../../native/files.js';
 import { notify, warn } from '../../operation.js';
 import { pull } from '../../pull/pull.js';
 import { parseWanted, splitRefspec, type Target } from '../../pull/targets.js';
@@ -110,7 +111,7 @@ function findObstacle({ repository, target, options }: Job): string | undefined 
   if (!mayMount()) return 'only root can mount on demand';
   if (options.fuse) return 'a mount through FUSE cannot be on demand';
   if (!isKernelAtLeast(6, 5)) return `mounting on demand needs Linux 6.5, and this is ${release()}`;
-  if (!existsSync('/dev/fuse')) return 'mounting on demand needs /dev/fuse';
+  if (!ifPossible(() => withDescriptor('/dev/fuse', 'r+', () => true))) return 'mounting on demand needs /dev/fuse';
   if (repository.algorithm !== INDEX_ALGORITHM) return `mounting on demand needs a ${INDEX_ALGORITHM} repository`;
   const covers = (path: string): boolean => `${realpathSync(path)}/`.startsWith(join(target, '/'));
   if (covers(repository.path) || covers(process.execPath))

@@ -4,11 +4,9 @@ import { join } from 'node:path';
 import { ifPossible, ifPresent } from '../../errors.js';
 import { NONE } from '../../formats/columns.js';
 import { checksumOf, digestOfPath, idBytes, type VerityDigest } from '../../formats/ids.js';
-import { MAX_STREAM_SIZE } from '../../formats/limits.js';
 import { checkIndex, parseIndex } from '../../formats/on-demand-index.js';
 import { type CommitObject, parseCommitObject } from '../../formats/ostree/commit.js';
 import { encodeStoreImage } from '../../image/from-commit.js';
-import { readUpTo } from '../../native/files.js';
 import { hashEach } from '../../native/hashing.js';
 import { asOwnerOf } from '../../native/owner.js';
 import type { OperationOptions } from '../../operation.js';
@@ -23,6 +21,7 @@ import {
   type PendingCommit,
   pendingPath,
   readBatches,
+  readPendingIndex,
   removeBatches,
 } from '../../store/pending.js';
 import type { Repository } from '../../store/repository.js';
@@ -39,9 +38,8 @@ export function reopenPending(
   repository: Repository,
   pending: PendingCommit,
 ): (Offer & { image: VerityDigest }) | null {
-  const content = readUpTo(pendingPath(repository, keyOf(pending), 'index'), MAX_STREAM_SIZE);
-  const isWhole = content && checksumOf(content) === pending.index && !objectFault(repository, pending.image);
-  return isWhole ? { pending, content, image: pending.image } : null;
+  const content = readPendingIndex(repository, pending);
+  return content && !objectFault(repository, pending.image) ? { pending, content, image: pending.image } : null;
 }
 
 /** Throws MALFORMED, and stores nothing, if the index is wrong about anything that can be checked now. The caller holds the lock. */

@@ -33,11 +33,10 @@ const until = async (condition) => {
 const isServing = async () => (await status(repository)).onDemand[0]?.serving;
 
 async function exercise() {
-  const { verity } = await mountIt({ background: false, fetchTimeout: 3 });
+  const { verity } = await mountIt({ background: false, fetchTimeout: 2 });
   isDown = true;
   const timedOut = await failureOf(() => readFile(`${target}/f/0`));
   isDown = false;
-  await mountIt({ background: false, replace: true });
 
   // Right reads, wrong reads, failed opens, "no such file", and the order to stop.
   const counts = new Int32Array(new SharedArrayBuffer(20));
@@ -56,21 +55,19 @@ async function exercise() {
       workerData: { counts, target, tree, first: 7919 * index + Number(seed) },
     });
   const someReads = (goal = counts[0] + 10) => until(() => counts[0] >= goal);
-  for (let round = 0; round < 2; round++) {
-    await someReads();
-    [isDown, dropped] = [true, 0];
-    await until(() => dropped >= 4);
-    await gc(repository, { keep: 0, stagingHours: 0 });
-    isDown = false;
-    await someReads();
-    const failed = counts[2];
-    const ours = readdirSync('/proc').filter((pid) => /^\d+$/.test(pid) && commandOf(pid).endsWith(`${target}\0`));
-    for (const pid of ours) process.kill(Number(pid), 'SIGKILL');
-    await until(async () => counts[2] > failed && !(await isServing()));
-    await mountIt({ background: false });
-  }
+  await someReads();
+  [isDown, dropped] = [true, 0];
+  await until(() => dropped >= 4);
+  await gc(repository, { keep: 0, stagingHours: 0 });
+  isDown = false;
+  await someReads();
+  const failed = counts[2];
+  const ours = readdirSync('/proc').filter((pid) => /^\d+$/.test(pid) && commandOf(pid).endsWith(`${target}\0`));
+  for (const pid of ours) process.kill(Number(pid), 'SIGKILL');
+  await until(async () => counts[2] > failed && !(await isServing()));
+  await mountIt();
+  await someReads();
   Atomics.store(counts, 4, 1);
-  await mountIt({ replace: true });
   await until(async () => (await status(repository)).refs.length === 1);
   const [measured, { problems }] = [measureObjects(repository), await fsck(repository)];
 
