@@ -3,11 +3,15 @@ import { existsSync, readdirSync, readFileSync, rmSync, symlinkSync, writeFileSy
 import { join } from 'node:path';
 import { beforeEach, expect, test } from 'vitest';
 import { fsck, gc, listRefs, mount, publish, pull, status, unmount } from '../../src/index.js';
+import { Contents } from '../../src/mount/on-demand/contents.js';
+import { Neighbours } from '../../src/mount/on-demand/neighbours.js';
+import { verityDigest } from '../../src/native/hashing.js';
+import { loadCommit } from '../../src/store/commits.js';
 import { fuseUser } from '../support/fuse.js';
 import { objectNames, snapshot } from '../support/inspect.js';
 import { DROP_OTHER_MOUNTS, mountPoint, mountsAt } from '../support/mounts.js';
 import { variedTree } from '../support/ostree.js';
-import { edited } from '../support/publisher.js';
+import { edited, publisher } from '../support/publisher.js';
 import { noise } from '../support/random.js';
 import { cfstore, MAIN, run, start, until } from '../support/run.js';
 import { directoryIn, newRepository, scratch } from '../support/scratch.js';
@@ -236,4 +240,21 @@ test('from fstab, mount -a mounts it once, and again when its server has been ki
     status: 0,
     stdout: 'ro,nosuid,relatime 3001\nro,nosuid,relatime 3002\nro,nosuid,noexec,relatime 3003\n',
   });
+});
+
+test("a directory's small files are guessed at once the round trips that it has cost would have carried them", async () => {
+  const { repository, commit } = await publisher();
+  const files = { ...numberedFiles(10, 10_000), 'f/large': noise('large', 1e6), other: noise('other', 100) };
+  const tree = loadCommit(repository, (await commit('os', files)).commit);
+  const contents = new Contents(tree.table);
+  const contentOf = (path) => tree.table.digests.findHex(verityDigest(files[path], 'sha256'));
+  const guessesAfter = (bytesPerMillisecond) => {
+    const neighbours = new Neighbours(tree, { contents, isMissing: () => true });
+    const open = (path, bytes) =>
+      neighbours.after(contentOf(path), { untilFirstByte: 30, afterFirstByte: bytes / bytesPerMillisecond, bytes });
+    return [open('f/0', 3000), open('f/large', 1e6), open('f/1', 3000), open('f/2', 3000)].map(({ length }) => length);
+  };
+  expect(guessesAfter(12_500)).toEqual([0, 0, 10, 10]);
+  expect(guessesAfter(1000)).toEqual([0, 0, 0, 10]);
+  expect(guessesAfter(100)).toEqual([0, 0, 0, 0]);
 });

@@ -50,11 +50,20 @@ export class Background {
     const own = session.inventory.table;
     const rows = Int32Array.from(this.#missingRows(), (row) => own.ids.addMember(table.ids, row));
     const ranges = await bags.locate(rows);
-    await this.#claims.during(async (claim) => {
+    await this.#claims.during({ givesWay: false }, async (claim) => {
       const claimed = this.#claimRanges(ranges, claim);
       this.#claims.isReadingList = false;
       this.#arrivals.wake();
       await fetchRanges(session, bags, claimed);
+      await session.delivered();
+    });
+  }
+
+  /** Fetches these now, on a guess that they are about to be opened. Any that fails is left for its turn. */
+  fetchGuessed(session: LaneSession, guessed: number[]): Promise<void> {
+    return this.#claims.during({ givesWay: false }, async (claim) => {
+      const rows = guessed.filter(claim).map((content) => this.#rowIn(session, content));
+      await fetchFiles(session, rows, { onFailed: () => {} });
       await session.delivered();
     });
   }
@@ -87,6 +96,11 @@ export class Background {
     return Array.from(this.#missing()).flatMap((content) => this.#arrivals.contents.rowsOf(content));
   }
 
+  #rowIn({ inventory }: LaneSession, content: number): number {
+    const { contents } = this.#arrivals;
+    return inventory.table.ids.addMember(contents.table.ids, contents.rowOf(content));
+  }
+
   #contentOf(id: Checksum): number {
     const { table } = this.#arrivals.contents;
     const row = table.ids.findHex(id);
@@ -95,7 +109,7 @@ export class Background {
 
   /** A part cannot be had in pieces, so a file in one is fetched singly if it is opened first. */
   #applyDeltas(session: LaneSession, chain: DeltaChain): Promise<void> {
-    return this.#claims.during(async (claim) => {
+    return this.#claims.during({ givesWay: true }, async (claim) => {
       const isWanted = ({ id }: { id: Checksum }): boolean => this.#contentOf(id) < 0 || claim(this.#contentOf(id));
       const steps = chain.steps.map((step) => ({ ...step, fallbacks: step.fallbacks.filter(isWanted) }));
       await applyChain(session, { ...chain, steps }, { label: this.#pending.name, afterPart: async () => {} });
@@ -131,8 +145,7 @@ export class Background {
       if (!hasCode(failure, 'NOT_FOUND', 'MALFORMED', 'LIMIT')) throw failure;
       failures[0] ??= failure;
     };
-    const rowOf = (content: number): number =>
-      session.inventory.table.ids.findMember(contents.table.ids, contents.rowOf(content));
+    const rowOf = (content: number): number => this.#rowIn(session, content);
     await this.#inSlices(
       session,
       [...this.#missing()],
@@ -160,7 +173,7 @@ export class Background {
         await this.#arrivals.lookInStore(
           Int32Array.from(slice, contentOf).filter((one) => this.#arrivals.isMissing(one)),
         );
-        await this.#claims.during(async (claim) => {
+        await this.#claims.during({ givesWay: true }, async (claim) => {
           await fetch(slice, claim);
           await session.delivered();
         });

@@ -14,7 +14,8 @@ export class Claims {
   /** Until the list of files to fetch ahead is known, any file may be on it. */
   isReadingList = false;
   readonly #arrivals: Arrivals;
-  readonly #inBulk = new Set<number>();
+  /** The contents that a bulk fetch has asked for, and whether that fetch gives way. */
+  readonly #inBulk = new Map<number, boolean>();
   #lastOpen = performance.now();
   #held: Promise<void> | undefined;
 
@@ -28,12 +29,15 @@ export class Claims {
   }
 
   /** Runs `fetch` with a test that claims a content, and is true if that was missing and nobody was fetching it. */
-  async during(fetch: (claim: (content: number) => boolean) => Promise<void>): Promise<void> {
+  async during(
+    { givesWay }: { givesWay: boolean },
+    fetch: (claim: (content: number) => boolean) => Promise<void>,
+  ): Promise<void> {
     const own: number[] = [];
     const claim = (content: number): boolean => {
       const isTaken = this.#inBulk.has(content) || (this.opened.has(content) && !this.isReadingList);
       if (isTaken || !this.#arrivals.isMissing(content)) return false;
-      this.#inBulk.add(content);
+      this.#inBulk.set(content, givesWay);
       own.push(content);
       return true;
     };
@@ -62,6 +66,6 @@ export class Claims {
   /** Not if the background itself has what a program is waiting for. */
   #mustGiveWay(): boolean {
     if (this.opened.size === 0) return performance.now() - this.#lastOpen < LINGER;
-    return ![...this.opened.keys()].some((content) => this.#inBulk.has(content));
+    return ![...this.opened.keys()].some((content) => this.#inBulk.get(content));
   }
 }

@@ -26,7 +26,7 @@ const IDLE_TIME = 1000;
 
 export interface Use {
   signal: AbortSignal;
-  onBytes(): void;
+  onBytes(count: number): void;
   /** Each request and each chunk waits for the promise, if there is one. */
   holdBack?(): Promise<void> | undefined;
 }
@@ -56,7 +56,7 @@ function watched(source: Source, { onBytes, holdBack }: Use): Source {
   if (source.isLocal) return source;
   const watch = (receiver: Receiver): Receiver => ({
     write(chunk: Buffer): Promise<void> | undefined {
-      onBytes();
+      onBytes(chunk.length);
       const written = receiver.write(chunk);
       return holdBack?.()?.then(() => written) ?? written;
     },

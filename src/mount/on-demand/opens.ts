@@ -9,6 +9,7 @@ import type { Arrivals } from './arrivals.js';
 import type { Claims } from './claims.js';
 import type { Lane } from './lane.js';
 import type { ServerRequest } from './launch.js';
+import type { Timing } from './neighbours.js';
 import type { Lookup } from './trigger.js';
 
 const { EINTR, EIO, ENOSPC } = constants.errno;
@@ -28,6 +29,8 @@ interface Fetch {
 }
 
 export class Opens {
+  /** Told of each file that has been downloaded for a program. */
+  onFetched: ((content: number, timing: Timing) => void) | undefined;
   readonly #request: ServerRequest;
   readonly #arrivals: Arrivals;
   readonly #claims: Claims;
@@ -109,23 +112,33 @@ export class Opens {
     }
   }
 
-  #download(content: number, fetch: Fetch): Promise<void> {
+  async #download(content: number, fetch: Fetch): Promise<void> {
     const { contents } = this.#arrivals;
     const id = contents.table.idOf(contents.rowOf(content));
-    const onBytes = (): void => {
+    const started = performance.now();
+    let [firstByte, bytes] = [0, 0];
+    const onBytes = (count: number): void => {
       fetch.lastProgress = performance.now();
+      firstByte ||= fetch.lastProgress;
+      bytes += count;
     };
     const onFailed = (error: unknown): never => {
       throw withContext(error, `cannot fetch file ${abbreviate(id)}`);
     };
-    return this.#lane.run({ signal: fetch.stop.signal, onBytes }, (session) =>
+    await this.#lane.run({ signal: fetch.stop.signal, onBytes }, (session) =>
       fetchFiles(session, [session.inventory.table.rowOf(id)], { onFailed }),
     );
+    if (bytes > 0)
+      this.onFetched?.(content, {
+        untilFirstByte: firstByte - started,
+        afterFirstByte: fetch.lastProgress - firstByte,
+        bytes,
+      });
   }
 }
 
 /** The promise's result, or undefined after a tick. */
-export function orTick<T>(promise: Promise<T>): Promise<T | undefined> {
+function orTick<T>(promise: Promise<T>): Promise<T | undefined> {
   return new Promise((resolve, reject) => {
     const timer = setTimeout(() => resolve(undefined), TICK);
     promise.then(resolve, reject).finally(() => clearTimeout(timer));

@@ -18,6 +18,7 @@ import { Contents } from './contents.js';
 import { dropPending, finishCommit } from './finish.js';
 import { Lane, type Use } from './lane.js';
 import { CONNECTION_FD, RECORD_FD, type ServerAnswer, type ServerRequest } from './launch.js';
+import { Neighbours } from './neighbours.js';
 import { Opens } from './opens.js';
 import { commitOf } from './prepare.js';
 import { recorderOf } from './recorder.js';
@@ -64,7 +65,16 @@ class Server {
   readonly #arrivals: Arrivals;
   readonly #claims: Claims;
   readonly #openLane: Lane;
+  readonly #backgroundLane: Lane;
+  readonly #background: Background;
   readonly #stop = new AbortController();
+  /** For a bulk fetch that gives way to nothing. */
+  readonly #bulk: Use = {
+    signal: this.#stop.signal,
+    onBytes: (): void => {
+      this.#claims.lastProgress = performance.now();
+    },
+  };
   #lastLookup = 0;
   #finishing: Promise<boolean> | undefined;
 
@@ -75,6 +85,8 @@ class Server {
     this.#arrivals = new Arrivals(repository, server, new Contents(parseIndex(this.#index.bytes)));
     this.#claims = new Claims(this.#arrivals);
     this.#openLane = new Lane(request, this.#arrivals, 'opened', OPEN_RETRY_TIME);
+    this.#backgroundLane = new Lane(request, this.#arrivals, 'background', BACKGROUND_RETRY_TIME);
+    this.#background = new Background(pending, this.#arrivals, this.#claims);
   }
 
   /** Returns whether the commit is stored. */
@@ -103,6 +115,14 @@ class Server {
     const opens = new Opens(request, arrivals, this.#claims, this.#openLane);
     const tree = new CommitTree(commitOf(request.pending), arrivals.contents.table);
     const record = request.isRecording ? recorderOf(tree, RECORD_FD) : undefined;
+    const neighbours = new Neighbours(tree, arrivals);
+    opens.onFetched = (content, timing): void => {
+      const guessed = request.background ? neighbours.after(content, timing) : [];
+      if (guessed.length === 0) return;
+      this.#backgroundLane
+        .run(this.#bulk, (session) => this.#background.fetchGuessed(session, guessed))
+        .catch((error) => this.#report(error));
+    };
     return new Trigger(CONNECTION_FD, (lookup) => {
       this.#lastLookup = performance.now();
       try {
@@ -114,6 +134,10 @@ class Server {
     }).serve();
   }
 
+  #report(error: unknown): void {
+    if (!this.#stop.signal.aborted) this.#arrivals.fail(error);
+  }
+
   async #farewell(): Promise<void> {
     do await sleep(FAREWELL);
     while (performance.now() - this.#lastLookup < FAREWELL);
@@ -123,17 +147,13 @@ class Server {
   async #work(mounted: Promise<unknown>): Promise<void> {
     const [request, arrivals, claims, { signal }] = [this.#request, this.#arrivals, this.#claims, this.#stop];
     const { repository, pending } = request;
-    const background = new Background(pending, arrivals, claims);
-    const lane = new Lane(request, arrivals, 'background', BACKGROUND_RETRY_TIME);
-    const onBytes = (): void => {
-      claims.lastProgress = performance.now();
-    };
-    const use: Use = { signal, onBytes, holdBack: () => claims.holdBack() };
-    const report = (error: unknown): void => void (signal.aborted || arrivals.fail(error));
+    const use: Use = { ...this.#bulk, holdBack: () => claims.holdBack() };
 
     if (request.background && !arrivals.isComplete) {
       claims.isReadingList = true;
-      await this.#openLane.run({ signal, onBytes }, (session) => background.fetchAhead(session)).catch(report);
+      await this.#openLane
+        .run(this.#bulk, (session) => this.#background.fetchAhead(session))
+        .catch((error) => this.#report(error));
       claims.isReadingList = false;
       arrivals.wake();
     }
@@ -147,7 +167,7 @@ class Server {
         { signal },
         async () => {
           await claims.holdBack();
-          await lane.run(use, (session) => background.fetchRest(session));
+          await this.#backgroundLane.run(use, (session) => this.#background.fetchRest(session));
           await arrivals.flush();
         },
         { holder: 'another server' },
@@ -162,7 +182,7 @@ class Server {
         } else if (request.background && !arrivals.lie) await sleep(FIRST_PAUSE);
         else await arrivals.nextChange();
       } catch (error) {
-        report(error);
+        this.#report(error);
         await sleep(pause);
         pause = Math.min(2 * pause, hasCode(error, 'NETWORK') ? MAX_OUTAGE_PAUSE : MAX_PAUSE);
       }
