@@ -74,6 +74,8 @@ export async function onDemand({ runs, newPath, served, url, warm }: Needs): Pro
     }
     return median(times);
   };
+  const waiting = async (workload: Workload): Promise<number> =>
+    waitingMiB((await start(workload, '--on-demand', '--no-background')).target);
   const base: Workload = { folder: 'bags', ref: 'os/base', program: PYTHON };
 
   const corpus = async (): Promise<Figure[]> => {
@@ -102,12 +104,7 @@ export async function onDemand({ runs, newPath, served, url, warm }: Needs): Pro
       figure('until all has arrived, against the pull', whole / pulled, '×'),
       // The tenth is for noise.
       figure('a second read of every file, against a plain mount', lazyRead / plainRead, '×', 1.1),
-      figure(
-        'the server while it waits',
-        await waitingMiB((await start(base, '--on-demand', '--no-background')).target),
-        ' MiB',
-        100,
-      ),
+      figure('the server while it waits', await waiting(base), ' MiB', 100),
     ];
   };
   const desktop = async (): Promise<Figure[]> => {
@@ -139,12 +136,7 @@ export async function onDemand({ runs, newPath, served, url, warm }: Needs): Pro
       figure('the desktop, by a pull and a mount', pulled, ' s'),
       figure('the desktop, on demand', lazy, ' s'),
       figure('the desktop, on demand, against the pull', lazy / pulled, '×', 0.06),
-      figure(
-        "the desktop's server while it waits",
-        await waitingMiB((await start(shell, '--on-demand', '--no-background')).target),
-        ' MiB',
-        100,
-      ),
+      figure("the desktop's server while it waits", await waiting(shell), ' MiB', 100),
     ];
   };
   try {

@@ -6,6 +6,7 @@ import { CfstoreError } from '../errors.js';
 import type { DeltaName } from '../formats/delta/names.js';
 import type * as gv from '../formats/gvariant/codecs.js';
 import { type Checksum, checksumOf, isChecksum } from '../formats/ids.js';
+import { indexPath } from '../formats/on-demand-index.js';
 import { METADATA_REF } from '../formats/ostree/names.js';
 import { notify, warn } from '../operation.js';
 import { unknownRef } from '../remote/sources/source.js';
@@ -259,7 +260,11 @@ export class Update {
       const { release } = visit;
       if (release?.made) facts.flatpak ??= heads.factsOf(release.made.source)?.flatpak ?? null;
       if (!(await this.#archive.objects.hasCommit(visit.commit))) return;
-      const tasks = (await this.#tasksFor(visit)).filter((task) => task !== BAGGED || bagged?.has(visit.commit));
+      // A promotion makes no index where its source has none, so that is left to do.
+      const lacksIndex = release?.stored === null && !(await this.#archive.exists(indexPath(visit.commit)));
+      const isDone = (task: string): unknown =>
+        task === BAGGED ? bagged?.has(visit.commit) : task !== INDEXED || !lacksIndex;
+      const tasks = (await this.#tasksFor(visit)).filter(isDone);
       facts.done = [...new Set([...facts.done, ...tasks])];
     });
   }

@@ -16,6 +16,7 @@ import { IdSet } from '../formats/byte-sets.js';
 import { selectRows } from '../formats/columns.js';
 import { type Checksum, checksumOf, DIGEST_SIZE, isChecksum, type VerityDigest } from '../formats/ids.js';
 import { MAX_STREAM_SIZE } from '../formats/limits.js';
+import { type CommitObject, parseCommitObject } from '../formats/ostree/commit.js';
 import type { Signer } from '../formats/ostree/signatures.js';
 import { encodePackedSplitstream, inlineBody } from '../formats/repository/splitstream.js';
 import { readUpTo, tryLock, withDescriptor } from '../native/files.js';
@@ -63,6 +64,10 @@ export interface Progress {
 /** The image is part of it, so that what was checked against one index is never taken as checked against another. */
 export function keyOf({ name, commit, image }: PendingCommit): string {
   return checksumOf(Buffer.from([name, commit, image].join('\0')));
+}
+
+export function commitOf({ commit, object }: Pick<PendingCommit, 'commit' | 'object'>): CommitObject {
+  return parseCommitObject(commit, Buffer.from(object, 'base64'));
 }
 
 export function pendingPath({ path }: Repository, ...parts: string[]): string {

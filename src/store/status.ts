@@ -1,7 +1,7 @@
 /* `status`: what is stored, mounted and booted. It asks no server, writes nothing, and reads no tree. */
 import { problemOf } from '../errors.js';
 import type { Checksum, VerityDigest } from '../formats/ids.js';
-import { type Commit, metadataText, parseCommit } from '../formats/ostree/commit.js';
+import { type Commit, metadataText } from '../formats/ostree/commit.js';
 import type { Part } from '../formats/ostree/partial-commit.js';
 import { partOf } from '../formats/ostree/partial-commit.js';
 import type { Signer } from '../formats/ostree/signatures.js';
@@ -12,6 +12,7 @@ import { listMounts, type RepositoryMount } from './in-use/list.js';
 import { heldPins } from './in-use/pins.js';
 import { hasLostServer, hasUpper, isFuse } from './in-use/table.js';
 import {
+  commitOf,
   isAbandoned,
   isServed,
   isStored,
@@ -189,7 +190,7 @@ class StatusReport {
 
   #readCommit(id: Checksum): Commit {
     const pending = this.#pendingOf(id);
-    return pending ? parseCommit(Buffer.from(pending.object, 'base64')) : readCommit(this.#repository, id);
+    return pending ? commitOf(pending).commit : readCommit(this.#repository, id);
   }
 
   /** Guesses the ref of a mount that has no record: one that has the commit, or else one that had it. */

@@ -116,3 +116,13 @@ test("a mirror's index carries the signature from upstream, and a promoted one t
   const client = await machine({ ...origin, key });
   expect(await client.mount({ background: false }, 'origin:stable')).toHaveProperty('onDemand');
 });
+
+test('a commit that is older than the last one mounted is refused, though the ref has neither', async () => {
+  const origin = await site(FILES);
+  await origin.release(numberedFiles(5));
+  const client = await machine(origin);
+  await client.mount({ background: false });
+  const mountOlder = (options) => client.mount({ replace: true, ...options }, `origin:os@${origin.commit}`);
+  await expect(mountOlder()).rejects.toMatchObject({ code: 'DOWNGRADE' });
+  expect(await mountOlder({ allowDowngrade: true })).toMatchObject({ commit: origin.commit });
+});

@@ -14,8 +14,9 @@ import { locateRemote } from '../../remote/config/locate.js';
 import { orAbsent, readAll } from '../../remote/transport/transport.js';
 import { Verifier } from '../../remote/trust/verifier.js';
 import { storedPart } from '../../store/commits.js';
-import type { PendingCommit } from '../../store/pending.js';
+import { commitOf, type PendingCommit } from '../../store/pending.js';
 import type { Repository } from '../../store/repository.js';
+import { abbreviate } from '../../text.js';
 
 /** An index that a trusted key has signed. It is not yet checked against its commit. */
 export interface Offer {
@@ -33,6 +34,8 @@ export interface IndexRequest {
   /** `REF` or `REF@COMMIT`. */
   ref: string;
   evenIfStored: boolean;
+  /** What was last mounted on demand for the ref. The ref does not have it yet, so it cannot refuse an older commit. */
+  latest: PendingCommit | undefined;
   /** Called once the index is about to be fetched. */
   onFetching(): void;
 }
@@ -48,6 +51,7 @@ export async function fetchIndex(
       verifyHead(session, request, target as Target),
     );
     if (head.skipped || (head.found.stored && !wanted.evenIfStored)) return [];
+    if (wanted.latest && !head.found.stored && !options.allowDowngrade) refuseDowngrade(head, wanted.latest);
     if (storedPart(repository, head.previous)) {
       outcome = { reason: `${head.label} has only some paths of its commit` };
       return [];
@@ -62,6 +66,12 @@ export async function fetchIndex(
   };
   await runRequest(repository, wanted.remote, [wanted.ref], options, { readOnly: false, run });
   return outcome;
+}
+
+function refuseDowngrade({ found, label }: Head, latest: PendingCommit): void {
+  if (found.commit.timestamp >= commitOf(latest).commit.timestamp) return;
+  const problem = `commit ${abbreviate(found.id)} is older than ${abbreviate(latest.commit)}, which was last mounted for ${label}`;
+  throw new CfstoreError('DOWNGRADE', problem, 'The source may be stale. Pass --allow-downgrade if you mean it.');
 }
 
 async function download(

@@ -9,13 +9,20 @@ import { commitEntry } from '../../store/commits.js';
 import { removeObjects } from '../../store/gc/gc.js';
 import { pinOf } from '../../store/in-use/pins.js';
 import { withLock } from '../../store/lock.js';
-import { isServed, keyOf, type PendingCommit, readBatches, removeBatches, sweepPending } from '../../store/pending.js';
+import {
+  commitOf,
+  isServed,
+  keyOf,
+  type PendingCommit,
+  readBatches,
+  removeBatches,
+  sweepPending,
+} from '../../store/pending.js';
 import { readRefRecord } from '../../store/refs/records.js';
 import { currentCommit } from '../../store/refs/ref-names.js';
 import { moveRefs } from '../../store/refs/refs.js';
 import type { Repository } from '../../store/repository.js';
 import type { Arrivals } from './arrivals.js';
-import { commitOf } from './prepare.js';
 
 /** Seconds. If the lock is not free by then, the next gc tidies up. */
 const TIDY_TIMEOUT = 5;

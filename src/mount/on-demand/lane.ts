@@ -1,6 +1,6 @@
 /*
  * A pull's session for work that has no end. It holds no lock, and stages in the server's own folder, so a gc never waits for
- * the network. Opens have one lane and the background another, with their own connections, so that one can be held back.
+ * the network. Each lane has connections of its own, so that the background's can be held back while those of opens go on.
  */
 import { join } from 'node:path';
 import { deferred } from '../../concurrency.js';

@@ -161,7 +161,13 @@ async function mountLazily(job: Job, abandoned: PendingCommit | undefined): Prom
     const earlier = findEarlier(job);
     const retryTime = options.retryTime ?? (earlier || hasStored(job) ? SHORT_RETRY_TIME : undefined);
     try {
-      const request = { remote, ref, evenIfStored: recordFd !== undefined, onFetching: launch };
+      const request = {
+        remote,
+        ref,
+        evenIfStored: recordFd !== undefined,
+        latest: findEarlier({ ...job, commit: null }),
+        onFetching: launch,
+      };
       offer ??= await fetchIndex(repository, request, { ...options, retryTime });
     } catch (error) {
       if (!hasCode(error, 'NETWORK')) throw error;

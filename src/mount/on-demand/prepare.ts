@@ -5,7 +5,6 @@ import { ifPossible, ifPresent } from '../../errors.js';
 import { NONE } from '../../formats/columns.js';
 import { checksumOf, digestOfPath, idBytes, type VerityDigest } from '../../formats/ids.js';
 import { checkIndex, parseIndex } from '../../formats/on-demand-index.js';
-import { type CommitObject, parseCommitObject } from '../../formats/ostree/commit.js';
 import { encodeStoreImage } from '../../image/from-commit.js';
 import { hashEach } from '../../native/hashing.js';
 import { asOwnerOf } from '../../native/owner.js';
@@ -14,6 +13,7 @@ import { checkPromisedImage } from '../../pull/complete-commit.js';
 import { isSealedAs, objectFault } from '../../store/objects.js';
 import {
   addBatch,
+  commitOf,
   isServerRunning,
   keyOf,
   listServers,
@@ -28,10 +28,6 @@ import type { Repository } from '../../store/repository.js';
 import { type Transaction, transact } from '../../store/write/transaction.js';
 import { Contents } from './contents.js';
 import type { Offer } from './fetch-index.js';
-
-export function commitOf({ commit, object }: Offer['pending']): CommitObject {
-  return parseCommitObject(commit, Buffer.from(object, 'base64'));
-}
 
 /** What an earlier mount left, if it is whole. It needs no network. */
 export function reopenPending(

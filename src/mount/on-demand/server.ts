@@ -8,7 +8,7 @@ import { parseIndex } from '../../formats/on-demand-index.js';
 import { CommitTree } from '../../formats/repository/commit-tree.js';
 import { MappedFile } from '../../native/mapping.js';
 import { holding } from '../../store/lock.js';
-import { keyOf, pendingPath } from '../../store/pending.js';
+import { commitOf, keyOf, pendingPath } from '../../store/pending.js';
 import { makeFolder, PRIVATE_FOLDER } from '../../store/state.js';
 import { withWritableSysroot } from '../../store/writable.js';
 import { Arrivals } from './arrivals.js';
@@ -20,7 +20,6 @@ import { Lane, type Use } from './lane.js';
 import { CONNECTION_FD, RECORD_FD, type ServerAnswer, type ServerRequest } from './launch.js';
 import { Neighbours } from './neighbours.js';
 import { Opens } from './opens.js';
-import { commitOf } from './prepare.js';
 import { recorderOf } from './recorder.js';
 import { Trigger } from './trigger.js';
 
@@ -65,7 +64,6 @@ class Server {
   readonly #arrivals: Arrivals;
   readonly #claims: Claims;
   readonly #openLane: Lane;
-  readonly #backgroundLane: Lane;
   readonly #background: Background;
   readonly #stop = new AbortController();
   /** For a bulk fetch that gives way to nothing. */
@@ -85,7 +83,6 @@ class Server {
     this.#arrivals = new Arrivals(repository, server, new Contents(parseIndex(this.#index.bytes)));
     this.#claims = new Claims(this.#arrivals);
     this.#openLane = new Lane(request, this.#arrivals, 'opened', OPEN_RETRY_TIME);
-    this.#backgroundLane = new Lane(request, this.#arrivals, 'background', BACKGROUND_RETRY_TIME);
     this.#background = new Background(pending, this.#arrivals, this.#claims);
   }
 
@@ -116,10 +113,12 @@ class Server {
     const tree = new CommitTree(commitOf(request.pending), arrivals.contents.table);
     const record = request.isRecording ? recorderOf(tree, RECORD_FD) : undefined;
     const neighbours = new Neighbours(tree, arrivals);
+    // Guesses must neither delay an opened file, nor wait behind a background that is held back.
+    const lane = new Lane(request, arrivals, 'guessed', OPEN_RETRY_TIME);
     opens.onFetched = (content, timing): void => {
       const guessed = request.background ? neighbours.after(content, timing) : [];
       if (guessed.length === 0) return;
-      this.#backgroundLane
+      lane
         .run(this.#bulk, (session) => this.#background.fetchGuessed(session, guessed))
         .catch((error) => this.#report(error));
     };
@@ -147,6 +146,7 @@ class Server {
   async #work(mounted: Promise<unknown>): Promise<void> {
     const [request, arrivals, claims, { signal }] = [this.#request, this.#arrivals, this.#claims, this.#stop];
     const { repository, pending } = request;
+    const lane = new Lane(request, arrivals, 'background', BACKGROUND_RETRY_TIME);
     const use: Use = { ...this.#bulk, holdBack: () => claims.holdBack() };
 
     if (request.background && !arrivals.isComplete) {
@@ -167,7 +167,7 @@ class Server {
         { signal },
         async () => {
           await claims.holdBack();
-          await this.#backgroundLane.run(use, (session) => this.#background.fetchRest(session));
+          await lane.run(use, (session) => this.#background.fetchRest(session));
           await arrivals.flush();
         },
         { holder: 'another server' },

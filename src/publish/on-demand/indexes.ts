@@ -69,8 +69,8 @@ class Indexer {
   readonly #archive: Archive;
   readonly #indexing: Indexing;
   readonly #options: OperationOptions;
-  /** In the order that they were covered. The last is likely to share files with the next. */
   readonly #covered = new Set<Checksum>();
+  /** The commit that was covered last, which is likely to share files with the next. */
   #last: Checksum | null = null;
 
   constructor(archive: Archive, indexing: Indexing, options: OperationOptions) {
