@@ -213,6 +213,7 @@ export class Update {
       const facts = this.#plan.heads.factsOf(visit.commit);
       if (!facts?.done.length || visit.release?.isNamed) return;
       if (!(await isSigned(archive, visit, signers))) facts.done = facts.done.filter((task) => task === BAGGED);
+      if (!(await archive.exists(indexPath(visit.commit)))) facts.done = facts.done.filter((task) => task !== INDEXED);
       if (hasBags && !(await isBagged(archive, visit, keep))) facts.done = facts.done.filter((task) => task !== BAGGED);
     });
   }

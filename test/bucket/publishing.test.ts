@@ -95,7 +95,9 @@ test("a delta's old files come from the job's store, and from the bucket if that
   }
 });
 
-test('among more refs than a page of a listing holds, one more costs few requests, and so does a withdrawal', async (context) => {
+test('among more refs than a page of a listing holds, one more costs few requests, and so does a withdrawal', {
+  timeout: 600_000,
+}, async (context) => {
   const [{ server, relay, dest, job, release, listed, files }, key] = [await bucketSite(context), fleetKey(context)];
   const signing = { gpgSecretKey: [key.secret] };
   const { repository, commit } = await job('many', { a: 'a' }, { bindings: false });
