@@ -1,4 +1,5 @@
 /* `mount --on-demand`: mounts a remote's commit from its index or, where that cannot be, pulls it and mounts it. */
+
 import { closeSync, openSync, realpathSync } from 'node:fs';
 import { release } from 'node:os';
 import { dirname, join } from 'node:path';
@@ -10,6 +11,7 @@ import { pull } from '../../pull/pull.js';
 import { parseWanted, splitRefspec, type Target } from '../../pull/targets.js';
 import { listRemoteNames, unknownRemote } from '../../remote/config/files.js';
 import { locateRemote } from '../../remote/config/locate.js';
+import { commandLine } from '../../store/command-line.js';
 import { identityOf, readMountRecord } from '../../store/in-use/records.js';
 import { withLock } from '../../store/lock.js';
 import { ObjectFile } from '../../store/objects.js';
@@ -101,7 +103,8 @@ export function parseSource(
     throw new CfstoreError('USAGE', '--on-demand takes REMOTE:REF', remedy);
   }
   if (!listRemoteNames(repository).includes(remote)) throw unknownRemote(repository, remote);
-  const [target] = parseWanted(repository, locateRemote(repository, remote, options), [ref], {}).targets;
+  const listing = commandLine(repository, ['remote', 'refs', remote]);
+  const [target] = parseWanted(repository, locateRemote(repository, remote, options), [ref], {}, listing).targets;
   if (!target?.name)
     throw new CfstoreError('USAGE', `${quote(source)} names no ref`, 'Name one, as REF or REF@COMMIT.');
   return { remote, ref, name: target.name, commit: target.commit };
