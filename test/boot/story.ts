@@ -17,7 +17,7 @@ export async function liveThroughUpdates(boot, system, { isSealed, cutsPower }) 
     ${documentedScript('booting', 'enable', { '--now': '--quiet' })}
     ${UPDATE}; ${DEPLOYED}; cfstore deploy | sed 's/^[^ ]* //'
     echo late >/etc/late; rm /etc/early; systemctl --quiet disable cfstore-reboot.timer cfstore-deploy@fleet.timer cfstore-gc.timer
-    ${cutsPower ? 'sync; poweroff -f' : RESTART}`);
+    ${cutsPower ? 'sync; poweroff -f 2>/dev/null' : RESTART}`);
   expect
     .soft(first.lines)
     .toEqual([
@@ -71,7 +71,7 @@ export async function liveThroughUpdates(boot, system, { isSealed, cutsPower }) 
     ]);
 
   const last = await boot(
-    `cat /usr/lib/version /etc/late; ${DEPLOYED}; cfstore -q gc --keep 0; cfstore -q fsck --quick; poweroff -f`,
+    `cat /usr/lib/version /etc/late; ${DEPLOYED}; cfstore -q gc --keep 0; cfstore -q fsck --quick; poweroff -f 2>/dev/null`,
     { failures: 1 },
   );
   expect.soft(last.failed[0]).toContain('cannot boot: the image has no init');
