@@ -3,7 +3,16 @@ import { defineConfig } from 'vitest/config';
 const timeouts = { testTimeout: 120_000, hookTimeout: 120_000 };
 
 /** The files of `npm run test:quick`: short ones, in which each test that needs root or another program says so and is skipped. */
-const QUICK = ['formats/*'];
+const QUICK = [
+  'cli/{help,names,output}',
+  'formats/!(peer-images|directory-images)',
+  'inspect/browse',
+  'library/{doors,layers,options,surface}',
+  'publish/{promotion,selection}',
+  'pull/{small-limits,subpaths}',
+  'remote/{addresses,answer-reader,handshakes,retry-schedule}',
+  'store/{bulk,fsck,gc,generations,image-names,ingest,repair,repository}',
+];
 
 export default defineConfig({
   test: {

@@ -27,7 +27,7 @@ test('each path of an image is found as a walk finds it, and damage gives only t
     }
     const findAll = (copy) => {
       const damaged = new ImageView(copy);
-      for (const { path } of items.slice(0, 50)) damaged.find(path);
+      for (const { path } of items.slice(0, 50)) damaged.node(damaged.findNid(path) ?? damaged.root);
     };
     expectTypedErrors(bytes, findAll, { numRuns: 60, positions: fc.nat(Math.min(bytes.length - 1, 3000)) });
   }
