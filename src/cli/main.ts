@@ -88,7 +88,7 @@ async function serveFuse(request: string): Promise<number> {
 /** Node's own exit would wait for the thread that reads from the kernel, and meanwhile every open would hang. */
 async function serveOnDemand(): Promise<number> {
   process.on('exit', () => process.kill(process.pid, 'SIGKILL'));
-  await (await import('../mount/on-demand/server.js')).runServer();
+  await (await import('../mount/on-demand/server.js')).runServer(process.stdin);
   process.exit(0);
 }
 

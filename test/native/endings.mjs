@@ -21,7 +21,7 @@ const jobs = {
   /** `file` is an image. */
   async mount() {
     const { createComposefsMount } = await import(`${dist}/mount/kernel.js`);
-    const request = { imageFd: openSync(file), objects: dist, source: 'composefs', restrictions: [] };
+    const request = { imageFd: openSync(file), objects: dist, source: 'composefs', flags: [] };
     closeSync(createComposefsMount(request).fd);
     createComposefsMount(request);
     // A warning is printed a turn later.

@@ -38,8 +38,8 @@ function answer(message: ServerAnswer): void {
 }
 
 /** The caller must then end the process by a signal, since a pool thread may still wait for the kernel. */
-export async function runServer(): Promise<void> {
-  const lines = createInterface({ input: process.stdin })[Symbol.asyncIterator]();
+export async function runServer(input: NodeJS.ReadableStream): Promise<void> {
+  const lines = createInterface({ input })[Symbol.asyncIterator]();
   const { value } = await lines.next();
   if (!value) return;
   const request = JSON.parse(value) as ServerRequest;
