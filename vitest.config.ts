@@ -1,4 +1,5 @@
 import { defineConfig } from 'vitest/config';
+import { BaseSequencer } from 'vitest/node';
 
 const timeouts = { testTimeout: 120_000, hookTimeout: 120_000 };
 
@@ -14,10 +15,19 @@ const QUICK = [
   'store/{bulk,fsck,gc,generations,image-names,ingest,repair,repository}',
 ];
 
+/** Starts the files that boot machines first. They are small, so vitest would leave one to run alone at the end. */
+class LongestFirst extends BaseSequencer {
+  async sort(files) {
+    const isLong = ({ moduleId }) => Number(/(systemd-boot|u-boot|other-kernels)\.test/.test(moduleId));
+    return (await super.sort(files)).sort((a, b) => isLong(b) - isLong(a));
+  }
+}
+
 export default defineConfig({
   test: {
     reporters: ['default', './test/support/count-reporter.ts'],
     maxWorkers: 2,
+    sequence: { sequencer: LongestFirst },
     // Only what runs inside the test workers is counted. The command and the FUSE server run as other processes.
     coverage: {
       include: ['src/**/*.ts'],
