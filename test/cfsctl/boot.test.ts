@@ -43,7 +43,8 @@ test('a sealed system boots, updates itself, keeps /etc and /var, and rolls back
   };
   // Runs a step of the manual. Its last line is the kernel argument.
   const step = (text, values) =>
-    `output=$(set -e; ${documentedScript('prepare-boot', text, values)}); last=$(echo "$output" | tail -1)`;
+    `output=$(set -e; exec 2>&1; ${documentedScript('prepare-boot', text, values)}) || { echo "$output"; exit 1; }
+    last=$(echo "$output" | tail -1)`;
   const first = await release('one');
   const keys = writeTree({ 'public.pem': publicKey.export({ type: 'spki', format: 'pem' }) });
   await machine.install(
@@ -52,9 +53,11 @@ test('a sealed system boots, updates itself, keeps /etc and /var, and rolls back
 
   const second = await release('second');
   const update = `echo mine >/etc/edited; rm /etc/deleted; chmod 600 /etc/private; echo written >/var/log
-    cfstore prepare-boot --release ${first} 2>&1 | cat; ${step('pull fleet\n')}; ${DESCRIBE}; echo $last`;
+    cfstore prepare-boot --release ${first} 2>&1 | cat; ${step('pull fleet\n')}
+    echo "$output" | grep 'stays as it was changed here' | cut -d'"' -f2 | xargs; ${DESCRIBE}; echo $last`;
   expect(await machine.boot(update)).toEqual([
     expect.stringMatching(/it is the booted one/),
+    '/etc/edited /etc/private',
     'one mine one written',
     'edited private version',
     '755 600',
