@@ -61,7 +61,7 @@ async function main(): Promise<number> {
 
   const context = new Context(controller.signal);
   try {
-    await (isMountHelper ? mountHelper(context) : createProgram(context)).parseAsync();
+    await (isMountHelper ? mountHelper(context) : createProgram(context, process.argv.slice(2))).parseAsync();
     return context.failed ? EXIT_FAILED : 0;
   } catch (error) {
     if (error instanceof CommanderError && error.exitCode === 0) return 0;

@@ -44,48 +44,56 @@ import { addOptions, refuseEmptyPlaces } from './options.js';
 import { PROGRESS_STYLES } from './reporter.js';
 
 /** In the order of the help. Each loads its part of the library only when it runs, so that start-up stays short. */
-const COMMANDS = [
-  initCommand,
-  pullCommand,
-  applyDeltaCommand,
-  remoteCommand,
-  deltaCommand,
-  statusCommand,
-  refsCommand,
-  revParseCommand,
-  tagCommand,
-  untagCommand,
-  showCommand,
-  logCommand,
-  lsCommand,
-  catCommand,
-  diffCommand,
-  checkoutCommand,
-  historyCommand,
-  rollbackCommand,
-  imageCommand,
-  mkimageCommand,
-  dumpCommand,
-  digestCommand,
-  mountCommand,
-  umountCommand,
-  deployCommand,
-  bootCommand,
-  changesCommand,
-  prepareBootCommand,
-  duCommand,
-  whyCommand,
-  gcCommand,
-  fsckCommand,
-  cacheCommand,
-  commitCommand,
-  publishCommand,
-  promoteCommand,
-  completionCommand,
-  manCommand,
-];
+const COMMANDS: Record<string, (program: Command, context: Context) => void> = {
+  init: initCommand,
+  pull: pullCommand,
+  'apply-delta': applyDeltaCommand,
+  remote: remoteCommand,
+  delta: deltaCommand,
+  status: statusCommand,
+  refs: refsCommand,
+  'rev-parse': revParseCommand,
+  tag: tagCommand,
+  untag: untagCommand,
+  show: showCommand,
+  log: logCommand,
+  ls: lsCommand,
+  cat: catCommand,
+  diff: diffCommand,
+  checkout: checkoutCommand,
+  history: historyCommand,
+  rollback: rollbackCommand,
+  image: imageCommand,
+  mkimage: mkimageCommand,
+  dump: dumpCommand,
+  digest: digestCommand,
+  mount: mountCommand,
+  umount: umountCommand,
+  deploy: deployCommand,
+  boot: bootCommand,
+  changes: changesCommand,
+  'prepare-boot': prepareBootCommand,
+  du: duCommand,
+  why: whyCommand,
+  gc: gcCommand,
+  fsck: fsckCommand,
+  cache: cacheCommand,
+  commit: commitCommand,
+  publish: publishCommand,
+  promote: promoteCommand,
+  completion: completionCommand,
+  man: manCommand,
+};
 
-export function createProgram(context: Context): Command {
+/** Declaring every command takes some milliseconds, so a command line gets only its own. Help and the like need all. */
+function commandsFor(program: Command, [word = '', ...rest]: string[]): string[] {
+  const option = program.options.find(({ long, short }) => [long, short].includes(word.split('=')[0]));
+  if (option?.long === '--version') return [];
+  if (option) return commandsFor(program, rest.slice(option.required && !word.includes('=') ? 1 : 0));
+  return Object.hasOwn(COMMANDS, word) && word !== 'man' && word !== 'completion' ? [word] : Object.keys(COMMANDS);
+}
+
+export function createProgram(context: Context, words: string[] = []): Command {
   const program = new Command('cfstore')
     .description('Pull OSTree commits into a composefs repository, and mount them as EROFS images.')
     .version(packageVersion())
@@ -110,7 +118,7 @@ export function createProgram(context: Context): Command {
     Object.assign(command.opts(), context.operation);
   });
   context.globals = program.opts();
-  for (const define of COMMANDS) define(program, context);
+  for (const name of commandsFor(program, words)) COMMANDS[name]?.(program, context);
   addGroupExamples(program);
   addHelpCommand(program);
   return program;
