@@ -13,7 +13,7 @@ import { lacksPrivilege, mayMount } from '../mount/unmount.js';
 import { UPDATE_STAMPS } from '../mount/upper.js';
 import type { OperationOptions } from '../operation.js';
 import { listMounts } from '../store/in-use/list.js';
-import { readMountTable } from '../store/in-use/table.js';
+import { isWithin, readMountTable } from '../store/in-use/table.js';
 import { withLock } from '../store/lock.js';
 import { withObject } from '../store/objects.js';
 import type { Repository } from '../store/repository.js';
@@ -126,10 +126,6 @@ function withChangesAt(
       );
     });
   }).catch((error) => Promise.reject(withContext(error, `${action} ${quote(given)}`)));
-}
-
-function isWithin(path: string, directory: string): boolean {
-  return `${path}/`.startsWith(`${directory}/`);
 }
 
 /** The last name may be a symlink that is itself the change, or may have been deleted. */

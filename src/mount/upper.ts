@@ -4,6 +4,7 @@
  *   WORKDIR/cfstore.image   a copy of that image, to compare with after gc has taken it from the repository
  *   WORKDIR/cfstore.upper   the new upper directory while it is written, and the old one while it is deleted
  */
+
 import { constants, copyFileSync, readdirSync, rmSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
@@ -21,7 +22,7 @@ import { exchange } from '../native/mover.js';
 import { setXattr } from '../native/xattrs.js';
 import type { OperationOptions } from '../operation.js';
 import { identityOf, mayHaveMount, readMountRecord } from '../store/in-use/records.js';
-import { inspectMountPoint, readMountTable } from '../store/in-use/table.js';
+import { inspectMountPoint, isWithin, readMountTable } from '../store/in-use/table.js';
 import { objectPath } from '../store/objects.js';
 import type { Repository } from '../store/repository.js';
 import { isUpperInUse, type Upper } from './kernel.js';
@@ -81,7 +82,6 @@ export async function fitUpper(fitting: Fitting, options: OperationOptions): Pro
 }
 
 function refuseUnlessSiblings({ upperdir, workdir }: Upper): void {
-  const isWithin = (inner: string, outer: string): boolean => `${inner}/`.startsWith(`${outer}/`);
   const mountOf = (path: string): number | undefined => inspectMountPoint(path).holder?.id;
   if (isWithin(upperdir, workdir) || isWithin(workdir, upperdir) || mountOf(upperdir) !== mountOf(workdir))
     throw new CfstoreError('SYSTEM', '--upperdir and --workdir must be separate directories on one filesystem');

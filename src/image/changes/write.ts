@@ -27,6 +27,7 @@ import { PERMISSION_BITS, S_IFCHR } from '../../formats/inode.js';
 import { closing, makeNode, readXattrs, syncPath, writeAll } from '../../native/files.js';
 import { removeXattr, setXattr } from '../../native/xattrs.js';
 import type { MountEntry } from '../../store/in-use/table.js';
+import { isWithin } from '../../store/in-use/table.js';
 import { ObjectFile } from '../../store/objects.js';
 import { childrenOf, type Entry, isDirectory, KERNEL_XATTRS, locationBelow, PROTECTION } from './entry.js';
 
@@ -123,7 +124,6 @@ export function mountInTheWay(
   path: string,
   keepsContent: boolean,
 ): string | undefined {
-  const isWithin = (inner: string, outer: string): boolean => `${inner}/`.startsWith(`${outer}/`);
   return mounts.find(
     ({ target }) =>
       target.startsWith(`${root}/`) && (isWithin(path, target) || (!keepsContent && isWithin(target, path))),

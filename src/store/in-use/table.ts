@@ -129,3 +129,8 @@ export function inspectMountPoint(directory: string): MountPoint {
   );
   return { path, holder: table.get(id), stack, inner };
 }
+
+/** Whether a path is the directory, or below it. Neither may end in a slash. */
+export function isWithin(path: string, directory: string): boolean {
+  return `${path}/`.startsWith(`${directory}/`);
+}
