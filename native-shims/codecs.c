@@ -43,6 +43,9 @@ JS_FUNCTION(js_has_libdeflate) {
   return result;
 }
 
+enum { ZSTD_LEVEL_PARAMETER = 100, ZSTD_CONTINUE = 0, ZSTD_END = 2 };
+enum { COMPRESSION_STEP = 1024 * 1024 };
+
 /* The layout of both ZSTD_inBuffer and ZSTD_outBuffer. */
 typedef struct {
   void *data;
@@ -61,18 +64,27 @@ static struct {
   void *(*create)(void);
   size_t (*destroy)(void *);
   size_t (*decompress)(void *, zstd_buffer *, zstd_buffer *);
+  void *(*create_encoder)(void);
+  size_t (*destroy_encoder)(void *);
+  size_t (*set_parameter)(void *, int, int);
+  size_t (*pledge_size)(void *, unsigned long long);
+  size_t (*compress_more)(void *, zstd_buffer *, zstd_buffer *, int);
 } zstd;
 
 static void load_zstd(void) {
   /* Node 22 exports a zstd of its own, to which the system library would bind its internal calls. */
   void *library = dlopen(dlsym(RTLD_DEFAULT, "ZSTD_decompressStream") ? NULL : "libzstd.so.1", RTLD_NOW);
-  zstd.loaded = library && BIND(library, zstd.bound, "ZSTD_compressBound") &&
-                BIND(library, zstd.compress, "ZSTD_compress") && BIND(library, zstd.is_error, "ZSTD_isError") &&
-                BIND(library, zstd.create, "ZSTD_createDStream") && BIND(library, zstd.destroy, "ZSTD_freeDStream") &&
-                BIND(library, zstd.decompress, "ZSTD_decompressStream") &&
-                BIND(library, zstd.content_size, "ZSTD_getFrameContentSize") &&
-                BIND(library, zstd.frame_size, "ZSTD_findFrameCompressedSize") &&
-                BIND(library, zstd.decompress_whole, "ZSTD_decompress");
+  zstd.loaded =
+      library && BIND(library, zstd.bound, "ZSTD_compressBound") && BIND(library, zstd.compress, "ZSTD_compress") &&
+      BIND(library, zstd.is_error, "ZSTD_isError") && BIND(library, zstd.create, "ZSTD_createDStream") &&
+      BIND(library, zstd.destroy, "ZSTD_freeDStream") && BIND(library, zstd.decompress, "ZSTD_decompressStream") &&
+      BIND(library, zstd.content_size, "ZSTD_getFrameContentSize") &&
+      BIND(library, zstd.frame_size, "ZSTD_findFrameCompressedSize") &&
+      BIND(library, zstd.decompress_whole, "ZSTD_decompress") &&
+      BIND(library, zstd.create_encoder, "ZSTD_createCCtx") && BIND(library, zstd.destroy_encoder, "ZSTD_freeCCtx") &&
+      BIND(library, zstd.set_parameter, "ZSTD_CCtx_setParameter") &&
+      BIND(library, zstd.pledge_size, "ZSTD_CCtx_setPledgedSrcSize") &&
+      BIND(library, zstd.compress_more, "ZSTD_compressStream2");
 }
 
 static bool has_zstd(void) {
@@ -101,15 +113,27 @@ typedef struct {
   double result;
 } compress_task;
 
+/* The encoder keeps its own window, so the input goes back step by step, faster than the output grows. */
+static double compress_in_steps(const compress_task *job, void *encoder) {
+  if (zstd.is_error(zstd.set_parameter(encoder, ZSTD_LEVEL_PARAMETER, job->level)) ||
+      zstd.is_error(zstd.pledge_size(encoder, job->input.length)))
+    return -ENOMEM;
+  zstd_buffer input = {job->input.data, 0, 0}, output = {job->output.data, job->output.length, 0};
+  for (;;) {
+    bool is_last = job->input.length - input.position <= COMPRESSION_STEP;
+    input.size = is_last ? job->input.length : input.position + COMPRESSION_STEP;
+    size_t unwritten = zstd.compress_more(encoder, &output, &input, is_last ? ZSTD_END : ZSTD_CONTINUE);
+    if (zstd.is_error(unwritten) || output.position == output.size) return -ENOMEM;
+    advise_within((span){input.data, input.position}, sysconf(_SC_PAGESIZE), MADV_DONTNEED);
+    if (is_last && unwritten == 0) return output.position;
+  }
+}
+
 static void run_compress(task *base) {
   compress_task *job = (compress_task *)base;
-  if (!has_zstd()) {
-    job->result = -ENOSYS;
-    return;
-  }
-  size_t length = zstd.compress(job->output.data, job->output.length, job->input.data, job->input.length, job->level);
-  job->result = zstd.is_error(length) ? -ENOMEM : (double)length;
-  advise_within(job->input, sysconf(_SC_PAGESIZE), MADV_DONTNEED);
+  void *encoder = has_zstd() ? zstd.create_encoder() : NULL;
+  job->result = encoder ? compress_in_steps(job, encoder) : has_zstd() ? -ENOMEM : -ENOSYS;
+  if (encoder) zstd.destroy_encoder(encoder);
 }
 
 static napi_value finish_compress(napi_env env, task *base) {

@@ -28,6 +28,8 @@ export type ErrorCode =
   /** The commit is older than the one the ref has. */
   | 'DOWNGRADE'
   | 'NO_SPACE'
+  /** The job cannot fit in the memory that there is, or that was allowed. */
+  | 'NO_MEMORY'
   | 'PERMISSION'
   /** Any other failed system call. */
   | 'SYSTEM';
@@ -83,9 +85,9 @@ function codeOf({ code, errno }: NodeJS.ErrnoException): string {
   return errno && /^unknown/i.test(String(code)) ? nameOfErrno(-errno) : String(code);
 }
 
-/** Rethrows a bug or an abort, which no handler of expected failures may swallow. */
+/** Rethrows a bug, an abort or a lack of memory. They say nothing about what was tried, so no fallback may hide them. */
 export function rethrowUnexpected(error: unknown): void {
-  if (!(error instanceof CfstoreError || isSystemError(error))) throw error;
+  if (error instanceof CfstoreError ? error.code === 'NO_MEMORY' : !isSystemError(error)) throw error;
 }
 
 /** The result of `attempt`, or `fallback` after an expected failure. It is for a caller that can do without. */

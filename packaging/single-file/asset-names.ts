@@ -3,4 +3,5 @@ export const MAIN = './cfstore.cjs';
 export const ADDON = 'addon';
 export const LICENSES = 'licenses';
 export const CODE_CACHE_SUFFIX = '.cache';
-export const MODULE_PARAMETERS: string[] = ['exports', 'require', 'module', '__filename'];
+/** How the files of the command's own modules start, during the build. */
+export const OWN_MODULE_PREFIX = 'own-';

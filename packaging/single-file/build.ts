@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import { addonPath, setupRootPath } from '../addon.js';
 import { nodeCommand, nodeFor, TARGETS, type Target, toolFor } from '../targets.js';
 import { place, ROOT, run } from '../tools.js';
-import { ADDON, CODE_CACHE_SUFFIX, LICENSES } from './asset-names.js';
+import { ADDON, CODE_CACHE_SUFFIX, LICENSES, OWN_MODULE_PREFIX } from './asset-names.js';
 import { addApplication, entryPointOf } from './elf.js';
 import type { Scripts } from './scripts.js';
 
@@ -14,18 +14,39 @@ export interface Contents {
   licenses: string;
 }
 
+/** V8 reads these only as it starts. */
+const V8_FLAGS = [
+  // The young generation, of which there are two. It would grow to 32 MiB each, and gain a pull nothing.
+  '--max-semi-space-size=4',
+  // Helper threads would wait for a core behind those that inflate and hash, and the main thread for them.
+  '--no-parallel-scavenge',
+  // At the usual 3,000 calls, the last compiler spends more on a small system's code than that code then saves.
+  '--invocation-count-for-turbofan=40000',
+];
+
+/** A script whose value is the module's function. Its lines keep their numbers. */
+function asScript(code: string): string {
+  return `(function (exports, require, module, __filename) {${code.replace(/^#!/, '//')}\n})`;
+}
+
 /** The form in which Node takes an application: its main script and its assets. */
 function buildBlob(target: Target, { scripts, npmTree, licenses }: Contents, work: string): Buffer {
   const assets: Record<string, string> = { [ADDON]: join(npmTree, addonPath(target)), [LICENSES]: 'licenses' };
   // Every target's, so that a build machine can deploy for a board.
   for (const path of TARGETS.map(setupRootPath)) assets[path] = join(npmTree, path);
   const files = [...scripts.modules].map(([name, code], index) => {
-    const file = `module-${index}`;
-    place(join(work, file), code);
+    const file = `${name.startsWith('./') ? OWN_MODULE_PREFIX : 'module-'}${index}`;
+    place(join(work, file), asScript(code));
     Object.assign(assets, { [name]: file, [name + CODE_CACHE_SUFFIX]: file + CODE_CACHE_SUFFIX });
     return file;
   });
-  const config = { main: 'launcher.cjs', output: 'blob', assets, disableExperimentalSEAWarning: true };
+  const config = {
+    main: 'launcher.cjs',
+    output: 'blob',
+    assets,
+    execArgv: V8_FLAGS,
+    disableExperimentalSEAWarning: true,
+  };
   place(join(work, 'config.json'), JSON.stringify(config));
   place(join(work, 'launcher.cjs'), scripts.launcher);
   place(join(work, 'code-cache.cjs'), scripts.codeCacher);
@@ -34,7 +55,7 @@ function buildBlob(target: Target, { scripts, npmTree, licenses }: Contents, wor
   const [program, ...args] = nodeCommand(target);
   // V8 refuses code that was cached under other flags.
   const options = { cwd: work, env: { NODE_OPTIONS: '' } };
-  run(program, [...args, 'code-cache.cjs', ...files], options);
+  run(program, [...args, ...V8_FLAGS, 'code-cache.cjs', ...files], options);
   run(program, [...args, '--experimental-sea-config', 'config.json'], options);
   return readFileSync(join(work, 'blob'));
 }

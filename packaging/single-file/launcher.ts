@@ -5,8 +5,8 @@
 import { closeSync, readdirSync, readlinkSync, writeFileSync } from 'node:fs';
 import { isBuiltin } from 'node:module';
 import { getRawAsset } from 'node:sea';
-import { compileFunction } from 'node:vm';
-import { ADDON, CODE_CACHE_SUFFIX, LICENSES, MAIN, MODULE_PARAMETERS } from './asset-names.js';
+import { Script } from 'node:vm';
+import { ADDON, CODE_CACHE_SUFFIX, LICENSES, MAIN } from './asset-names.js';
 
 const modules = new Map<string, { exports: unknown }>();
 
@@ -35,7 +35,7 @@ function loadAddon(module: object): void {
 
 function loadScript(name: string, module: { exports: unknown }): void {
   const options = { filename: name, cachedData: asset(name + CODE_CACHE_SUFFIX) };
-  const body = compileFunction(asset(name).toString(), MODULE_PARAMETERS, options);
+  const body = new Script(asset(name).toString(), options).runInThisContext();
   body.call(module.exports, module.exports, requireAsset, module, process.execPath);
 }
 

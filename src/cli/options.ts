@@ -35,7 +35,11 @@ function addRows(command: Command, name: TableName): void {
 
 export function addOptions(command: Command, name: TableName): Command {
   addRows(command, name);
-  return command.hook('preAction', () => refuseConflicts(rowsOf(name), command.opts()));
+  return command.hook('preAction', async () => {
+    const rows = rowsOf(name);
+    refuseConflicts(rows, command.opts());
+    if ('memory' in rows) await (await import('./heap.js')).fitHeap(command.opts().memory);
+  });
 }
 
 /** A variable that is not set must not choose a default, or the current directory. */

@@ -17,6 +17,7 @@ import { isCollectionId, isRef } from '../formats/ostree/names.js';
 import { refusePart } from '../formats/ostree/partial-commit.js';
 import { CommitTree } from '../formats/repository/commit-tree.js';
 import { encodeStoreImage, ostreeImageDigest } from '../image/from-commit.js';
+import { MemoryBudget } from '../native/memory-budget.js';
 import { warn } from '../operation.js';
 import type { Reserve } from '../options/kinds.js';
 import type { Options } from '../options/table.js';
@@ -67,7 +68,13 @@ export async function commitTarball(
     throw new CfstoreError('USAGE', 'a tarball must be a path or a readable stream');
   const { storeTarball } = await import('./tarball.js');
   const reserve = options.reserve ?? defaultReserve();
-  return commitTree(repository, options, (transaction) => storeTarball(transaction, tarball, options), reserve);
+  return commitTree(
+    repository,
+    options,
+    (transaction) => storeTarball(transaction, tarball, options),
+    reserve,
+    new MemoryBudget(options.memory),
+  );
 }
 
 /** Takes only the tree of a stored commit, and none of its metadata, as `ostree commit --tree=ref=REV` does. No file is read. */
@@ -95,6 +102,7 @@ async function commitTree(
   options: CommitOptions,
   storeTree: (transaction: Transaction) => Promise<BuiltTree>,
   reserve?: Reserve | null,
+  memory?: MemoryBudget,
 ): Promise<CommitResult> {
   const { ref, subject = '', body = '' } = options;
   const [metadata, timestamp] = [metadataOf(options), timestampOf(options)];
@@ -127,7 +135,7 @@ async function commitTree(
       const { image } = justStored;
       return { justStored, result: { ref, commit: tree.id, parent, image, files: tree.contents().files.length } };
     };
-    const { result, justStored } = await transact(repository, store, reserve);
+    const { result, justStored } = await transact(repository, store, reserve, memory);
     await tryCacheChange(options, () => indexNewCommits(repository, { ...options, signal: undefined }, { justStored }));
     return result;
   });

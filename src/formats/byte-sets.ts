@@ -139,7 +139,7 @@ export class IdSet extends WordSet {
 
   /**
    * Takes in all members of another set at once, and returns the number here of each. For speed, one that is here already
-   * still uses up a number, which no search gives.
+   * still uses up a number, which no search gives. The other set goes on with this copy of its members.
    */
   merge(other: IdSet): Int32Array {
     if (this.#unindexed > 0) this.#indexFirstMembers();
@@ -150,6 +150,7 @@ export class IdSet extends WordSet {
     this.useBytes(withRoom(this.bytes, (first + room) * this.width));
     this.words.set(other.words.subarray(0, other.size * count), first * count);
     this.size += other.size;
+    other.useBytes(this.bytes.subarray(first * this.width, this.size * this.width));
     const numbers = new Int32Array(other.size);
     for (let member = 0; member < numbers.length; member++) numbers[member] = first + member;
     for (const member of this.indexRange(first, this.size, count))

@@ -14,7 +14,7 @@ export function zstdCompress(bytes: Uint8Array): Buffer {
   return result;
 }
 
-/** The same bytes, made off the main thread. It uses up `input`, whose memory goes back as soon as it can. */
+/** The same off the main thread. It uses up `input`, whose memory goes back as it is read. */
 export async function zstdCompressLarge(input: Buffer): Promise<Buffer> {
   // More than zstd's own bound. Only what gets written is ever resident.
   const output = Buffer.allocUnsafeSlow(input.length + Math.ceil(input.length / 128) + 1024);

@@ -56,7 +56,13 @@ export class MappedFile {
   }
 }
 
-/** Gives a buffer's memory back now, not at some later garbage collection. Its content is lost, unless it is a file's. */
-export function releaseMemory(buffer: Buffer): void {
-  addon().releaseMemory(buffer);
+/** A large buffer of which little may be used. V8 would count all of an ordinary one, and collect garbage for it. */
+export function sparseBuffer(size: number): Buffer {
+  return Buffer.from(new SharedArrayBuffer(size));
+}
+
+/** Gives memory back now, not at some later garbage collection. Its content is lost, unless it is a file's. */
+export function releaseMemory(...views: ArrayBufferView[]): void {
+  for (const { buffer, byteOffset, byteLength } of views)
+    addon().releaseMemory(Buffer.from(buffer, byteOffset, byteLength));
 }

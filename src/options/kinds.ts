@@ -9,6 +9,9 @@ export type KeySource = string | Uint8Array;
 /** Bytes, or text such as `500MB` or `3%`. */
 export type Reserve = number | string;
 
+/** Bytes, or text such as `128MiB`. */
+export type Size = number | string;
+
 type Signature = Uint8Array | ArrayBuffer | string;
 
 /** It has `sign` or `command`. Either gets the whole data, not a hash, and gives 64 bytes: raw, in base64 or in hex. */
@@ -34,6 +37,7 @@ export interface Values {
   rate: number;
   /** Unix seconds. */
   time: number;
+  size: Size;
   reserve: Reserve;
   text: string;
   /** Text that must not be empty, since a variable that is not set would then choose a default or the current directory. */
@@ -118,6 +122,10 @@ export const KINDS: Record<keyof Values, Kind> = {
     Number.isInteger,
     parseTime,
     'like @1769860800, 2026-01-31, 2026-01-31T12:00:00Z or "2026-01-31 12:00:00 UTC"',
+  ),
+  size: only(
+    'a size above zero, like 128MiB',
+    (value) => ((isText(value) ? parseSize(value) : typeof value === 'number' && value) || 0) > 0,
   ),
   reserve: only('a size or a percentage, like 500MB or 3%', (value) => parseReserve(value) !== undefined),
   text: only('a string', isText),

@@ -1,4 +1,5 @@
 /* An archive's static deltas: which to make, and making them. */
+
 import { CfstoreError } from '../errors.js';
 import { type DeltaName, deltaDirectory, formatDeltaName } from '../formats/delta/names.js';
 import { encodeSuperblock, type Superblock } from '../formats/delta/superblock.js';
@@ -6,6 +7,7 @@ import type { Checksum } from '../formats/ids.js';
 import type { CommitObject } from '../formats/ostree/commit.js';
 import { ostreeObjectPath } from '../formats/ostree/names.js';
 import type { OperationOptions } from '../operation.js';
+import type { Options } from '../options/table.js';
 import { describeDelta } from '../pull/routes/delta/offers.js';
 import { costOf } from '../pull/routes/delta/pricing.js';
 import { quote, sum } from '../text.js';
@@ -75,7 +77,7 @@ export async function addDelta(
   trees: StoredTrees,
   name: DeltaName,
   force: boolean,
-  options: OperationOptions,
+  options: OperationOptions & Options<'memory'>,
 ): Promise<MadeDelta | null> {
   const droppedNote = `${DROPPED_NOTES}/${formatDeltaName(name)}`;
   if ((await deltas.find(name)) || (!force && (await archive.exists(droppedNote)))) return null;

@@ -82,7 +82,7 @@ async function applySuperblock(
   const { as: name, allowDowngrade } = options;
   const { to: id } = superblock;
   if (checksumOf(superblock.commit) !== id) throw malformed('it changed while it was read');
-  const found = (await findStoredCommit(session.repository, id)) ?? unstoredCommit(id, superblock.commit);
+  const found = (await findStoredCommit(session, id)) ?? unstoredCommit(id, superblock.commit);
   const verified = await verifyCommit(session, found, {
     name: name ?? null,
     policy,

@@ -1,4 +1,5 @@
 /* Gets a commit's own object, and learns whether all the rest of it is stored already. */
+
 import { hasCode, ifPossible, withContext } from '../errors.js';
 import type { Checksum, VerityDigest } from '../formats/ids.js';
 import { type CommitObject, parseCommitObject } from '../formats/ostree/commit.js';
@@ -7,10 +8,11 @@ import { FILE } from '../formats/repository/object-table.js';
 import type { PackedSplitstream } from '../formats/repository/splitstream.js';
 import { fetchMetadata } from '../remote/sources/source.js';
 import { servedImage } from '../store/commit-images.js';
-import { commitStreamDigest, missingFiles, OBJECT_MAP_REF, openCommit, readCommitStream } from '../store/commits.js';
+import { commitStreamDigest, loadCommit, missingFiles, OBJECT_MAP_REF, readCommitStream } from '../store/commits.js';
 import { objectFault } from '../store/objects.js';
 import type { Repository } from '../store/repository.js';
 import type { FileCount } from './inventory.js';
+import { requireRoomToRead } from './memory-needs.js';
 import type { DeltaOffers } from './routes/delta/offers.js';
 import type { ReadOnlySession } from './session.js';
 
@@ -25,11 +27,9 @@ export function unstoredCommit(id: Checksum, bytes: Buffer): FoundCommit {
   return { ...parseCommitObject(id, bytes), stored: null };
 }
 
-export async function findCommit(
-  { repository, source, inventory, options }: ReadOnlySession,
-  id: Checksum,
-): Promise<FoundCommit> {
-  const stored = await findStoredCommit(repository, id);
+export async function findCommit(session: ReadOnlySession, id: Checksum): Promise<FoundCommit> {
+  const { source, inventory, options } = session;
+  const stored = await findStoredCommit(session, id);
   if (stored) return stored;
   try {
     return unstoredCommit(
@@ -43,11 +43,15 @@ export async function findCommit(
 }
 
 /** Null if the commit is absent or unreadable; pulling it mends either. */
-export async function findStoredCommit(repository: Repository, id: Checksum): Promise<FoundCommit | null> {
+export async function findStoredCommit(
+  { repository, memory }: Pick<ReadOnlySession, 'repository' | 'memory'>,
+  id: Checksum,
+): Promise<FoundCommit | null> {
   return ifPossible(async () => {
     if (!commitStreamDigest(repository, id)) return null;
     const stream = readCommitStream(repository, id);
-    const tree = openCommit(id, stream, repository.algorithm);
+    requireRoomToRead(memory, id, stream, repository.algorithm);
+    const tree = loadCommit(repository, id, stream);
     return { id, bytes: tree.bytes, commit: tree.commit, stored: await checkWhole(repository, tree, stream) };
   }, null);
 }

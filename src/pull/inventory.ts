@@ -8,12 +8,15 @@ import { CommitTree } from '../formats/repository/commit-tree.js';
 import type { ObjectKind } from '../formats/repository/object-table.js';
 import { ABSENT, FILE, followsInlineRule, METADATA, ObjectTable } from '../formats/repository/object-table.js';
 import type { StoredObject } from '../formats/repository/stored-object.js';
+import { releaseMemory } from '../native/mapping.js';
+import type { MemoryBudget } from '../native/memory-budget.js';
 import type { Cache } from '../store/cache/lookup.js';
 import type { InheritedRows, StoredCommit } from '../store/commits.js';
-import { loadCommit } from '../store/commits.js';
+import { loadCommit, readCommitStream } from '../store/commits.js';
 import { findContents, hasObject, MAX_SIZE_CHECKS } from '../store/objects.js';
 import type { Repository } from '../store/repository.js';
 import type { Journal } from './journal.js';
+import { type Load, neededToFetch, neededToStore, requireRoomToRead } from './memory-needs.js';
 
 /** How far a row can be relied on. An absent row is USABLE or DISTRUSTED. */
 const USABLE = 0;
@@ -23,6 +26,9 @@ const UNCHECKED = 1;
 const FETCHED = 2;
 /** What is stored under this id is known to be wrong. */
 const DISTRUSTED = 3;
+
+/** The table is weighed again after this many more bytes have come in. */
+const WEIGHING_INTERVAL = 256 * 1024;
 
 export interface FileCount {
   files: number;
@@ -44,6 +50,10 @@ export class Inventory {
   readonly #repository: Repository;
   readonly #cache: Cache;
   readonly #journal: Journal | null;
+  readonly #memory: MemoryBudget;
+  /** What the route holds beside the table. */
+  #routeBytes = 0;
+  #unweighed = 0;
   #states = new Uint8Array(0);
   #fetchedCost = 0;
   readonly #checks: Promise<void>[] = [];
@@ -53,11 +63,25 @@ export class Inventory {
   #lastStored: CommitTree | undefined;
   #lastTree: CommitTree | undefined;
 
-  constructor(repository: Repository, cache: Cache, journal: Journal | null) {
+  constructor(repository: Repository, cache: Cache, journal: Journal | null, memory: MemoryBudget) {
+    this.#memory = memory;
     this.table = new ObjectTable(repository.algorithm);
     this.#repository = repository;
     this.#cache = cache;
     this.#journal = journal;
+    memory.held = 0;
+  }
+
+  /** The table's size once this many more files have come. It has rows for them already. */
+  loadWith(files: number): Load {
+    const { size, dataBytes } = this.table;
+    return { objects: size, dataBytes, absent: files, staged: this.fetchedCount + files };
+  }
+
+  /** Counts what a route keeps in memory until the commit is stored. */
+  holdForRoute(bytes: number): void {
+    this.#routeBytes = bytes;
+    this.#weigh();
   }
 
   /** A commit seen through the objects that are here, however few those are so far. */
@@ -68,7 +92,10 @@ export class Inventory {
 
   /** A stored commit, in a table of its own. The steps of an update all ask for the same one, and it is read once. */
   storedCommit(id: Checksum): CommitTree {
-    if (this.#lastStored?.id !== id) this.#lastStored = loadCommit(this.#repository, id);
+    if (this.#lastStored?.id === id) return this.#lastStored;
+    const stream = readCommitStream(this.#repository, id);
+    requireRoomToRead(this.#memory, id, stream, this.#repository.algorithm);
+    this.#lastStored = loadCommit(this.#repository, id, stream);
     return this.#lastStored;
   }
 
@@ -79,7 +106,9 @@ export class Inventory {
     const theirs = ifPossible(() => this.storedCommit(commit).table);
     if (!theirs) return;
     const { table } = this;
+    const copied = [theirs.ids.bytes, theirs.digests.bytes];
     const rows = table.merge(theirs, (row) => this.#stateOf(row) === DISTRUSTED);
+    releaseMemory(...copied);
     const states = withRoom(this.#states, table.size);
     const isInherited = withRoom(this.inherited.rows, table.size);
     const external = filterRows(rows, (row) => {
@@ -92,6 +121,7 @@ export class Inventory {
     });
     this.#states = states;
     this.inherited = { commits: [...this.inherited.commits, commit], rows: isInherited };
+    this.#weigh();
     // Other threads look for the files while this one finds out which are wanted.
     this.#checks.push(this.#checkContents(external, external.length > MAX_SIZE_CHECKS));
   }
@@ -125,7 +155,7 @@ export class Inventory {
     return table.kindOf(row) === FILE ? object : null;
   }
 
-  /** The rows of a commit's files that are nowhere to be found. Its directories must all be here. */
+  /** The rows of a commit's files that are nowhere to be found. Its directories must all be here, so this also refuses one that is too large for the memory. */
   async absentFiles(tree: CommitTree): Promise<Int32Array> {
     const { table } = this;
     const { files } = tree.contents();
@@ -133,7 +163,11 @@ export class Inventory {
     const unchecked = filterRows(files, (row) => this.#lookUpFile(row) && this.#isUnchecked(row));
     this.#cache.trim();
     await this.#checkContents(unchecked, false);
-    return filterRows(files, (row) => table.kindOf(row) !== FILE);
+    const absent = filterRows(files, (row) => table.kindOf(row) !== FILE);
+    const load = this.loadWith(absent.length);
+    this.#memory.require(neededToStore(load), 'it');
+    this.#memory.held = neededToFetch(load) + this.#routeBytes;
+    return absent;
   }
 
   /** What is added must have been checked against its id. */
@@ -235,5 +269,15 @@ export class Inventory {
   #count(data: Buffer): void {
     this.#fetchedCost += tableCost(data.length);
     checkTableSize(this.#fetchedCost);
+    this.#unweighed += tableCost(data.length);
+    if (this.#unweighed >= WEIGHING_INTERVAL) this.#weigh();
+  }
+
+  /** Has buffers shrink as the table grows. It goes on while the table itself fits, so that a refusal has the whole figure. */
+  #weigh(): void {
+    const load = this.loadWith(0);
+    this.#unweighed = 0;
+    this.#memory.require(neededToFetch(load), 'it', neededToStore(load));
+    this.#memory.held = Math.max(this.#memory.held, neededToFetch(load) + this.#routeBytes);
   }
 }

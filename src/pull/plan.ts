@@ -9,6 +9,7 @@ import { partOf } from '../formats/ostree/partial-commit.js';
 import type { CommitTree } from '../formats/repository/commit-tree.js';
 import { commitStreamDigest, listCommits } from '../store/commits.js';
 import { abbreviate, formatSize, plural, sum } from '../text.js';
+import { heldByBags, LEAST_BUFFERS, neededToStore } from './memory-needs.js';
 import { BagSet } from './routes/bags/bag-set.js';
 import { DeltaOffers, fetchCatalog } from './routes/delta/offers.js';
 import { costOf, type Estimate, NOTHING, REQUEST_COST, ROUND_TRIP_COST } from './routes/delta/pricing.js';
@@ -72,7 +73,7 @@ export async function chooseRoute(
 ): Promise<Route> {
   const { found, label, previous } = commit;
   if (found.stored) return STORED_ROUTE;
-  const { repository, source, inventory, routes } = session;
+  const { repository, source, inventory, routes, memory } = session;
   const tree = inventory.treeOf(found);
   if (previous) inventory.inherit(previous);
   await source.confirm();
@@ -99,7 +100,8 @@ export async function chooseRoute(
     return !mostlyStored;
   };
   const offers = new DeltaOffers(session, catalog);
-  const { best, withoutDeltas: singly } = await searchDeltas(session, offers, commit, { wantsScratch });
+  const { best, withoutDeltas: singly, neededMemory } = await searchDeltas(session, offers, commit, { wantsScratch });
+  if (!best && neededMemory) return byObjects(`deltas would need ${memory.describe(neededMemory)} of memory`, hasBags);
   if (!best || !singly) return byObjects(mostlyStored ? 'nearly all of it is stored' : NO_DELTA, hasBags);
   if (best.steps.every(({ parts }) => parts.length === 0))
     return byObjects('so much of the delta is stored that single objects cost less', hasBags);
@@ -165,11 +167,14 @@ async function planWithoutDeltas(
   tree: CommitTree,
   { label, measure }: { label: string; measure: boolean },
   reason: string,
-  bags: BagSet | null,
+  offered: BagSet | null,
 ): Promise<Route> {
-  await bags?.gatherDirectories(tree, label);
+  const { inventory, memory } = session;
+  await offered?.gatherDirectories(tree, label);
   await gatherDirectories(session, tree, label);
-  const missing = await session.inventory.absentFiles(tree);
+  const missing = await inventory.absentFiles(tree);
+  const neededByBags = neededToStore(inventory.loadWith(missing.length)) + heldByBags(missing.length) + LEAST_BUFFERS;
+  const bags = memory.fits(neededByBags) ? offered : null;
   const bagPlan = (await bags?.plan(missing)) ?? { singles: missing, estimate: NOTHING, exact: true };
   const { singles, estimate } = bagPlan;
 
@@ -179,7 +184,7 @@ async function planWithoutDeltas(
   const usesBags = singles.length < missing.length;
   const plan: PullPlan = {
     route: usesBags ? 'bags' : 'objects',
-    reason,
+    reason: bags === offered ? reason : `${reason}, and bags would need ${memory.describe(neededByBags)} of memory`,
     deltas: [],
     objects: singles.length,
     requests: estimate.requests + singles.length,

@@ -56,12 +56,13 @@ function fitsOnDisk(session: Session, { plan, chain }: Route): boolean {
 }
 
 /** Commits the transaction and moves the refs together. */
-export async function moveHeads({ transaction, options }: Session, heads: VerifiedCommit[]): Promise<void> {
+export async function moveHeads({ transaction, inventory, options }: Session, heads: VerifiedCommit[]): Promise<void> {
   options.signal?.throwIfAborted();
   await moveRefs(
     transaction,
     heads.flatMap(({ move }) => move ?? []),
     options,
+    inventory.inherited.commits,
   );
   for (const { name, label } of heads) {
     if (!name) notify(options, `no ref keeps ${label} from gc; use --as, or "cfstore tag"`);

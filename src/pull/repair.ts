@@ -63,9 +63,7 @@ async function repairCommit(
   const storeAgain = (source: Source | null): Promise<number> =>
     withSession(repository, source, [commit], settingsOf(options, { deltas: false, bags: false }), async (session) => {
       const { inventory } = session;
-      const found = source
-        ? await findAgain({ ...session, source }, commit)
-        : await findStoredCommit(repository, commit);
+      const found = source ? await findAgain({ ...session, source }, commit) : await findStoredCommit(session, commit);
       if (!found) throw new CfstoreError('NOT_FOUND', 'it is not stored');
       for (const id of wrong) inventory.distrust(id);
       inventory.inheritDamaged(commit);

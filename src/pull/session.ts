@@ -3,6 +3,7 @@
 import { existsSync } from 'node:fs';
 import { classify } from '../errors.js';
 import { checksumOf } from '../formats/ids.js';
+import { MemoryBudget } from '../native/memory-budget.js';
 import { notify, type OperationOptions } from '../operation.js';
 import type { Reserve } from '../options/kinds.js';
 import type { Options } from '../options/table.js';
@@ -18,6 +19,7 @@ import { Transaction } from '../store/write/transaction.js';
 import { plural } from '../text.js';
 import { Inventory } from './inventory.js';
 import { Journal, recoverStaged } from './journal.js';
+import { LEAST_BUFFERS } from './memory-needs.js';
 
 export type SessionOptions = Options<'session'>;
 
@@ -40,11 +42,15 @@ export interface Routes {
 export interface SessionSettings {
   options: OperationOptions;
   reserve: Reserve | null;
+  memory: MemoryBudget;
   routes: Routes;
 }
 
-export function settingsOf({ signal, onEvent, lockTimeout, reserve }: SessionOptions, routes: Routes): SessionSettings {
-  return { options: { signal, onEvent, lockTimeout }, reserve: reserve ?? defaultReserve(), routes };
+export function settingsOf(given: SessionOptions, routes: Routes): SessionSettings {
+  const { signal, onEvent, lockTimeout, reserve = defaultReserve() } = given;
+  const memory = new MemoryBudget(given.memory);
+  memory.require(LEAST_BUFFERS, 'any pull');
+  return { options: { signal, onEvent, lockTimeout }, reserve, memory, routes };
 }
 
 /** What looking and planning need. The source is null where a commit is put together from what is stored. */
@@ -80,7 +86,7 @@ export function withReadOnlySession<T>(
     const cache = new Cache(repository);
     const cleanUps = [(): void => cache.close()];
     try {
-      const inventory = new Inventory(repository, cache, null);
+      const inventory = new Inventory(repository, cache, null, settings.memory);
       const folder = stagingPath(repository, resumeKey(labels));
       await recoverStaged({ repository, inventory, folder, signal: options.signal });
       for (const commit of unindexedCommits(repository)) inventory.fallBackOn(commit);
@@ -105,16 +111,17 @@ export function withSession<From extends Source | null, T>(
   settings: SessionSettings,
   work: (session: Session<From>) => Promise<T>,
 ): Promise<T> {
-  const { options, reserve } = settings;
+  const { options, reserve, memory } = settings;
   return withLock(repository, 'shared', options, async () => {
     checkWritable(repository);
-    await tryCacheChange(options, () => indexNewCommits(repository, options));
+    await tryCacheChange(options, () => indexNewCommits(repository, options, { memory }));
 
-    const transaction = new Transaction(repository, resumeKey(labels), reserve);
+    const transaction = new Transaction(repository, resumeKey(labels), reserve, memory);
     const journal = new Journal(transaction);
-    const spool = new Spool(transaction.staging.path, source?.traffic ?? { requests: 0, bytes: 0 });
+    const traffic = source?.traffic ?? { requests: 0, bytes: 0 };
+    const spool = new Spool(transaction.staging.path, traffic, (bytes) => transaction.noteWritten(bytes));
     const cache = new Cache(repository);
-    const inventory = new Inventory(repository, cache, journal);
+    const inventory = new Inventory(repository, cache, journal, memory);
     const cleanUps = [(): void => cache.close()];
     let result: T;
     let committed = false;
@@ -138,7 +145,7 @@ export function withSession<From extends Source | null, T>(
     // The refs have moved, so an abort from here on must not make the pull look failed.
     const unstoppable = { ...options, signal: undefined };
     await tryCacheChange(options, () =>
-      indexNewCommits(repository, unstoppable, { damage: cache.damage, justStored: inventory.justStored }),
+      indexNewCommits(repository, unstoppable, { damage: cache.damage, justStored: inventory.justStored, memory }),
     );
     return result;
   });

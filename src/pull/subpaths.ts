@@ -53,7 +53,7 @@ export async function narrow(
   const { repository } = session;
   const { previous, move, signatures } = whole;
   const isSame = previous && isPart(storedPart(repository, previous), whole.found.id, subpaths);
-  const current = isSame ? await findStoredCommit(repository, previous) : null;
+  const current = isSame ? await findStoredCommit(session, previous) : null;
   const found = current?.stored ? current : await findPart(session, whole.found, subpaths);
   return {
     ...whole,
@@ -76,7 +76,7 @@ export async function findPart(
   for (const { problem } of absences) warn(session.options, problem);
   const bytes = encodePartialCommit(whole, subpaths, rootTree);
   const id = checksumOf(bytes);
-  return (await findStoredCommit(session.repository, id)) ?? unstoredCommit(id, bytes);
+  return (await findStoredCommit(session, id)) ?? unstoredCommit(id, bytes);
 }
 
 /** A dirtree with only what the paths lead to, from their names at `depth` on. Null if that is nothing. */

@@ -77,8 +77,12 @@ export function openCommit(id: Checksum, stream: PackedSplitstream, algorithm: A
   }
 }
 
-export function loadCommit(repository: Repository, id: Checksum): CommitTree {
-  const stream = readCommitStream(repository, id);
+/** It uses up the body of a `stream` that is given. */
+export function loadCommit(
+  repository: Repository,
+  id: Checksum,
+  stream: PackedSplitstream = readCommitStream(repository, id),
+): CommitTree {
   const tree = openCommit(id, stream, repository.algorithm);
   releaseMemory(stream.body);
   return tree;
@@ -119,9 +123,33 @@ export interface StoredCommit {
   inherited?: InheritedRows;
 }
 
+/** An image takes about this much memory for each object while it is made. */
+const IMAGE_ROW = 256;
+
+/** Encodes a commit's table, and has other threads compress it and move its files into place. */
+function startStream(
+  transaction: Transaction,
+  table: ObjectTable,
+  rows: Int32Array,
+  commit: number,
+): Promise<Omit<PackedSplitstream, 'namedRefs'>> {
+  const { chunk, content, objectRefs } = encodeCommitTable(table, rows, commit);
+  const stream = zstdCompressLarge(chunk).then((body) => ({
+    contentType: COMMIT_CONTENT_TYPE,
+    objectRefs,
+    body,
+    contentSize: content.length,
+  }));
+  // It is waited for later, unless something else fails first.
+  stream.catch(() => {});
+  transaction.keep(objectRefs);
+  transaction.flush();
+  return stream;
+}
+
 /**
- * Stores a commit whose files are all staged or stored, with its map and its image.
- * While this thread makes those two, others move the files into place, compress the stream, and hash and write.
+ * Stores a commit whose files are all staged or stored, with its map and its image. If there is memory for both,
+ * the stream is compressed while this thread makes the image.
  */
 export async function storeCommit(
   transaction: Transaction,
@@ -129,26 +157,21 @@ export async function storeCommit(
   encodeImage: () => Encoding,
 ): Promise<StoredCommit & { image: VerityDigest }> {
   const { table, id, bytes } = tree;
+  const { repository, memory } = transaction;
   const { files, dirtrees, dirmetas } = tree.contents();
   const commit = table.put(id, METADATA, { data: bytes, digest: null });
   const rows = table.sort(concatColumns([files, dirtrees, dirmetas, Int32Array.of(commit)]));
-  const { chunk, content, objectRefs } = encodeCommitTable(table, rows, commit);
-  const compressing = zstdCompressLarge(chunk);
-  // It is waited for below, unless something else fails first.
-  compressing.catch(() => {});
-  transaction.keep(objectRefs);
-  transaction.flush();
+  const hasRoomForBoth = memory.spare >= 2 * table.dataBytes + IMAGE_ROW * rows.length;
+  const started = hasRoomForBoth ? startStream(transaction, table, rows, commit) : null;
 
   const fileRows = filterRows(rows, (row) => table.kindOf(row) === FILE);
   const map = await transaction.addObject(encodeRowMap(table, fileRows));
   const image = await addImage(transaction, encodeImage());
-  const { repository } = transaction;
   const namedRefs = withOwnImage(repository, attachedTo(repository, id), image).set(OBJECT_MAP_REF, map);
   transaction.setFile(COMMIT_RECORDS, `${id}.commit`, bytes);
-  const body = await compressing;
-  const stream = { contentType: COMMIT_CONTENT_TYPE, objectRefs, namedRefs, body, contentSize: content.length };
-  const digest = await writeCommitStream(transaction, id, stream);
-  releaseMemory(body);
+  const stream = await (started ?? startStream(transaction, table, rows, commit));
+  const digest = await writeCommitStream(transaction, id, { ...stream, namedRefs });
+  releaseMemory(stream.body, stream.objectRefs);
   return { table, rows: filterRows(rows, (row) => row !== commit), stream: digest, map, image };
 }
 

@@ -7,7 +7,7 @@ import { MAX_BUFFER_SIZE, MiB } from '../formats/limits.js';
 import type { ObjectTable } from '../formats/repository/object-table.js';
 import { closing, openToRead, readWhole, regularFileSize } from '../native/files.js';
 import { measureVerity, verityDigest, verityDigestOfChunks } from '../native/hashing.js';
-import { MappedFile } from '../native/mapping.js';
+import { MappedFile, releaseMemory } from '../native/mapping.js';
 import { findPresent } from '../native/presence.js';
 import { abbreviate } from '../text.js';
 import type { Repository } from './repository.js';
@@ -65,7 +65,8 @@ export function findContents(
     digests[index] = table.digestOf(rows[index] as number);
     if (sizes) sizes[index] = table.fileSizeOf(rows[index] as number);
   }
-  return findObjects(repository, table.digests.pack(digests), sizes);
+  const packed = table.digests.pack(digests);
+  return findObjects(repository, packed, sizes).finally(() => releaseMemory(packed, digests));
 }
 
 export function countAbsent(present: Uint8Array): number {

@@ -1,5 +1,7 @@
 /* The tree that an image is written from, as columns. A commit, a dump and a tree of `ImageNode`s each fill one. */
+
 import { CfstoreError } from '../../errors.js';
+import { releaseMemory } from '../../native/mapping.js';
 import { ValueSet } from '../byte-sets.js';
 import { type ByteString, bufferOf, byteString, viewOf } from '../bytes.js';
 import { compareBytes, copyBytes, IntList, NONE, withRoom } from '../columns.js';
@@ -54,6 +56,11 @@ export class NodeTable {
     this.#sizes = new Float64Array(expectedEntries);
     this.#entries = new Int32Array(ENTRY_FIELDS * expectedEntries);
     this.#names = viewOf(Buffer.alloc(32 * expectedEntries));
+  }
+
+  /** Gives its memory back. Nothing may be read from it afterwards. */
+  release(): void {
+    releaseMemory(this.values.bytes, this.children.items, this.#nodes, this.#sizes, this.#entries, this.#names);
   }
 
   addTemplate(template: Template): number {

@@ -1,5 +1,7 @@
 /* Writes the bytes of a planned image. */
+
 import { malformed } from '../../errors.js';
+import { releaseMemory } from '../../native/mapping.js';
 import { quote } from '../../text.js';
 import { decodeUtf8, writeUint64 } from '../bytes.js';
 import { copyBytes, NONE } from '../columns.js';
@@ -52,6 +54,8 @@ function* writeChunks(plan: ImagePlan): Generator<Buffer> {
   yield* plan.cursor.xattrTable.writeShared(output, plan.tableStart);
   output.reserve(plan.dataStart, 0);
   yield* output.each(plan.nodes.length, (ino) => writer.writeBlocks(ino));
+  plan.cursor.table.release();
+  releaseMemory(plan.nodes, plan.parents, plan.firstChildren, plan.owners, plan.nids);
   yield* output.flush();
 }
 

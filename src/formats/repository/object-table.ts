@@ -2,6 +2,7 @@
  * OSTree objects in memory, one to a row. A pull, a commit's tree, its stream, its map and its image all speak of
  * objects by these row numbers; hex is for paths and messages. A row may be known by its id alone, with no object yet.
  */
+import { sum } from '../../text.js';
 import { IdSet } from '../byte-sets.js';
 import { EMPTY, viewOf } from '../bytes.js';
 import { copyBytes, NONE, selectRows, withRoom } from '../columns.js';
@@ -47,6 +48,11 @@ export class ObjectTable {
   /** How many rows there are. */
   get size(): number {
     return this.ids.size;
+  }
+
+  /** The memory that the objects' data lies in. */
+  get dataBytes(): number {
+    return sum(this.#slabs, ({ byteLength }) => byteLength);
   }
 
   /** The row of an id, which is made if need be. */

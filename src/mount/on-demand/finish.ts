@@ -1,4 +1,5 @@
 /* The end of an on-demand mount's work: the commit is stored by a pull's own last steps, and what was pending goes. */
+
 import { hasCode, ifPossible } from '../../errors.js';
 import { completeCommit } from '../../pull/complete-commit.js';
 import { findStoredCommit } from '../../pull/find-commit.js';
@@ -23,6 +24,7 @@ import { currentCommit } from '../../store/refs/ref-names.js';
 import { moveRefs } from '../../store/refs/refs.js';
 import type { Repository } from '../../store/repository.js';
 import type { Arrivals } from './arrivals.js';
+import type { ServerRequest } from './launch.js';
 
 /** Seconds. If the lock is not free by then, the next gc tidies up. */
 const TIDY_TIMEOUT = 5;
@@ -38,19 +40,19 @@ export function verifiedCommitOf(pending: PendingCommit): VerifiedCommit {
  * Every row of the index has been checked against its content by then, so the cache learns nothing on the index's word.
  */
 export async function finishCommit(
-  repository: Repository,
-  pending: PendingCommit,
+  { repository, pending, network: { memory } }: ServerRequest,
   arrivals: Arrivals,
 ): Promise<boolean> {
   const { name, commit, previous, origin, image } = pending;
   const { found, signatures } = verifiedCommitOf(pending);
   await arrivals.flush();
-  return withSession(repository, null, [name], settingsOf({}, { deltas: false, bags: false }), async (session) => {
+  const settings = settingsOf({ memory }, { deltas: false, bags: false });
+  return withSession(repository, null, [name], settings, async (session) => {
     const { transaction, inventory } = session;
     await arrivals.recount();
     if (!arrivals.isComplete) return false;
     inventory.table.merge(arrivals.contents.table, () => false);
-    await completeCommit(session, (await findStoredCommit(repository, commit)) ?? found, name, { isCurrent: true });
+    await completeCommit(session, (await findStoredCommit(session, commit)) ?? found, name, { isCurrent: true });
     recordSignatures(transaction, found, { remote: origin.remote, location: origin.location }, signatures);
     transaction.setRef(pinOf(image), commitEntry(commit));
 

@@ -2,10 +2,12 @@
  * A pull's session for work that has no end. It holds no lock, and stages in the server's own folder, so a gc never waits for
  * the network. Each lane has connections of its own, so that the background's can be held back while those of opens go on.
  */
+
 import { join } from 'node:path';
 import { deferred } from '../../concurrency.js';
 import type { Checksum } from '../../formats/ids.js';
 import type { StoredObject } from '../../formats/repository/stored-object.js';
+import { MemoryBudget } from '../../native/memory-budget.js';
 import { Inventory } from '../../pull/inventory.js';
 import type { Session } from '../../pull/session.js';
 import { archiveFiles } from '../../remote/sources/archive.js';
@@ -91,9 +93,10 @@ export class Lane {
     const source = watched(await this.#openSource(), use);
     const shared = this.#join();
     const { transaction } = shared;
+    const { memory } = transaction;
     const cache = new Cache(repository);
     const cleanUps = [(): void => cache.close()];
-    const inventory = new TellingInventory(repository, cache, null);
+    const inventory = new TellingInventory(repository, cache, null, memory);
     const deliveries = new Set<Promise<void>>();
     const failures: unknown[] = [];
     inventory.onFile = (id, object): void => {
@@ -113,9 +116,10 @@ export class Lane {
         source,
         inventory,
         transaction,
-        spool: new Spool(this.#folder, source.traffic),
+        spool: new Spool(this.#folder, source.traffic, (bytes) => transaction.noteWritten(bytes)),
         options: { signal: use.signal },
         reserve,
+        memory,
         routes: { deltas: true, bags: true },
         defer: (cleanUp) => cleanUps.push(cleanUp),
         delivered,
@@ -150,9 +154,12 @@ export class Lane {
   }
 
   #join(): Shared {
-    const { repository, reserve } = this.#request;
+    const { repository, reserve, network } = this.#request;
     const staging = join(this.#folder, `staging-${this.#serial++}`);
-    this.#shared ??= { transaction: new Transaction(repository, staging, reserve), users: 0 };
+    this.#shared ??= {
+      transaction: new Transaction(repository, staging, reserve, new MemoryBudget(network.memory)),
+      users: 0,
+    };
     clearTimeout(this.#shared.idleTimer);
     this.#shared.users++;
     return this.#shared;

@@ -6,6 +6,7 @@ import { dirname, join } from 'node:path';
 import { CfstoreError, hasCode, ifPossible, problemOf, withContext } from '../../errors.js';
 import { INDEX_ALGORITHM } from '../../formats/on-demand-index.js';
 import { withDescriptor } from '../../native/files.js';
+import { MemoryBudget } from '../../native/memory-budget.js';
 import { notify, warn } from '../../operation.js';
 import { pull } from '../../pull/pull.js';
 import { parseWanted, splitRefspec, type Target } from '../../pull/targets.js';
@@ -202,15 +203,16 @@ async function serveAndMount(job: Job, pending: PendingCommit, process: ServerPr
   const { repository, options, mounter } = job;
   const { concurrency, timeout, limitRate, fetchTimeout = null, background = true } = options;
   const { name, config } = locateRemote(repository, job.remote, options);
+  const { bytes: memory } = new MemoryBudget(options.memory);
   const [server, isRecording] = [newServerName(keyOf(pending)), options.record !== undefined];
   const progress = await process.start({
     repository,
     pending,
     server,
     remote: { name, config: [...config] },
-    // JSON has no Infinity.
+    // JSON has no Infinity. The server's budget is fixed now, so that no open fails for what others use later.
     network: Object.fromEntries(
-      Object.entries({ concurrency, timeout, limitRate }).filter(([, value]) => Number.isFinite(value)),
+      Object.entries({ concurrency, timeout, limitRate, memory }).filter(([, value]) => Number.isFinite(value)),
     ),
     reserve: options.reserve ?? defaultReserve(),
     background,

@@ -3,7 +3,7 @@ import { once } from 'node:events';
 import { rmSync, writeSync } from 'node:fs';
 import { createInterface } from 'node:readline';
 import { sleep } from '../../concurrency.js';
-import { CfstoreError, classify, hasCode, ifPossible } from '../../errors.js';
+import { CfstoreError, classify, hasCode } from '../../errors.js';
 import { parseIndex } from '../../formats/on-demand-index.js';
 import { CommitTree } from '../../formats/repository/commit-tree.js';
 import { MappedFile } from '../../native/mapping.js';
@@ -98,7 +98,8 @@ class Server {
 
     await Promise.race([ended, working.then(() => (isRecording ? ended : this.#farewell()))]);
     this.#stop.abort();
-    const isFinished = (await ifPossible(async () => this.#finishing)) === true;
+    // Its failure has been reported.
+    const isFinished = (await this.#finishing?.catch(() => false)) === true;
     // If this fails the folder stays, and the next mount takes its files.
     await arrivals.flush();
     arrivals.progress.problem = null;
@@ -177,7 +178,7 @@ class Server {
       try {
         if (request.background && !arrivals.isComplete) await fetchRest();
         if (arrivals.isComplete) {
-          this.#finishing = finishCommit(repository, pending, arrivals);
+          this.#finishing = finishCommit(request, arrivals);
           if (await this.#finishing) return;
         } else if (request.background && !arrivals.lie) await sleep(FIRST_PAUSE);
         else await arrivals.nextChange();

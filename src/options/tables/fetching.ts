@@ -34,7 +34,7 @@ export const FETCHING = {
     retries: { kind: 'limit', min: 0, value: 'n', help: 'give up after this many retries without progress' },
     limitRate: { kind: 'rate', value: 'rate', help: 'bytes a second, such as 500k or 2MiB' },
   } },
-  session: { includes: ['operation'], rows: {
+  session: { includes: ['operation', 'memory'], rows: {
     reserve: { kind: 'reserve', value: 'amount', help: 'free space to leave, such as 500MB (default: $CFSTORE_RESERVE, else 3%, at most 1GB)' },
   } },
   downgrade: { rows: {

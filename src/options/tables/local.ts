@@ -12,6 +12,9 @@ export const LOCAL = {
     signal: { kind: 'signal' },
     onEvent: { kind: 'listener' },
   } },
+  memory: { rows: {
+    memory: { kind: 'size', value: 'amount', help: 'the memory to fit in, such as 128MiB (default: $CFSTORE_MEMORY, else what is free)' },
+  } },
   init: { rows: {
     algorithm: { kind: ['sha256', 'sha512'], value: 'name', help: 'how objects are named (default: sha256)' },
     verity: { kind: ['auto', 'require', 'off'], value: 'mode', help: 'auto seals objects where the filesystem can (default: auto)' },

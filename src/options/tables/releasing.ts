@@ -38,7 +38,7 @@ export const RELEASING = {
     sign: { kind: 'switch', conflicts: ['gpgSign', 'gpgSecretKey', 'ed25519Sign', 'ed25519Signer'], help: 'let an unsigned summary or commit replace a signed one' },
     allowLockout: { kind: 'flag', help: 'go on though clients that pull today would refuse the result' },
   } },
-  destination: { includes: ['operation', 'signing', 'lockout'], rows: {
+  destination: { includes: ['operation', 'memory', 'signing', 'lockout'], rows: {
     bags: { kind: 'switch', help: 'make no bags' },
     onDemand: { kind: 'switch', help: 'make no index for mounting on demand' },
     dryRun: { kind: 'flag', help: 'say what would be done, and change nothing' },
@@ -66,7 +66,7 @@ export const RELEASING = {
     bindRef: { kind: 'name', many: true, value: 'name', help: 'let the new commit be pulled as this ref too' },
     deltas: { kind: 'name', many: true, value: 'strategy', help: 'also compile deltas, as publish does (default: only reuse those there are)' },
   } },
-  generateDelta: { includes: ['operation', 'signing'], rows: {
+  generateDelta: { includes: ['operation', 'memory', 'signing'], rows: {
     from: { kind: 'name', value: 'rev', help: 'what machines have (default: nothing)' },
     to: { kind: 'name', required: true, value: 'rev', help: 'what they are to get' },
   } },

@@ -1,6 +1,6 @@
 /* The delta compiler: pair files, choose recipes, group like with like, pack, and try the result. */
 
-import { availableParallelism, totalmem } from 'node:os';
+import { availableParallelism } from 'node:os';
 import { forEachConcurrently } from '../../concurrency.js';
 import { CfstoreError } from '../../errors.js';
 import { compareStrings, EMPTY } from '../../formats/bytes.js';
@@ -13,22 +13,22 @@ import type { CommitTree } from '../../formats/repository/commit-tree.js';
 import type { XzSettings } from '../../native/addon.js';
 import { xzEncode } from '../../native/compression.js';
 import { MAX_DIFF_INPUT } from '../../native/differ.js';
+import { MemoryBudget } from '../../native/memory-budget.js';
 import { type OperationOptions, progressReporter } from '../../operation.js';
+import type { Options } from '../../options/table.js';
+import { neededToFetch } from '../../pull/memory-needs.js';
 import { sum } from '../../text.js';
 import { type FileReader, metadataBytes, objectsInPathOrder, type Placed } from '../readers.js';
 import { type PairedFile, pairWith, resemblesAny } from './pairing.js';
 import { PartWriter } from './part-writer.js';
 import { type Recipe, smallestRecipe } from './recipes.js';
+import { RECIPE_COSTS, Sizing } from './sizing.js';
 import { tryPart } from './trial.js';
 
-/** A client unpacks a part of up to 48 MiB in memory. */
-const PART_SIZE = 44 * MiB;
-/** The same as libostree's, so that clients need no more memory for ours. */
-const DICTIONARY_SIZE = 32 * MiB;
 /** A file with no likeness that is larger than this is left to be fetched, and resumed, on its own. */
 const FALLBACK_ABOVE = 32 * MiB;
-/** What one thread needs to pack a part, or to patch the largest file. */
-const MEMORY_PER_THREAD = 1500 * MiB;
+/** The memory that an object takes while it is listed, with its path and its header. */
+const ITEM_SIZE = 500;
 const X86_MACHINES = [3, 62];
 
 /** Each kind of content gets parts of its own, with the settings that suit it. */
@@ -70,27 +70,32 @@ export interface CompiledDelta {
   singly: { requests: number; downloadBytes: number };
 }
 
-function threads(): number {
-  return Math.max(
-    1,
-    Math.min(
-      availableParallelism(),
-      Math.floor((process.constrainedMemory() || totalmem()) / MEMORY_PER_THREAD),
-      Math.floor(totalmem() / MEMORY_PER_THREAD),
-    ),
-  );
+function heldFor({ from, to }: DeltaJob): number {
+  return sum(from ? [from, to] : [to], ({ table: { size, dataBytes } }) => {
+    return neededToFetch({ objects: size, dataBytes, absent: 0, staged: 0 }) + ITEM_SIZE * size;
+  });
 }
 
-export async function compileDelta(job: DeltaJob, options: OperationOptions): Promise<CompiledDelta> {
+export async function compileDelta(
+  job: DeltaJob,
+  options: OperationOptions & Options<'memory'>,
+): Promise<CompiledDelta> {
   const { from, to, reader, commitMeta } = job;
   if (from?.id === to.id) throw new CfstoreError('USAGE', 'a delta needs two different commits');
-  const items = await chooseRecipes(job, options);
+  const sizing = new Sizing(new MemoryBudget(options.memory), heldFor(job));
+  const items = await chooseRecipes(job, sizing, options);
   const isFallback = ({ header, recipe, size }: Item): boolean =>
-    job.allowFallbacks && header !== null && recipe.kind === 'splice' && size > FALLBACK_ABOVE;
+    job.allowFallbacks &&
+    header !== null &&
+    recipe.kind === 'splice' &&
+    (size > FALLBACK_ABOVE || (size > sizing.partSize && !sizing.fits(sizing.packingCost(size))));
   const fallbacks = items
     .filter(isFallback)
     .map(({ id, size, servedSize }): Fallback => ({ id, size: servedSize, contentSize: size }));
-  const batches = divideIntoParts(items.filter((item) => !isFallback(item)));
+  const batches = divideIntoParts(
+    items.filter((item) => !isFallback(item)),
+    sizing.partSize,
+  );
 
   const headers: PartHeader[] = [];
   const parts: Buffer[] = [];
@@ -99,7 +104,7 @@ export async function compileDelta(job: DeltaJob, options: OperationOptions): Pr
   const total = sum(batches, weightOf);
   let done = 0;
   const pack = async ([index, batch]: [number, Item[]], signal: AbortSignal): Promise<void> => {
-    const file = await packPart(job, batch, signal);
+    const file = await packPart(job, batch, sizing.dictionarySize, signal);
     const objects = batch.map(({ id, type }) => ({ id, type }));
     const header = {
       index,
@@ -111,10 +116,13 @@ export async function compileDelta(job: DeltaJob, options: OperationOptions): Pr
     };
     await tryPart(file, header, reader, signal);
     [headers[index], parts[index]] = [header, file];
+    sizing.keep(file.length);
     done += weightOf(batch);
     progress(done, total);
   };
-  await forEachConcurrently([...batches.entries()], threads(), pack, options.signal);
+  const packInTurn = (entry: [number, Item[]], signal: AbortSignal): Promise<void> =>
+    sizing.run(sizing.packingCost(weightOf(entry[1])), `compiling ${job.label}`, () => pack(entry, signal));
+  await forEachConcurrently([...batches.entries()], availableParallelism(), packInTurn, options.signal);
 
   // The commit's own time, so that the same delta has the same bytes.
   const timestamp = Number(to.commit.timestamp);
@@ -133,6 +141,7 @@ export async function compileDelta(job: DeltaJob, options: OperationOptions): Pr
 
 async function chooseRecipes(
   { from, to, reader, allowFallbacks, label }: DeltaJob,
+  sizing: Sizing,
   options: OperationOptions,
 ): Promise<Item[]> {
   const before = from ? objectsInPathOrder(from) : [];
@@ -153,24 +162,39 @@ async function chooseRecipes(
   }
 
   const files = items.filter(({ header }) => header && header.size > 0 && header.size <= MAX_DIFF_INPUT);
-  const findSource = pairWith(await possibleSources(reader, before, files));
+  const sources = await possibleSources(reader, before, files);
+  const findSource = pairWith(sources);
+  const sourceSizes = new Map(sources.map(({ id, size }) => [id, size]));
   await reader.prefetch?.([...new Set(files.flatMap((file) => findSource(file) ?? []))], 'content');
   const progress = progressReporter(options, label, 'files');
   let done = 0;
-  const choose = async (item: Item): Promise<void> => {
+  const choose = async (item: Item, source: Checksum | null, mayPatch: boolean): Promise<void> => {
     const content = await reader.content(item.id);
-    const source = findSource(item);
-    if (source) item.recipe = await smallestRecipe(source, await reader.content(source), content);
-    if (item.recipe.kind !== 'splice') item.weight = item.recipe.length;
+    if (source) item.recipe = await smallestRecipe(source, await reader.content(source), content, mayPatch);
+    if (item.recipe.kind !== 'splice') {
+      item.weight = item.recipe.length;
+      sizing.keep(item.recipe.packed.length);
+    }
     item.group =
       item.recipe.kind === 'bsdiff' && isElf(content)
         ? 'patches'
         : item.recipe.kind === 'splice' && isX86(content)
           ? 'x86'
           : 'data';
+  };
+  const chooseInTurn = async (item: Item): Promise<void> => {
+    const source = findSource(item) ?? null;
+    const costOf = (kind: Recipe['kind']): number =>
+      RECIPE_COSTS[kind](source ? (sourceSizes.get(source) as number) : 0, item.size);
+    // A patch is as long as its file, so the part that it goes into must fit as well.
+    const kinds = source && sizing.fits(sizing.packingCost(item.size)) ? (['bsdiff', 'rollsum'] as const) : [];
+    const best = kinds.find((kind) => sizing.fits(costOf(kind)));
+    const cost = costOf(best ?? 'splice');
+    if (sizing.fits(cost))
+      await sizing.run(cost, `compiling ${label}`, () => choose(item, best ? source : null, best === 'bsdiff'));
     progress(++done, files.length);
   };
-  await forEachConcurrently(files, threads(), choose, options.signal);
+  await forEachConcurrently(files, availableParallelism(), chooseInTurn, options.signal);
   return items;
 }
 
@@ -205,7 +229,7 @@ function isX86(content: Buffer): boolean {
 }
 
 /** Files of one type lie together, and in path order within it, so that the dictionary holds their like. */
-function divideIntoParts(items: Item[]): Item[][] {
+function divideIntoParts(items: Item[], partSize: number): Item[][] {
   const typeOf = ({ header, path, recipe }: Item): string =>
     header ? `${recipe.kind} ${/\.[a-z]\w{0,7}$/i.exec(path)?.[0] ?? ''}` : '';
   const sizeOfGroup = new Map(
@@ -218,7 +242,7 @@ function divideIntoParts(items: Item[]): Item[][] {
     const parts: Item[][] = [];
     let filled = Number.POSITIVE_INFINITY;
     for (const [, item] of members.sort(([a], [b]) => compareStrings(a, b))) {
-      if (filled + item.weight > PART_SIZE) {
+      if (filled + item.weight > partSize) {
         parts.push([]);
         filled = 0;
       }
@@ -229,7 +253,12 @@ function divideIntoParts(items: Item[]): Item[][] {
   });
 }
 
-async function packPart({ to, reader }: DeltaJob, batch: Item[], signal: AbortSignal): Promise<Buffer> {
+async function packPart(
+  { to, reader }: DeltaJob,
+  batch: Item[],
+  largestDictionary: number,
+  signal: AbortSignal,
+): Promise<Buffer> {
   const writer = new PartWriter();
   for (const { id, header, recipe } of batch) {
     const isWhole = header && !header.target && recipe.kind === 'splice';
@@ -237,7 +266,7 @@ async function packPart({ to, reader }: DeltaJob, batch: Item[], signal: AbortSi
     else writer.addMetadata(metadataBytes(to, id));
   }
   const body = writer.finish();
-  const dictionarySize = Math.min(DICTIONARY_SIZE, Math.max(4096, body.length));
+  const dictionarySize = Math.min(largestDictionary, Math.max(4096, body.length));
   return Buffer.concat([
     Buffer.from('x'),
     await xzEncode(body, { ...GROUPS[(batch[0] as Item).group], dictionarySize }, signal),

@@ -27,7 +27,12 @@ function literalsOf(content: Buffer, matches: Match[]): Buffer {
 }
 
 /** A fast compressor ranks the three as xz would, for a fraction of the time. */
-export async function smallestRecipe(source: Checksum, old: Buffer, content: Buffer): Promise<Recipe> {
+export async function smallestRecipe(
+  source: Checksum,
+  old: Buffer,
+  content: Buffer,
+  mayPatch: boolean,
+): Promise<Recipe> {
   const pack = (payload: Buffer): { packed: Buffer; length: number } => ({
     packed: zstdCompress(payload),
     length: payload.length,
@@ -38,7 +43,7 @@ export async function smallestRecipe(source: Checksum, old: Buffer, content: Buf
     [zstdCompress(content).length, { kind: 'splice' }],
     [SOURCE_COST + COPY_COST * matches.length + rollsum.packed.length, rollsum],
   ];
-  if (Math.max(old.length, content.length) <= MAX_BSDIFF_SIZE) {
+  if (mayPatch && Math.max(old.length, content.length) <= MAX_BSDIFF_SIZE) {
     const bsdiff: Recipe = { kind: 'bsdiff', source, ...pack(await makeBspatch(old, content)) };
     priced.push([SOURCE_COST + bsdiff.packed.length, bsdiff]);
   }

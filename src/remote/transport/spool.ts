@@ -27,10 +27,12 @@ export class Spool {
   /** Whether any earlier run left a download. */
   readonly #hasEarlier: boolean;
   readonly #traffic: Traffic;
+  readonly #onWritten: (bytes: number) => void;
   readonly #started = performance.now();
 
-  /** `traffic` is that of the source. */
-  constructor(folder: string, traffic: Traffic) {
+  /** `traffic` is that of the source. `onWritten` hears of bytes that are in the page cache and not yet on the disk. */
+  constructor(folder: string, traffic: Traffic, onWritten: (bytes: number) => void) {
+    this.#onWritten = onWritten;
     this.#traffic = traffic;
     this.#folder = folder;
     this.#local = directoryTransport(folder, { requests: 0, bytes: 0 });
@@ -109,9 +111,10 @@ export class Spool {
         asOwnerOf(this.#folder, () => writeFileSync(`${this.fileOf(path)}.head`, JSON.stringify(head)));
       });
       return {
-        write(chunk: Buffer): Promise<void> | undefined {
+        write: (chunk: Buffer): Promise<void> | undefined => {
           const wait = target.write(chunk);
           onDisk(() => fd !== undefined && writeFileSync(fd, chunk));
+          this.#onWritten(chunk.length);
           return wait;
         },
       };

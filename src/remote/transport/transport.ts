@@ -53,6 +53,14 @@ export interface Transport {
   get(request: Request): Promise<void>;
 }
 
+/** How much a server may send. */
+export interface Allowance {
+  /** In a second. */
+  rate: number;
+  /** Ahead of what has been read. */
+  window: number;
+}
+
 export interface Traffic {
   requests: number;
   /** Of bodies. */

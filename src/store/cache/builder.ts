@@ -32,6 +32,8 @@ const MERGE_BATCH = 32 * MiB;
 /** Well below the kernel's limit on mappings. */
 const MAX_WAITING = 1024;
 const LARGE_ENTRY = 256;
+/** A tier of this many bytes is merged however little memory there is. */
+const ALWAYS_MERGED = 4 * MiB;
 
 interface Part {
   map: ObjectMap;
@@ -103,12 +105,15 @@ export class CacheBuilder {
   /** What the added commits bring, as one new map of each kind, in front of the earlier ones. */
   async build(): Promise<Manifest> {
     const newest = { files: this.#mergeAdded('files'), directories: this.#mergeAdded('directories') };
+    const transaction = await this.#begin();
+    // A merged map is made in memory. Without room for it, lookups only have more maps to search.
+    const fits = (parts: Part[]): boolean =>
+      sum(parts, ({ map }) => map.bytes.length) <= Math.max(ALWAYS_MERGED, transaction.memory.spare / 2);
     const merged = (kind: MapKind): Part[] =>
-      mergeFullTiers([...newest[kind], ...this.#earlier[kind]], (parts) => this.#merge(parts));
+      mergeFullTiers([...newest[kind], ...this.#earlier[kind]], (parts) => this.#merge(parts), fits);
     const parts = { files: merged('files'), directories: merged('directories') };
     const filter = this.#extendFilter(Object.values(newest).flat()) ?? newFilter(Object.values(parts).flat());
 
-    const transaction = await this.#begin();
     const maps: Manifest['maps'] = { files: [], directories: [] };
     for (const kind of MAP_KINDS) {
       for (const { stored, map } of parts[kind])

@@ -10,17 +10,21 @@ function tierOf(entries: number): number {
 }
 
 /**
- * Merges each full tier, until none is. That leaves at most three maps a tier, so their number is
+ * Merges each full tier that `fits`, until none is. That leaves at most three maps a tier, so their number is
  * logarithmic in the entries, and a large map is never rewritten for the sake of a small one.
  * `maps` is newest first, and a merged map takes the place of its newest part.
  */
-export function mergeFullTiers<T extends { size: number }>(maps: readonly T[], merge: (parts: T[]) => T): T[] {
+export function mergeFullTiers<T extends { size: number }>(
+  maps: readonly T[],
+  merge: (parts: T[]) => T,
+  fits: (parts: T[]) => boolean = () => true,
+): T[] {
   const tiers = maps.map(({ size }) => tierOf(size));
   for (const tier of tiers.toSorted((a, b) => a - b)) {
     const parts = maps.filter((_, index) => tiers[index] === tier);
-    if (parts.length < FAN_OUT) continue;
+    if (parts.length < FAN_OUT || !fits(parts)) continue;
     const rest = maps.filter((_, index) => tiers[index] !== tier);
-    return mergeFullTiers(rest.toSpliced(tiers.indexOf(tier), 0, merge(parts)), merge);
+    return mergeFullTiers(rest.toSpliced(tiers.indexOf(tier), 0, merge(parts)), merge, fits);
   }
   return [...maps];
 }

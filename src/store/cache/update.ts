@@ -2,9 +2,11 @@
  * Keeps the cache in step with the stored commits. Updates take no lock against each other: each writes a
  * whole new cache and swaps the ref, the last one wins, and the next indexes whatever that one missed.
  */
+
 import { setImmediate } from 'node:timers/promises';
 import { hasCode, ifPossible, problemOf } from '../../errors.js';
 import type { Checksum, VerityDigest } from '../../formats/ids.js';
+import type { MemoryBudget } from '../../native/memory-budget.js';
 import { type OperationOptions, warn } from '../../operation.js';
 import type { StoredCommit } from '../commits.js';
 import { commitStreamDigest, listCommits } from '../commits.js';
@@ -49,13 +51,15 @@ export interface IndexHints {
   /** What is known to be wrong with the cache, which is then rebuilt. */
   damage?: string | null;
   justStored?: StoredCommit | undefined;
+  /** By default, what is free. */
+  memory?: MemoryBudget | undefined;
 }
 
 /** Indexes the commits that the cache does not cover yet. */
 export async function indexNewCommits(
   repository: Repository,
   options: OperationOptions,
-  { damage = null, justStored }: IndexHints = {},
+  { damage = null, ...hints }: IndexHints = {},
 ): Promise<CacheChange> {
   const streams = listCommitStreams(repository);
   let manifest: StoredManifest | null = null;
@@ -71,14 +75,14 @@ export async function indexNewCommits(
     try {
       return fresh.size === 0
         ? { indexed: 0, manifest }
-        : await writeCache(repository, fresh, manifest, options, { justStored });
+        : await writeCache(repository, fresh, manifest, options, hints);
     } catch (error) {
       if (!hasCode(error, 'DAMAGED', 'MALFORMED')) throw error;
       problem = error.problem;
     }
   }
   warnOfDamage(options, problem);
-  return writeCache(repository, streams, null, options, { justStored });
+  return writeCache(repository, streams, null, options, hints);
 }
 
 /** Why the cache cannot be trusted, or null. Reads all of it. */
@@ -122,13 +126,13 @@ async function writeCache(
   streams: CommitStreams,
   base: StoredManifest | null,
   options: OperationOptions,
-  { ready, justStored }: { ready?: Promise<void> | undefined; justStored?: StoredCommit | undefined },
+  { ready, justStored, memory }: IndexHints & { ready?: Promise<void> | undefined },
 ): Promise<CacheChange> {
   checkWritable(repository);
   let transaction: Transaction | undefined;
   const begin = async (): Promise<Transaction> => {
     await ready;
-    transaction ??= new Transaction(repository);
+    transaction ??= new Transaction(repository, undefined, 0, memory);
     return transaction;
   };
 

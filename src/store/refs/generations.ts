@@ -38,10 +38,10 @@ export function listGenerations(repository: Repository, name: string): Generatio
 }
 
 /** The caller holds the state lock. */
-export function addGeneration(transaction: Transaction, name: string, commit: Checksum): void {
+export function addGeneration(transaction: Transaction, name: string, commit: Checksum, isReadable = false): void {
   const { repository } = transaction;
   // A commit that cannot be read is no generation: nobody could roll back to it, and as a root it would stop gc.
-  if (!ifPossible(() => readCommitStream(repository, commit))) return;
+  if (!isReadable && !ifPossible(() => readCommitStream(repository, commit))) return;
   // The order must hold even if the clock is set back.
   const time = Math.max(Date.now(), 1 + (Number(basename(generationRefs(repository, name)[0] ?? '')) || 0));
   transaction.setRef(`${HISTORY_FOLDER}/${flattenName(name)}/${String(time).padStart(15, '0')}`, commitEntry(commit));

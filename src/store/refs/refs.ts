@@ -39,11 +39,15 @@ export interface RefMove extends Ref {
   check?(current: Checksum | null): void;
 }
 
-/** Commits the transaction, then moves refs: all or, if a check refuses, none. Returns what each had before. */
+/**
+ * Commits the transaction, then moves refs: all or, if a check refuses, none. Returns what each had before.
+ * `readable` are commits that the caller has just read, which spares reading them again.
+ */
 export async function moveRefs(
   transaction: Transaction,
   moves: readonly RefMove[],
   options: OperationOptions,
+  readable: readonly Checksum[] = [],
 ): Promise<(Checksum | null)[]> {
   const { repository } = transaction;
   await transaction.commit();
@@ -51,7 +55,7 @@ export async function moveRefs(
     const before = moves.map(({ name, commit, origin, check }) => {
       const current = currentCommit(repository, name);
       check?.(current);
-      if (current && current !== commit) addGeneration(transaction, name, current);
+      if (current && current !== commit) addGeneration(transaction, name, current, readable.includes(current));
       // With no ref, any record and history are what a removed one of this name left.
       const exists = current !== null || listCommitRefs(repository).includes(name);
       const record = exists ? readRefRecord(repository, name) : { origin: null, rolledBack: [] };

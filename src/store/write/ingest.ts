@@ -1,7 +1,8 @@
 /*
  * The one way bytes become files. Callers push chunks; batches of them go to the thread pool, where C
- * inflates, hashes, writes and seals in a single pass. Memory stays within a fixed budget.
+ * inflates, hashes, writes and seals in a single pass. Memory stays within ingest's share of the budget.
  */
+
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { type Deferred, deferred } from '../../concurrency.js';
 import { MiB } from '../../formats/limits.js';
@@ -15,21 +16,32 @@ import {
   type Step,
 } from '../../native/ingest.js';
 import { releaseMemory } from '../../native/mapping.js';
+import { MemoryBudget } from '../../native/memory-budget.js';
 import { WORK_THREADS } from '../../native/threads.js';
 import { PAGE_SIZE, PagePool } from './page-pool.js';
 
-/** A deflated file up to this size is gathered whole, which lets the faster inflater have it. */
-const WHOLE_FILE_LIMIT = 8 * MiB;
-/** Room for such a file and its compressed form. Only the part that gets used is ever resident. */
-const SCRATCH_SIZE = 12 * MiB;
-/** Other files go in pieces of this many pages. */
-const PIECE = MiB / PAGE_SIZE;
-/** With this many pages waiting for a thread, callers should start no new file. */
-const BACKLOG_LIMIT = (8 * MiB) / PAGE_SIZE;
-/** With this much held in all, even small files go in pieces, and their senders are made to wait. */
-const MEMORY_LIMIT = 32 * MiB;
+/** A file that is not gathered whole goes in pieces of this many pages. */
+const PIECE = MiB / 2 / PAGE_SIZE;
 const BATCH_FILES = 128;
 const BATCH_BYTES = 2 * MiB;
+
+/** In bytes. */
+interface Limits {
+  /** With this much held in pages, even small files go in pieces, and their senders are made to wait. */
+  pages: number;
+  /** With this much waiting for a thread, callers should start no new file. */
+  backlog: number;
+  /** Each thread's room for a file and its compressed form. Only the part that gets used is ever resident. */
+  scratch: number;
+  /** A deflated file up to this size is gathered whole, which lets the faster inflater have it. */
+  wholeFile: number;
+}
+
+/** Half of the share is for pages, and half for the threads. */
+function limitsWithin(share: number): Limits {
+  const scratch = Math.floor(share / 2 / WORK_THREADS);
+  return { pages: share / 2, backlog: share / 4, scratch, wholeFile: (2 * scratch) / 3 };
+}
 
 export interface Receiver {
   /** Copies the chunk. Wait for the promise, if there is one, before sending more. */
@@ -69,6 +81,14 @@ export class Ingest {
   #room: Deferred<void> | null = null;
   #scheduled = false;
   #openFiles = 0;
+  readonly #memory: MemoryBudget;
+  /** They follow the budget from one batch to the next, since tables grow. */
+  #limits: Limits;
+
+  constructor(memory: MemoryBudget = new MemoryBudget()) {
+    this.#memory = memory;
+    this.#limits = limitsWithin(memory.shareFor('ingest'));
+  }
 
   /** Those that are begun, and not yet written or given up. */
   get openFiles(): number {
@@ -82,7 +102,7 @@ export class Ingest {
       usedOfLastPage: 0,
       rest: undefined,
       state: 'gathering',
-      streaming: !spec.deflated || spec.size > WHOLE_FILE_LIMIT,
+      streaming: !spec.deflated || spec.size > this.#limits.wholeFile,
       result: null,
       failure: null,
       drained: null,
@@ -114,7 +134,7 @@ export class Ingest {
 
   /** Wait for the promise, if there is one, before starting another file. */
   room(): Promise<void> | undefined {
-    if (this.#backlog < BACKLOG_LIMIT) return undefined;
+    if (this.#hasRoom) return undefined;
     this.#room ??= deferred();
     return this.#room.promise;
   }
@@ -130,6 +150,10 @@ export class Ingest {
     this.#pool.trim();
   }
 
+  get #hasRoom(): boolean {
+    return this.#backlog * PAGE_SIZE < this.#limits.backlog;
+  }
+
   #write(file: IngestFile, chunk: Buffer): Promise<void> | undefined {
     if (file.failure) throw file.failure;
     for (let at = 0; at < chunk.length; ) {
@@ -143,7 +167,7 @@ export class Ingest {
       at += copied;
     }
 
-    const overBudget = this.#pool.bytesInUse > MEMORY_LIMIT;
+    const overBudget = this.#pool.bytesInUse > this.#limits.pages;
     if (!overBudget && !(file.streaming && file.pages.length >= PIECE)) return undefined;
     file.streaming = true;
     if (file.state === 'gathering') this.#enqueue(file);
@@ -198,7 +222,7 @@ export class Ingest {
       });
       this.#running.add(batch);
     }
-    if (this.#backlog < BACKLOG_LIMIT) {
+    if (this.#hasRoom) {
       this.#room?.resolve();
       this.#room = null;
     }
@@ -219,8 +243,9 @@ export class Ingest {
       file.state = 'running';
     }
 
-    const scratch = this.#idleScratch.pop() ?? Buffer.allocUnsafeSlow(SCRATCH_SIZE);
-    const outcomes = await runSteps(steps, scratch);
+    this.#limits = limitsWithin(this.#memory.shareFor('ingest'));
+    const scratch = this.#idleScratch.pop() ?? Buffer.allocUnsafeSlow(this.#limits.scratch);
+    const outcomes = await runSteps(steps, scratch.subarray(0, this.#limits.scratch));
     this.#idleScratch.push(scratch);
     this.#pool.give(lent);
     for (const [index, file] of files.entries()) this.#settle(file, outcomes[index] ?? null);

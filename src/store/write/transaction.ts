@@ -12,12 +12,12 @@ import { dirname, join } from 'node:path';
 import { IdSet } from '../../formats/byte-sets.js';
 import type { VerityDigest } from '../../formats/ids.js';
 import { idBytes } from '../../formats/ids.js';
-import { MiB } from '../../formats/limits.js';
 import type { Encoding } from '../../formats/output.js';
 import type { Owner } from '../../native/addon.js';
 import { syncFilesystem, syncPath } from '../../native/files.js';
 import { hashEach } from '../../native/hashing.js';
 import type { IngestSpec } from '../../native/ingest.js';
+import { MemoryBudget } from '../../native/memory-budget.js';
 import { moveObjects } from '../../native/mover.js';
 import { asOwnerOf, foreignOwnerOf } from '../../native/owner.js';
 import type { Reserve } from '../../options/kinds.js';
@@ -31,14 +31,12 @@ import { SpaceGuard } from './space.js';
 import { StagedObjects } from './staged-objects.js';
 import { claimStaging, removeStaging, type StagingFolder } from './staging.js';
 
-/** Syncing in the background this often lets the disk work while the network does. */
-const WRITEBACK_INTERVAL = 32 * MiB;
-
 export class Transaction {
   readonly repository: Repository;
   readonly staging: StagingFolder;
   readonly space: SpaceGuard;
-  readonly ingest: Ingest = new Ingest();
+  readonly memory: MemoryBudget;
+  readonly ingest: Ingest;
   readonly #staged: StagedObjects;
   readonly #owner: Owner | null;
   readonly #entries: Link[] = [];
@@ -55,8 +53,15 @@ export class Transaction {
   #moving: Promise<void> | null = null;
   #renamed = false;
 
-  constructor(repository: Repository, resumeKey?: string, reserve: Reserve | null = 0) {
+  constructor(
+    repository: Repository,
+    resumeKey?: string,
+    reserve: Reserve | null = 0,
+    memory: MemoryBudget = new MemoryBudget(),
+  ) {
     checkWritable(repository);
+    this.memory = memory;
+    this.ingest = new Ingest(memory);
     this.space = new SpaceGuard(repository, reserve, () => this.ingest.openFiles);
     this.repository = repository;
     this.#staged = new StagedObjects(repository.algorithm);
@@ -87,8 +92,13 @@ export class Transaction {
   /** Records a staged file. It reaches `objects/` only if `keep` names it. */
   register(digest: VerityDigest, path: string, size: number): void {
     this.#staged.add(digest, path.slice(this.staging.path.length + 1));
-    this.#unsynced += this.space.heldUntilSynced(size);
-    if (this.#unsynced < WRITEBACK_INTERVAL || this.#writeback) return;
+    this.noteWritten(this.space.heldUntilSynced(size));
+  }
+
+  /** Syncs in the background now and then. The disk then works while the network does, and its cache can be dropped. */
+  noteWritten(bytes: number): void {
+    this.#unsynced += bytes;
+    if (this.#unsynced < this.memory.shareFor('unsynced') || this.#writeback) return;
     this.#unsynced = 0;
     this.#writeback = syncFilesystem(this.repository.path).then(() => {
       this.#writeback = null;
@@ -255,8 +265,9 @@ export async function transact<T>(
   repository: Repository,
   work: (transaction: Transaction) => T | Promise<T>,
   reserve?: Reserve | null,
+  memory?: MemoryBudget,
 ): Promise<T> {
-  const transaction = new Transaction(repository, undefined, reserve);
+  const transaction = new Transaction(repository, undefined, reserve, memory);
   try {
     const result = await work(transaction);
     await transaction.commit();

@@ -1,4 +1,5 @@
 /* The bags that cover one commit. Whatever they fail to give is fetched singly afterwards. */
+
 import { Budget, forEachConcurrently, inGroups } from '../../../concurrency.js';
 import { hasCode, problemOf, withContext } from '../../../errors.js';
 import {
@@ -13,6 +14,7 @@ import {
 import { type Checksum, checksumOf } from '../../../formats/ids.js';
 import { MAX_METADATA_SIZE } from '../../../formats/limits.js';
 import type { CommitTree } from '../../../formats/repository/commit-tree.js';
+import { releaseMemory } from '../../../native/mapping.js';
 import { warn } from '../../../operation.js';
 import { orAbsent, readAll } from '../../../remote/transport/transport.js';
 import { checksumMismatch } from '../../../store/write/file-intake.js';
@@ -141,7 +143,7 @@ export class BagSet {
   }
 
   /** `bytes` is valid until `visit` settles. A range that cannot be had is reported and passed over. */
-  forEachObject(
+  async forEachObject(
     ranges: BagRange<BagReader>[],
     signal: AbortSignal | undefined,
     visit: (id: Checksum, bytes: Buffer, reader: BagReader) => void | Promise<void>,
@@ -172,10 +174,12 @@ export class BagSet {
       await fetchRange(range, stop, buffer);
       idleBuffers.push(buffer);
     };
-    const { concurrency } = this.#session.source;
-    return forEachConcurrently(large, Math.min(concurrency, RANGES_AT_ONCE), fetchLarge, signal).then(() =>
-      forEachConcurrently(small, concurrency, fetchRange, signal),
-    );
+    const { source, memory } = this.#session;
+    const atOnce = (size: number): number =>
+      Math.max(1, Math.min(source.concurrency, Math.floor(memory.shareFor('ranges') / size)));
+    await forEachConcurrently(large, Math.min(atOnce(longest), RANGES_AT_ONCE), fetchLarge, signal);
+    for (const buffer of idleBuffers) releaseMemory(buffer);
+    await forEachConcurrently(small, atOnce(SMALL_RANGE), fetchRange, signal);
   }
 
   /** One warning stands for all. What single objects could not do better, such as a full disk, is thrown. */

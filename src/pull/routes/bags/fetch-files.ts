@@ -5,6 +5,7 @@ import { archiveHeaderLength, parseArchiveHeader } from '../../../formats/ostree
 import type { CommitTree } from '../../../formats/repository/commit-tree.js';
 import { progressReporter } from '../../../operation.js';
 import { receiveFile } from '../../../store/write/file-intake.js';
+import { heldByBags } from '../../memory-needs.js';
 import type { Session } from '../../session.js';
 import { PendingFiles } from '../pending-files.js';
 import type { BagReader } from './bag-reader.js';
@@ -14,6 +15,7 @@ import type { BagRange } from './ranges.js';
 export async function fetchFromBags(session: Session, bags: BagSet, tree: CommitTree, label: string): Promise<void> {
   const { source, inventory, options } = session;
   const missing = await inventory.absentFiles(tree);
+  inventory.holdForRoute(heldByBags(missing.length));
   const ranges = await bags.locate(missing);
   const progress = progressReporter(options, label, 'files');
   let done = 0;

@@ -1,4 +1,5 @@
 /* The route through static deltas. It only fills the inventory; whatever it fails to make is fetched afterwards. */
+
 import { forEachConcurrently } from '../../../concurrency.js';
 import { classify, hasCode, withContext } from '../../../errors.js';
 import { deltaDirectory } from '../../../formats/delta/names.js';
@@ -9,6 +10,7 @@ import { parseStoredFile } from '../../../formats/repository/stored-object.js';
 import { hashFiles } from '../../../native/hashing.js';
 import { progressReporter } from '../../../operation.js';
 import { abbreviate, plural } from '../../../text.js';
+import { heldByDeltas } from '../../memory-needs.js';
 import type { Session } from '../../session.js';
 import { fetchFiles } from '../objects.js';
 import { PendingFiles } from '../pending-files.js';
@@ -41,6 +43,7 @@ export async function applyChain(
     done += bytes;
     report(done, Math.max(done, estimate.downloadBytes), source.traffic.bytes);
   };
+  inventory.holdForRoute(heldByDeltas(steps));
   const loader = new PartLoader(session, advance);
 
   // Source files are read by path, so none may be on the move.
@@ -68,15 +71,16 @@ async function applyStep(
   const suspects = new Set<Checksum>();
   const onFailed = (thrown: unknown, sources: Iterable<Checksum> = []): void => {
     const error = classify(thrown);
-    if (!hasCode(error, 'MALFORMED', 'DAMAGED', 'LIMIT', 'NOT_FOUND', 'NETWORK', 'UNSUPPORTED')) throw error;
+    if (!hasCode(error, 'MALFORMED', 'DAMAGED', 'LIMIT', 'NO_MEMORY', 'NOT_FOUND', 'NETWORK', 'UNSUPPORTED'))
+      throw error;
     failures.push(error);
     for (const id of sources) suspects.add(id);
   };
 
   const pending = new PendingFiles(session.inventory, session.options.signal);
   const applyPart = async (part: PartHeader, signal: AbortSignal): Promise<void> => {
-    // Each further part would wait out its own retries on a server that has stopped serving them.
-    if (failures.some((error) => session.routes.deltasOnly || hasCode(error, 'NETWORK'))) return;
+    // Each further part would wait out its own retries on a server that has stopped serving them, or be too large too.
+    if (failures.some((error) => session.routes.deltasOnly || hasCode(error, 'NETWORK', 'NO_MEMORY'))) return;
     const path = [directoryOf(superblock), part.index].filter((component) => component !== '').join('/');
     try {
       await loader.withBody(path, part, signal, (body) =>

@@ -144,7 +144,7 @@ export class PartApplier {
   #read(id: Checksum): Buffer {
     if (this.#source?.id === id) return this.#source.bytes;
     const { session, base } = this.#context;
-    const object = base?.find(id) ?? session.inventory.findFile(id);
+    const object = session.inventory.findFile(id) ?? base?.find(id);
     if (!object) throw malformed(`its source file ${abbreviate(id)} is not stored`);
     const { digest, inline, size } = parseStoredFile(object);
     const path = digest && session.transaction.pathOf(digest);

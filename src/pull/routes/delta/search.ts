@@ -1,10 +1,12 @@
 /* Looks for the cheapest chain of deltas to a commit, and stops when looking would cost more than it could save. */
+
 import type { DeltaObject, Superblock } from '../../../formats/delta/superblock.js';
 import type { Checksum } from '../../../formats/ids.js';
 import type { DeltaOffer } from '../../../remote/sources/source.js';
 import { listCommits } from '../../../store/commits.js';
 import { sum } from '../../../text.js';
 import type { Inventory } from '../../inventory.js';
+import { neededByDeltas } from '../../memory-needs.js';
 import type { ReadOnlySession } from '../../session.js';
 import type { VerifiedCommit } from '../../verify/verified-commit.js';
 import { DeltaBase } from './base.js';
@@ -33,6 +35,8 @@ export interface Findings {
   best: DeltaChain | null;
   /** What single objects would cost, as far as the superblocks tell. */
   withoutDeltas: Estimate | null;
+  /** The least memory that would do for one of the chains that were passed over for lack of it. */
+  neededMemory: number | null;
 }
 
 /** Single objects, as a rival to deltas. */
@@ -52,14 +56,14 @@ export async function searchDeltas(
   { found, previous }: VerifiedCommit,
   singles: Singles | null,
 ): Promise<Findings> {
-  const { repository, inventory } = session;
+  const { repository, inventory, memory } = session;
   const target = found.id;
   // The likeliest commits for a delta to start from, best first.
   const hints = [...new Set([previous ?? [], found.commit.parent ?? []].flat())];
   const allowSingles = singles !== null;
   const wantsScratch = singles?.wantsScratch ?? ((): boolean => true);
   const stored = new Set(listCommits(repository).filter((commit) => commit !== target));
-  const findings: Findings = { best: null, withoutDeltas: null };
+  const findings: Findings = { best: null, withoutDeltas: null, neededMemory: null };
   let listedObjects = 0;
 
   const consider = async (chain: DeltaOffer[]): Promise<void> => {
@@ -74,6 +78,12 @@ export async function searchDeltas(
       allowSingles,
       missingSourceShare,
     });
+    const needed = neededByDeltas(inventory.loadWith(0), priced.steps);
+    // Where there is no other way, each part is tried, since what it really needs may be less.
+    if (allowSingles && !memory.fits(needed)) {
+      findings.neededMemory = Math.min(needed, findings.neededMemory ?? needed);
+      return;
+    }
     listedObjects ||= sum(priced.steps, ({ superblock }) => sum(superblock.parts, ({ objects }) => objects.length));
     if (!findings.best || priced.cost < findings.best.cost)
       findings.best = { ...priced, base, isVouchedFor: chain.every(({ digest }) => digest) };
@@ -112,6 +122,7 @@ export async function searchDeltas(
     if (isWorthLooking(chain.length, false)) await consider(chain);
   }
   const [scratch] = [...fromScratch, ...chains.filter(([first]) => !first?.from)];
+  if (findings.neededMemory && !findings.best) return findings;
   if (scratch && (findings.best ? isWorthLooking(scratch.length, true) : await wantsScratch())) await consider(scratch);
   return findings;
 }

@@ -2,8 +2,8 @@
 
 import { CfstoreError } from '../../../errors.js';
 import { type ConnectionSettings, Dialer } from '../sockets/dialer.js';
-import { type Request, type Traffic, TransientError, type Transport } from '../transport.js';
-import { Exchange, type OnSettled } from './exchange.js';
+import { type Allowance, type Request, type Traffic, TransientError, type Transport } from '../transport.js';
+import { Exchange } from './exchange.js';
 import { COMMON_FIELDS, homeFields, requestFields } from './fields.js';
 import { Origin } from './origin.js';
 import type { Pipeline } from './pipeline.js';
@@ -15,12 +15,15 @@ const MAX_REDIRECTS = 10;
 
 type Target = Pick<URL, 'origin' | 'pathname' | 'search'>;
 
-/** The origin that an exchange was sent to, and the pipeline that carries it, if any. */
+/** An exchange, the origin that it was sent to, and the pipeline that carries it, if any. */
 interface Passage {
+  exchange: Exchange;
   origin: Origin;
   pipeline: Pipeline | null;
   /** Requests ahead of this one in its pipeline when it was sent. */
   queuePosition: number;
+  /** In the list of those that are active. */
+  index: number;
 }
 
 export class HttpClient {
@@ -28,21 +31,22 @@ export class HttpClient {
   /** How many of the latest answers, with none between, have come over HTTP/2. */
   multiplexedAnswers = 0;
   readonly #dialer: Dialer;
-  readonly #rate: number | undefined;
+  readonly #allowance: Allowance;
   readonly #pipelines: Pipelines;
   /** Connections that present the client certificate are kept apart from those of redirects, which must not. */
   readonly #origins = { identified: new Map<string, Origin>(), anonymous: new Map<string, Origin>() };
   /** Fields that only one origin may see. */
   readonly #secrets = new Map<string, [name: string, value: string][]>();
-  readonly #active = new Map<Exchange, Passage>();
+  /** No Map: V8 chains a Map's outgrown tables, and each settled exchange in them would last until a full collection. */
+  readonly #active: Passage[] = [];
   /** Thousands of requests share a few signals, and a listener for each request would cost more than its parsing. */
   readonly #signals = new Set<AbortSignal>();
   readonly #watchdog: NodeJS.Timeout;
 
-  /** A request fails when the server has been silent for `timeout` milliseconds. `rate` is in bytes a second. */
-  constructor(settings: ConnectionSettings, rate: number | undefined, timeout: number) {
+  /** A request fails when the server has been silent for `timeout` milliseconds. */
+  constructor(settings: ConnectionSettings, allowance: Allowance, timeout: number) {
     this.#dialer = new Dialer(settings, timeout);
-    this.#rate = rate;
+    this.#allowance = allowance;
     this.#pipelines = new Pipelines();
     let lastTick = performance.now();
     const interval = Math.min(1000, timeout / 4);
@@ -85,7 +89,7 @@ export class HttpClient {
     this.#pipelines.stopped = true;
     clearInterval(this.#watchdog);
     for (const signal of this.#signals) signal.removeEventListener('abort', this.#failAborted);
-    for (const exchange of this.#active.keys()) exchange.fail(new CfstoreError('NETWORK', 'the source was closed'));
+    for (const { exchange } of [...this.#active]) exchange.fail(new CfstoreError('NETWORK', 'the source was closed'));
     for (const byName of Object.values(this.#origins)) for (const origin of byName.values()) origin.close();
     this.#pipelines.close();
     this.#dialer.close();
@@ -117,7 +121,7 @@ export class HttpClient {
     const origins = identify ? this.#origins.identified : this.#origins.anonymous;
     let origin = origins.get(name);
     if (!origin) {
-      origin = new Origin(this.#dialer.lineTo(name, identify), this.#rate);
+      origin = new Origin(this.#dialer.lineTo(name, identify), this.#allowance);
       origins.set(name, origin);
     }
     return origin;
@@ -131,8 +135,17 @@ export class HttpClient {
       signal.addEventListener('abort', this.#failAborted);
     }
     const pipeline = this.#pipelines.choose(request, origin);
-    const exchange = new Exchange(request, origin.messageFor(target, fields), this.traffic, this.#onSettled);
-    this.#active.set(exchange, { origin, pipeline, queuePosition: pipeline?.length ?? 0 });
+    const exchange = new Exchange(request, origin.messageFor(target, fields), this.traffic, (hungUp) =>
+      this.#onSettled(passage, hungUp),
+    );
+    const passage: Passage = {
+      exchange,
+      origin,
+      pipeline,
+      queuePosition: pipeline?.length ?? 0,
+      index: this.#active.length,
+    };
+    this.#active.push(passage);
     this.traffic.requests++;
     (pipeline ?? origin).send(exchange);
     if (!pipeline) return exchange.outcome;
@@ -144,9 +157,10 @@ export class HttpClient {
     });
   }
 
-  readonly #onSettled: OnSettled = (exchange, hungUp) => {
-    const { origin, pipeline, queuePosition } = this.#active.get(exchange) as Passage;
-    this.#active.delete(exchange);
+  #onSettled({ exchange, origin, pipeline, queuePosition, index }: Passage, hungUp: boolean): void {
+    const last = this.#active.pop() as Passage;
+    last.index = index;
+    if (last.exchange !== exchange) this.#active[index] = last;
     if (exchange.status !== 0) this.multiplexedAnswers = exchange.shared ? this.multiplexedAnswers + 1 : 0;
     if (!pipeline) {
       // Only the remote's own origins are pipelined to, and not those that it redirects to.
@@ -157,18 +171,18 @@ export class HttpClient {
     pipeline.remove(exchange);
     if (hungUp || exchange.status !== 200) this.#pipelines.stopped = true;
     else this.#pipelines.notePipelined(origin, queuePosition, exchange.waited);
-  };
+  }
 
   readonly #failAborted = (): void => {
-    for (const exchange of this.#active.keys()) {
+    for (const { exchange } of [...this.#active]) {
       const { signal } = exchange.request;
       if (signal?.aborted) exchange.fail(signal.reason);
     }
   };
 
   #failSilent(timeout: number): void {
-    for (const [exchange, { origin, pipeline }] of this.#active) {
-      if ((pipeline && !pipeline.isFirst(exchange)) || exchange.silence < timeout) continue;
+    for (const { exchange, origin, pipeline } of [...this.#active]) {
+      if (exchange.isSettled || (pipeline && !pipeline.isFirst(exchange)) || exchange.silence < timeout) continue;
       origin.abandonConnections();
       const problem = `nothing came from ${exchange.message.url} for ${timeout / 1000} s`;
       exchange.fail(new TransientError(problem, { overload: true }));

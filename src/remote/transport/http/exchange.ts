@@ -46,7 +46,7 @@ export interface SharedConnection {
 }
 
 /** `hungUp` is false if the answer was read to its end, whatever it said. */
-export type OnSettled = (exchange: Exchange, hungUp: boolean) => void;
+type OnSettled = (hungUp: boolean) => void;
 
 export class Exchange {
   /** Where the server redirects to, or null once the request is served. */
@@ -231,7 +231,7 @@ export class Exchange {
 
   #settle(hangUp: boolean): void {
     this.#settled = true;
-    this.#onSettled(this, hangUp);
+    this.#onSettled(hangUp);
     if (!hangUp) return;
     this.#decoder?.abort();
     if (!this.#hasEnded) this.#hangUp();

@@ -1,11 +1,10 @@
 /* One HTTP/2 connection, and the ways in which RFC 9113 lets a stream on it end. */
 import type * as Http2 from 'node:http2';
 import type { Socket } from 'node:net';
-import { MiB } from '../../../formats/limits.js';
 import { load } from '../lazy.js';
 import type { Line } from '../sockets/dialer.js';
 import { Valve } from '../sockets/valve.js';
-import { TransientError } from '../transport.js';
+import { type Allowance, TransientError } from '../transport.js';
 import type { Exchange, Flow, SharedConnection } from './exchange.js';
 import { toRecord } from './fields.js';
 import { MAX_HEADER_BYTES } from './responses.js';
@@ -29,12 +28,10 @@ const ERROR_NAMES = [
 ] as const;
 const [NO_ERROR, REFUSED_STREAM, CANCEL, ENHANCE_YOUR_CALM, HTTP_1_1_REQUIRED] = [0, 7, 8, 11, 13];
 
-/** Enough for a gigabit link that is 60 ms away. The protocol's own 64 KiB gives a megabyte a second there. */
-const CONNECTION_WINDOW = 16 * MiB;
-const MAX_STREAM_WINDOW = 8 * MiB;
+/** The protocol's own, which gives a megabyte a second on a link that is 60 ms away. 16 MiB fills a gigabit there. */
 const MIN_STREAM_WINDOW = 65_535;
-/** What paused streams may hold between them. Narrowing their windows instead makes nginx's streams fail. */
-const MAX_HELD = 4 * MiB;
+/** The shares of the connection's window: for one stream, and for what paused streams hold between them. */
+const [STREAM_SHARE, HELD_SHARE] = [1 / 2, 1 / 4];
 /** Node's limit, in megabytes, on what a session may hold before it refuses streams. */
 const SESSION_MEMORY = 64;
 const MAX_HEADER_FIELDS = 4096;
@@ -67,6 +64,8 @@ export class Http2Session implements SharedConnection {
   readonly #valve: Valve;
   readonly #session: Http2.ClientHttp2Session;
   readonly #owner: SessionOwner;
+  /** Past this, the socket is not read. Narrowing the windows of paused streams instead makes nginx's streams fail. */
+  readonly #maxHeld: number;
   readonly #idleTimer = setTimeout(() => this.open === 0 && this.retire(), IDLE_TIME).unref();
   /** The open streams whose receivers have been slower than the network. */
   readonly #slowStreams = new Set<Http2.ClientHttp2Stream>();
@@ -74,12 +73,13 @@ export class Http2Session implements SharedConnection {
   #goawayCode = NO_ERROR;
   #failure: Error | undefined;
 
-  /** `limitRate` keeps the windows to a second's worth, since the network delivers a window at its own speed. */
-  constructor(line: Line, socket: Socket, owner: SessionOwner, limitRate: number = Number.POSITIVE_INFINITY) {
+  /** A rate keeps the windows to a second's worth, since the network delivers a window at its own speed. */
+  constructor(line: Line, socket: Socket, owner: SessionOwner, { rate, window }: Allowance) {
     this.#line = line;
+    this.#maxHeld = HELD_SHARE * window;
     this.#valve = new Valve(socket, () => this.isHeldBack);
     this.#owner = owner;
-    const initialWindowSize = Math.floor(Math.max(MIN_STREAM_WINDOW, Math.min(MAX_STREAM_WINDOW, limitRate)));
+    const initialWindowSize = Math.floor(Math.max(MIN_STREAM_WINDOW, Math.min(STREAM_SHARE * window, rate)));
     this.#session = (load('node:http2') as typeof Http2).connect(line.origin, {
       createConnection: () => this.#valve,
       settings: { enablePush: false, initialWindowSize, maxHeaderListSize: MAX_HEADER_BYTES },
@@ -90,7 +90,7 @@ export class Http2Session implements SharedConnection {
       this.#failure ??= error;
     };
     this.#session
-      .on('connect', () => this.#session.destroyed || this.#session.setLocalWindowSize(CONNECTION_WINDOW))
+      .on('connect', () => this.#session.destroyed || this.#session.setLocalWindowSize(window))
       .on('remoteSettings', ({ maxConcurrentStreams }: Http2.Settings) => {
         this.maxStreams = maxConcurrentStreams;
         owner.onChange(this);
@@ -116,7 +116,7 @@ export class Http2Session implements SharedConnection {
   get isHeldBack(): boolean {
     let held = 0;
     for (const stream of this.#slowStreams) held += stream.readableLength;
-    return held > MAX_HELD;
+    return held > this.#maxHeld;
   }
 
   /** It takes no more requests, and closes when those under way are over. */

@@ -2,7 +2,7 @@
 import type { Socket } from 'node:net';
 import type { TLSSocket } from 'node:tls';
 import type { Line } from '../sockets/dialer.js';
-import { TransientError } from '../transport.js';
+import { type Allowance, TransientError } from '../transport.js';
 import type { Exchange } from './exchange.js';
 import type { Http1Pool } from './http1.js';
 import { Http2Session, type SessionOwner } from './http2-session.js';
@@ -19,7 +19,7 @@ const CONNECT_PAUSE = 2000;
 export class Http2Pool implements SessionOwner {
   readonly #line: Line;
   readonly #http1: Http1Pool;
-  readonly #limitRate: number | undefined;
+  readonly #allowance: Allowance;
   readonly #sessions = new Set<Http2Session>();
   readonly #queue: Exchange[] = [];
   readonly #refusals = new WeakMap<Exchange, { count: number; answers: number }>();
@@ -32,10 +32,10 @@ export class Http2Pool implements SessionOwner {
   #isDeclined = false;
 
   /** Requests go to `http1` once the server has turned HTTP/2 down. */
-  constructor(line: Line, http1: Http1Pool, limitRate: number | undefined) {
+  constructor(line: Line, http1: Http1Pool, allowance: Allowance) {
     this.#line = line;
     this.#http1 = http1;
-    this.#limitRate = limitRate;
+    this.#allowance = allowance;
   }
 
   send(exchange: Exchange): void {
@@ -126,7 +126,7 @@ export class Http2Pool implements SessionOwner {
     if ((socket as TLSSocket).alpnProtocol !== 'h2') {
       this.#isDeclined = true;
       this.#http1.adopt(socket);
-    } else this.#sessions.add(new Http2Session(this.#line, socket, this, this.#limitRate));
+    } else this.#sessions.add(new Http2Session(this.#line, socket, this, this.#allowance));
     this.#drain();
   }
 

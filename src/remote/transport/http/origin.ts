@@ -1,5 +1,7 @@
 /* All the connections to one origin, and the choice among them for each request. */
+
 import type { Line } from '../sockets/dialer.js';
+import type { Allowance } from '../transport.js';
 import type { Exchange, Message } from './exchange.js';
 import { Http1Pool } from './http1.js';
 import { Http2Pool } from './http2.js';
@@ -9,11 +11,10 @@ export class Origin {
   readonly #http1: Http1Pool;
   readonly #http2: Http2Pool | null;
 
-  /** `rate` is the limit in bytes a second, if there is one. */
-  constructor(line: Line, rate: number | undefined) {
+  constructor(line: Line, allowance: Allowance) {
     this.line = line;
     this.#http1 = new Http1Pool(line);
-    this.#http2 = line.mayUseHttp2 ? new Http2Pool(line, this.#http1, rate) : null;
+    this.#http2 = line.mayUseHttp2 ? new Http2Pool(line, this.#http1, allowance) : null;
   }
 
   messageFor({ pathname, search }: Pick<URL, 'pathname' | 'search'>, fields: string[]): Message {

@@ -1,0 +1,78 @@
+/* What a pull holds in memory beside Node and its buffers. The figures are fitted to pulls in cgroups. Nothing here does I/O. */
+
+import { type Algorithm, type Checksum, DIGEST_SIZE } from '../formats/ids.js';
+import { MiB } from '../formats/limits.js';
+import type { PackedSplitstream } from '../formats/repository/splitstream.js';
+import type { MemoryBudget } from '../native/memory-budget.js';
+import { abbreviate, sum } from '../text.js';
+import type { DeltaStep } from './routes/delta/pricing.js';
+
+/** Bytes for each object: its id, its digest, its entry in a directory, and their indexes. */
+const ROW = 130;
+/** Its place in the image or in the new stream, which are not made at the same time. */
+const STORING_ROW = 60;
+/** The data of one that has not come yet, which is mostly a file's header. */
+const USUAL_DATA = 48;
+/** The name and the digest of a staged file. */
+const STAGED_FILE = 80;
+/** An object in a parsed superblock, and in a bag's parsed index. */
+const LISTED_IN_DELTA = 140;
+const LISTED_IN_BAG = 320;
+/** The dictionary that libostree and cfstore pack a part with. Only as much of it is used as the part unpacks to. */
+const USUAL_DICTIONARY = 32 * MiB;
+/** The least that ingest, the network and the page cache need while a delta or a bag holds the rest. */
+export const LEAST_BUFFERS: number = 8 * MiB;
+
+/** The size of a pull's table. */
+export interface Load {
+  objects: number;
+  /** Of the objects that are here. */
+  dataBytes: number;
+  /** How many are still to come, and how many files will have been staged by the end. */
+  absent: number;
+  staged: number;
+}
+
+function dataOf({ dataBytes, absent }: Load): number {
+  return dataBytes + USUAL_DATA * absent;
+}
+
+export function neededToFetch(load: Load): number {
+  return dataOf(load) + ROW * load.objects + STAGED_FILE * load.staged;
+}
+
+/** The new stream holds all the data once more. */
+export function neededToStore(load: Load): number {
+  return neededToFetch(load) + dataOf(load) + STORING_ROW * load.objects;
+}
+
+/** Throws if a stored commit is too large even to unpack. */
+export function requireRoomToRead(
+  memory: MemoryBudget,
+  id: Checksum,
+  stream: PackedSplitstream,
+  algorithm: Algorithm,
+): void {
+  const { contentSize, objectRefs, body } = stream;
+  const load = { objects: objectRefs.length / DIGEST_SIZE[algorithm], dataBytes: contentSize, absent: 0, staged: 0 };
+  const toRead = contentSize + objectRefs.length + body.length;
+  memory.require(toRead, `commit ${abbreviate(id)}`, neededToStore(load));
+}
+
+export function heldByDeltas(steps: DeltaStep[]): number {
+  return LISTED_IN_DELTA * sum(steps, ({ superblock }) => sum(superblock.parts, ({ objects }) => objects.length));
+}
+
+/** A superblock does not say what a part unpacks to, but that is seldom much more than the objects that it makes. */
+export function neededByDeltas(load: Load, steps: DeltaStep[]): number {
+  const parts = steps.flatMap((step) => step.parts);
+  const largest = parts.reduce((most, { contentSize }) => Math.max(most, contentSize), 0);
+  const made = sum(parts, ({ objects }) => objects.length);
+  const after = { ...load, absent: made, staged: load.staged + made };
+  const unpacking = neededToFetch(after) + Math.min(largest, USUAL_DICTIONARY) + LEAST_BUFFERS;
+  return heldByDeltas(steps) + Math.max(unpacking, neededToStore(after));
+}
+
+export function heldByBags(files: number): number {
+  return LISTED_IN_BAG * files;
+}
