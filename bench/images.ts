@@ -3,7 +3,7 @@ import { existsSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { checksumOf } from '../src/formats/ids.js';
 import { type Bench, type Figure, figure } from './figures.js';
-import { type Command, IDLE_NODE, medianSeconds } from './measure.js';
+import { type Command, idleNode, medianSeconds } from './measure.js';
 import { ROOT } from './setup.js';
 import { CFSTORE } from './tools.js';
 
@@ -29,7 +29,7 @@ function writeDump(path: string, entries: number, perDirectory: number): string 
 export async function images({ runs, newPath }: Bench): Promise<Figure[]> {
   const mkimage = (dump: string): Command => [...CFSTORE, 'mkimage', '--from-dump', dump, '-o', newPath()];
   const [idle = 0, small = 0, large = 0, wide = 0, centos] = await medianSeconds(runs, [
-    IDLE_NODE,
+    idleNode(),
     mkimage(writeDump(newPath(), 20_000, 20)),
     mkimage(writeDump(newPath(), 200_000, 20)),
     mkimage(writeDump(newPath(), 100_000, 100_000)),

@@ -1,8 +1,9 @@
 /* `npm run bench [-- --runs N] [FILTER...]`. docs/performance.md has the method. */
-import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
+import { mkdtempSync, realpathSync, rmSync, writeFileSync } from 'node:fs';
 import { cpus } from 'node:os';
-import { join } from 'node:path';
+import { basename, join } from 'node:path';
 import { parseArgs } from 'node:util';
+import { NODE_VERSION } from '../packaging/targets.js';
 import { table } from '../src/cli/table.js';
 import { hasLibdeflate } from '../src/native/ingest.js';
 import { cacheAtScale } from './cache-at-scale.js';
@@ -17,11 +18,13 @@ import { images } from './images.js';
 import { onDemand } from './on-demand.js';
 import { releasing } from './releasing.js';
 import { startServers } from './servers.js';
-import { BENCH_DIR, ROOT, setUp } from './setup.js';
+import { BENCH_DIR, LIBRARIES, ROOT, setUp } from './setup.js';
+import { smallMachine } from './small-machine.js';
 import { startUp } from './start-up.js';
 import { tarball } from './tarball.js';
 
 const SECTIONS: Record<string, (bench: Bench) => Promise<Figure[]>> = {
+  'small machine': smallMachine,
   'start-up': startUp,
   images,
   FUSE: fuse,
@@ -55,7 +58,7 @@ function printFigures(name: string, figures: Figure[]): void {
 
 try {
   console.log(
-    `${cpus().length} × ${cpus()[0]?.model}, Node ${process.version}, ${hasLibdeflate() ? 'libdeflate' : 'zlib only'}`,
+    `${cpus().length} × ${cpus()[0]?.model}, Node ${NODE_VERSION} in the single file and ${process.version} for npm, ${basename(realpathSync(join(LIBRARIES, 'liblzma.so.5')))}, ${hasLibdeflate() ? 'libdeflate' : 'zlib only'}`,
   );
   const comparisons: Comparison[] = [];
   if (isChosen('desktop')) {
@@ -64,11 +67,11 @@ try {
     printFigures('desktop', result.figures);
   }
   for (const scenario of corpusScenarios(bench)) {
-    if (scenario.jobs.some(({ name }) => isChosen(name)))
+    if (scenario.jobs.flatMap((job) => [job, ...(job.variants ?? [])]).some(({ name }) => isChosen(name)))
       comparisons.push(...(await compare(bench, scenario)).comparisons);
   }
   if (comparisons.length > 0)
-    console.log(`\n${table(describeComparisons(comparisons), [2, 3, 4, 5, 6, 7]).join('\n')}`);
+    console.log(`\n${table(describeComparisons(comparisons), [2, 3, 4, 5, 6, 7, 8, 9]).join('\n')}`);
   if (positionals.length === 0) writeFileSync(join(ROOT, 'docs/benchmark.svg'), drawChart(comparisons));
 
   for (const [name, run] of Object.entries(SECTIONS)) {

@@ -1,5 +1,7 @@
 import { execFile, execFileSync } from 'node:child_process';
 import { promisify } from 'node:util';
+import { nodeFor, TARGETS, type Target } from '../packaging/targets.js';
+import { LIBRARIES } from './setup.js';
 
 export type Command = [program: string, ...args: string[]];
 
@@ -10,7 +12,8 @@ export interface Usage {
 }
 
 /** Node would read every certificate in that file before it ran any program. */
-const { NODE_EXTRA_CA_CERTS: _, ...env } = process.env;
+const { NODE_EXTRA_CA_CERTS: _, ...inherited } = process.env;
+const env = { ...inherited, LD_LIBRARY_PATH: LIBRARIES };
 
 export async function execute([program, ...args]: Command): Promise<string> {
   return (await promisify(execFile)(program, args, { env, maxBuffer: 2 ** 28 })).stderr;
@@ -41,4 +44,8 @@ export async function medianSeconds(runs: number, commands: Command[]): Promise<
   return times.map(median);
 }
 
-export const IDLE_NODE: Command = [process.execPath, '-e', '0'];
+/** The Node that is in the single file, doing nothing. */
+export function idleNode(): Command {
+  const target = TARGETS.find(({ arch }) => arch === process.arch) as Target;
+  return [`${nodeFor(target)}/bin/node`, '-e', '0'];
+}

@@ -1,8 +1,8 @@
 /* The systems and the peers, built once and kept. */
 
 import { execFileSync } from 'node:child_process';
-import { readFileSync } from 'node:fs';
-import { homedir } from 'node:os';
+import { mkdirSync, readFileSync, rmSync, symlinkSync } from 'node:fs';
+import { homedir, machine } from 'node:os';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { CFSCTL, PEERS } from '../test/support/peers.js';
@@ -10,6 +10,11 @@ import { CFSCTL, PEERS } from '../test/support/peers.js';
 export const ROOT: string = fileURLToPath(new URL('..', import.meta.url));
 export const BENCH_DIR: string =
   process.env.CFSTORE_BENCH_DIR ?? join(process.env.XDG_CACHE_HOME ?? join(homedir(), '.cache'), 'cfstore/bench');
+
+/** The file that the packages install. */
+export const SINGLE_FILE: string = join(ROOT, `release/cfstore-linux-${process.arch}`);
+/** Every tool finds libostree's liblzma here. Debian 12's own is slower. */
+export const LIBRARIES: string = join(BENCH_DIR, 'libraries');
 
 export interface Corpus {
   /** An archive repository with `os/base` (v1, then v2) and `os/devel`. */
@@ -56,12 +61,26 @@ export function setUpCorpus(): Corpus {
   };
 }
 
+function shareLiblzma(): void {
+  rmSync(LIBRARIES, { recursive: true, force: true });
+  mkdirSync(LIBRARIES);
+  symlinkSync(join(PEERS, `root/usr/lib/${machine()}-linux-gnu/liblzma.so.5`), join(LIBRARIES, 'liblzma.so.5'));
+}
+
+function buildSingleFile(): void {
+  execFileSync('npm', ['run', '--silent', 'package'], { cwd: ROOT, stdio: ['ignore', 2, 2] });
+  // A file that has just been written is cached in larger pieces than one that was read, and more of it gets mapped.
+  execFileSync('sh', ['-c', 'sync "$0" && dd if="$0" iflag=nocache count=0 status=none', SINGLE_FILE]);
+}
+
 export function setUp(): Setup {
   const corpus = setUpCorpus();
   runScript('test/support/install-peers.sh', 'fuse3', 'openssl');
   runScript('bench/make-desktop', join(BENCH_DIR, 'desktop'));
   runScript('test/support/install-cfsctl');
   runScript('test/support/install-s3-server');
+  shareLiblzma();
+  buildSingleFile();
   return {
     ...corpus,
     desktop: { archive: join(BENCH_DIR, 'desktop/repo'), v1: commitIn('desktop', 'v1'), v2: commitIn('desktop', 'v2') },

@@ -1,6 +1,6 @@
 /* What commands with next to nothing to do cost, beyond Node's own start. */
 import { type Bench, type Figure, figure } from './figures.js';
-import { execute, IDLE_NODE, medianSeconds } from './measure.js';
+import { execute, idleNode, medianSeconds } from './measure.js';
 import { CFSTORE, cfstore } from './tools.js';
 
 export async function startUp({ url, runs, newPath }: Bench): Promise<Figure[]> {
@@ -8,7 +8,7 @@ export async function startUp({ url, runs, newPath }: Bench): Promise<Figure[]> 
   const pull = cfstore().pull(repository, { url: `${url}/bags`, target: 'os/base', route: 'delta' });
   await execute(pull);
   const [idle = 0, revParse = 0, nothingNew = 0] = await medianSeconds(4 * runs, [
-    IDLE_NODE,
+    idleNode(),
     [...CFSTORE, '--repo', repository, 'rev-parse', 'os/base'],
     pull,
   ]);

@@ -1,7 +1,7 @@
 /* The same jobs, as each tool spells them. */
 import { join } from 'node:path';
 import type { Command } from './measure.js';
-import { ROOT } from './setup.js';
+import { ROOT, SINGLE_FILE } from './setup.js';
 
 export type Route = 'objects' | 'delta';
 
@@ -32,10 +32,12 @@ export interface Tool {
   compile(archive: string, from: string, to: string): Command | null;
 }
 
-export const CFSTORE: Command = [process.execPath, join(ROOT, 'dist/bin/cfstore.cjs'), '-q'];
+export const CFSTORE: Command = [SINGLE_FILE, '-q'];
+/** As npm installs it, with this machine's Node. */
+export const NPM_FORM: Command = [process.execPath, join(ROOT, 'dist/bin/cfstore.cjs'), '-q'];
 
-export function cfstore(): Tool {
-  const command = (repository: string, ...args: string[]): Command => [...CFSTORE, '--repo', repository, ...args];
+export function cfstore(form: Command = CFSTORE): Tool {
+  const command = (repository: string, ...args: string[]): Command => [...form, '--repo', repository, ...args];
   return {
     name: 'cfstore',
     create: (repository) => [command(repository, 'init')],
@@ -54,14 +56,7 @@ export function cfstore(): Tool {
     quickFsck: (repository) => command(repository, 'fsck', '--quick'),
     untag: (repository, ref) => command(repository, 'untag', ref),
     gc: (repository) => command(repository, 'gc'),
-    compile: (archive, from, to) => [
-      ...CFSTORE,
-      'delta',
-      'generate',
-      `--dest=${archive}`,
-      `--from=${from}`,
-      `--to=${to}`,
-    ],
+    compile: (archive, from, to) => [...form, 'delta', 'generate', `--dest=${archive}`, `--from=${from}`, `--to=${to}`],
   };
 }
 

@@ -103,6 +103,10 @@ void advise_within(span bytes, size_t unit, int advice) {
   if (bytes.length > skipped) madvise(bytes.data + skipped, (bytes.length - skipped) / unit * unit, advice);
 }
 
+void prefer_huge_pages(span bytes) {
+  advise_within(bytes, HUGE_PAGE, MADV_HUGEPAGE);
+}
+
 void write_hex(char *text, const uint8_t *bytes, size_t length) {
   for (size_t i = 0; i < length; i++) {
     text[2 * i] = "0123456789abcdef"[bytes[i] >> 4];

@@ -39,6 +39,8 @@ typedef struct {
 void *allocate(size_t count, size_t size);
 /* madvise on those whole, aligned units that lie within the bytes. */
 void advise_within(span bytes, size_t unit, int advice);
+enum { HUGE_PAGE = 2 * 1024 * 1024 };
+void prefer_huge_pages(span bytes);
 /* pthread_create with a stack as large as glibc's. musl's 128 KiB is less than the buffers that jobs keep there. */
 int start_thread(pthread_t *thread, void *(*run)(void *), void *data);
 /* Two characters a byte, and no NUL. */

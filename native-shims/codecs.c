@@ -156,6 +156,8 @@ static napi_value zstd_decode_whole(napi_env env, span input, size_t size) {
   void *output = NULL;
   napi_value buffer = NULL;
   if (napi_create_buffer(env, size, &output, &buffer) != napi_ok) return NULL;
+  /* A commit's table is read in the order of its tree, which on small pages misses the TLB at every row. */
+  prefer_huge_pages((span){output, size});
   return zstd.decompress_whole(output, size, input.data, input.length) == size ? buffer : js_number(env, -EBADMSG);
 }
 

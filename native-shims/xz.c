@@ -12,7 +12,7 @@
 
 enum { PRESET = 8 };
 enum { PAUSE_MICROSECONDS = 1000, MAX_OUTPUT_STEP = 1024 * 1024 };
-enum { STEP = 64 * 1024, HUGE_PAGE = 2 * 1024 * 1024 };
+enum { STEP = 64 * 1024 };
 
 static struct {
   bool loaded;
@@ -94,18 +94,14 @@ static int pump(xz_task *job, xz_stream *stream) {
   }
 }
 
-/* The decoder reads its dictionary at random, which on small pages misses the TLB. */
-static void prefer_huge_pages(uint8_t *data, size_t length) {
-  advise_within((span){data, length}, HUGE_PAGE, MADV_HUGEPAGE);
-}
-
 /* The dictionary is the decoder's one large allocation. liblzma always passes a count of 1. */
 static void *allocate_for_decoder(void *context, size_t count, size_t size) {
   xz_task *job = context;
   if (count != 1 || size < HUGE_PAGE || size > job->dictionary.length || job->dictionary_in_use)
     return calloc(count, size);
   job->dictionary_in_use = true;
-  prefer_huge_pages(job->dictionary.data, size);
+  /* The decoder reads its dictionary at random, which on small pages misses the TLB. */
+  prefer_huge_pages((span){job->dictionary.data, size});
   return job->dictionary.data;
 }
 
@@ -123,7 +119,7 @@ static void run_xz(task *base) {
   } else if (job->output_fd < 0 && job->size > job->output.length) {
     job->status = -EINVAL;
   } else {
-    if (job->output_fd < 0) prefer_huge_pages(job->output.data, job->size);
+    if (job->output_fd < 0) prefer_huge_pages((span){job->output.data, job->size});
     job->status = lzma.start(&stream, job->memory_limit, 0) == XZ_OK ? pump(job, &stream) : -ENOMEM;
     lzma.end(&stream);
     advise_within(job->dictionary, sysconf(_SC_PAGESIZE), MADV_DONTNEED);

@@ -18,6 +18,10 @@ export interface Contents {
 const V8_FLAGS = [
   // The young generation, of which there are two. It would grow to 32 MiB each, and gain a pull nothing.
   '--max-semi-space-size=4',
+  // Dead buffers, such as those that sockets were read into, are collected at twice this.
+  '--scavenger-max-new-space-capacity-mb=4',
+  // The old generation may double between collections, and not grow fourfold.
+  '--heap-growing-percent=100',
   // Helper threads would wait for a core behind those that inflate and hash, and the main thread for them.
   '--no-parallel-scavenge',
   // At the usual 3,000 calls, the last compiler spends more on a small system's code than that code then saves.

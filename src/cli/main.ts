@@ -99,4 +99,6 @@ const SERVERS = new Map([
 
 ((second && SERVERS.get(first ?? '')?.(second)) || main()).then((status) => {
   process.exitCode = status;
+  // With nothing left to do, Node would still take its heap apart, which the kernel does faster.
+  process.once('beforeExit', () => process.exit());
 });

@@ -67,6 +67,7 @@ interface Addon {
     owner: Owner | null,
   ): IngestHandle;
   ingestRun(batch: { scratch: Buffer; steps: IngestStep[] }): Promise<(RawHashes | IngestFailure | null)[]>;
+  limitMallocSlack(bytes: number): void;
   lockFile(fd: number, exclusive: boolean): Status;
   lockRecords(fd: number, exclusive: boolean): Status;
   loopConfigure(deviceFd: number, fileFd: number): Status;
@@ -94,6 +95,7 @@ interface Addon {
   setXattr(path: string | Buffer, name: Uint8Array, value: Uint8Array): Status;
   socketPair(): [number, number] | Status;
   syncFilesystem(fd: number): Promise<Status>;
+  trimMalloc(): void;
   unmapFile(region: ArrayBuffer): void;
   startSession(): Status;
   unmount(target: string, lazy: boolean): Status;

@@ -29,10 +29,14 @@ function total(text: string, ...names: string[]): number {
   return names.reduce((bytes, name) => bytes + (field(text, name) ?? 0), 0);
 }
 
-/** A file that is absent, or says `max`, sets none. */
-function limitIn(folder: string, file: string): number {
+/** Undefined for a file that is absent, or says `max` in either version's way. */
+function amountIn(folder: string, file: string): number | undefined {
   const text = read(folder, file).trim();
-  return /^\d{1,15}$/.test(text) ? Number(text) : UNLIMITED;
+  return /^\d{1,15}$/.test(text) ? Number(text) : undefined;
+}
+
+function limitIn(folder: string, file: string): number {
+  return amountIn(folder, file) ?? UNLIMITED;
 }
 
 function roomInVersion1(folder: string): Room {
@@ -48,10 +52,10 @@ function roomInVersion1(folder: string): Room {
 function roomInVersion2(folder: string): Room {
   // Past `memory.high` nothing is killed, but without swap it comes to a crawl.
   const limit = Math.min(limitIn(folder, 'memory.max'), limitIn(folder, 'memory.high'));
-  const swap = limitIn(folder, 'memory.swap.max') - Number(read(folder, 'memory.swap.current'));
+  const swap = limitIn(folder, 'memory.swap.max') - (amountIn(folder, 'memory.swap.current') ?? 0);
   if (limit === UNLIMITED) return { ram: UNLIMITED, swap };
   const reclaimable = total(read(folder, 'memory.stat'), 'active_file', 'inactive_file', 'slab_reclaimable');
-  return { ram: limit - Math.max(0, Number(read(folder, 'memory.current')) - reclaimable), swap };
+  return { ram: limit - Math.max(0, (amountIn(folder, 'memory.current') ?? 0) - reclaimable), swap };
 }
 
 /** Of this process's cgroup and each above it. In a container, only the top of that path may be mounted. */
@@ -59,7 +63,7 @@ function roomInCgroups(root: string): Room[] {
   const own = read(root, 'proc/self/cgroup');
   const version1 = /^\d+:(?:[^:]*,)?memory(?:,[^:]*)?:(\/.*)$/m.exec(own)?.[1];
   const rooms: Room[] = [];
-  // A cgroup outside this process's namespace has a path with `..`, and cannot be seen.
+  // `join` takes out any `..`, which the path of a cgroup outside this namespace has.
   for (let path = join(version1 ?? /^0::(\/.*)$/m.exec(own)?.[1] ?? '/'); ; path = dirname(path)) {
     const folder = join(root, 'sys/fs/cgroup', version1 ? 'memory' : '', path);
     rooms.push(version1 ? roomInVersion1(folder) : roomInVersion2(folder));

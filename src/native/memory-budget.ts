@@ -10,7 +10,7 @@ import { freeMemory, ownMemory } from './free-memory.js';
 
 const MiB = 2 ** 20;
 /** Node's heap and stacks, the part of its code that must stay in memory, and some page cache to write through. */
-const RUNTIME = 40 * MiB;
+const RUNTIME = 48 * MiB;
 /** This much of what the process holds already counts as `RUNTIME`. Any more is a host program's. */
 const RUNTIME_AT_START = 24 * MiB;
 
@@ -32,10 +32,10 @@ function formatMemory(bytes: number): string {
   return `${Math.ceil(bytes / MiB)} MiB`;
 }
 
-function parseSetting(setting: Size): number {
+function parseSetting(setting: Size, name: string): number {
   const bytes = typeof setting === 'number' ? setting : parseSize(setting);
   if (bytes) return bytes;
-  throw new CfstoreError('USAGE', `the memory ${quote(String(setting))} is not a size`, 'Write it like 128MiB.');
+  throw new CfstoreError('USAGE', `${name} is ${quote(String(setting))}, which is not a size`, 'Write it like 128MiB.');
 }
 
 export class MemoryBudget {
@@ -54,7 +54,7 @@ export class MemoryBudget {
     const given = setting ?? (process.env.CFSTORE_MEMORY || undefined);
     if (given !== undefined) {
       const name = setting === undefined ? '$CFSTORE_MEMORY' : '--memory';
-      this.bytes = this.#withSwap = parseSetting(given);
+      this.bytes = this.#withSwap = parseSetting(given, name);
       this.#origin = `${name} allows`;
       this.#remedy = `Raise ${name}.`;
       return;

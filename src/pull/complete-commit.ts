@@ -40,6 +40,8 @@ export async function completeCommit(
   const tree = inventory.treeOf(found);
   await gatherObjects(session, tree, label);
   transaction.ingest.trim();
+  // The files' headers may have been larger than usual.
+  inventory.requireRoomToStore(0);
   await checkPromisedImage(session, tree);
   const justStored = await storeCommit(transaction, tree, () => encodeStoreImage(tree, repository));
   inventory.justStored = { ...justStored, inherited: inventory.inherited };

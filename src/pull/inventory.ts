@@ -164,10 +164,15 @@ export class Inventory {
     this.#cache.trim();
     await this.#checkContents(unchecked, false);
     const absent = filterRows(files, (row) => table.kindOf(row) !== FILE);
-    const load = this.loadWith(absent.length);
+    this.requireRoomToStore(absent.length);
+    return absent;
+  }
+
+  /** Throws unless the table could be stored, with this many more files. */
+  requireRoomToStore(files: number): void {
+    const load = this.loadWith(files);
     this.#memory.require(neededToStore(load), 'it');
     this.#memory.held = neededToFetch(load) + this.#routeBytes;
-    return absent;
   }
 
   /** What is added must have been checked against its id. */

@@ -10,16 +10,18 @@ import type { DeltaStep } from './routes/delta/pricing.js';
 /** Bytes for each object: its id, its digest, its entry in a directory, and their indexes. */
 const ROW = 130;
 /** Its place in the image or in the new stream, which are not made at the same time. */
-const STORING_ROW = 60;
+const STORING_ROW = 90;
 /** The data of one that has not come yet, which is mostly a file's header. */
-const USUAL_DATA = 48;
-/** The name and the digest of a staged file. */
-const STAGED_FILE = 80;
+const USUAL_DATA = 72;
+/** The name and the digest of a staged file, and what the kernel cannot free of its inode. */
+const STAGED_FILE = 180;
 /** An object in a parsed superblock, and in a bag's parsed index. */
 const LISTED_IN_DELTA = 140;
 const LISTED_IN_BAG = 320;
 /** The dictionary that libostree and cfstore pack a part with. Only as much of it is used as the part unpacks to. */
 const USUAL_DICTIONARY = 32 * MiB;
+/** A part this small costs little to try, and often unpacks to far less than it makes. */
+const SMALL_PART = MiB;
 /** The least that ingest, the network and the page cache need while a delta or a bag holds the rest. */
 export const LEAST_BUFFERS: number = 8 * MiB;
 
@@ -66,7 +68,7 @@ export function heldByDeltas(steps: DeltaStep[]): number {
 /** A superblock does not say what a part unpacks to, but that is seldom much more than the objects that it makes. */
 export function neededByDeltas(load: Load, steps: DeltaStep[]): number {
   const parts = steps.flatMap((step) => step.parts);
-  const largest = parts.reduce((most, { contentSize }) => Math.max(most, contentSize), 0);
+  const largest = parts.reduce((most, { size, contentSize }) => Math.max(most, size > SMALL_PART ? contentSize : 0), 0);
   const made = sum(parts, ({ objects }) => objects.length);
   const after = { ...load, absent: made, staged: load.staged + made };
   const unpacking = neededToFetch(after) + Math.min(largest, USUAL_DICTIONARY) + LEAST_BUFFERS;

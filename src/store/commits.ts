@@ -165,8 +165,11 @@ export async function storeCommit(
   const started = hasRoomForBoth ? startStream(transaction, table, rows, commit) : null;
 
   const fileRows = filterRows(rows, (row) => table.kindOf(row) === FILE);
-  const map = await transaction.addObject(encodeRowMap(table, fileRows));
-  const image = await addImage(transaction, encodeImage());
+  // Planning the image needs only this thread, and writing needs others, which are free by then.
+  const encodedImage = encodeImage();
+  const writing = [transaction.addObject(encodeRowMap(table, fileRows)), addImage(transaction, encodedImage)] as const;
+  await Promise.allSettled(writing);
+  const [map, image] = await Promise.all(writing);
   const namedRefs = withOwnImage(repository, attachedTo(repository, id), image).set(OBJECT_MAP_REF, map);
   transaction.setFile(COMMIT_RECORDS, `${id}.commit`, bytes);
   const stream = await (started ?? startStream(transaction, table, rows, commit));

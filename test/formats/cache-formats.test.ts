@@ -130,3 +130,14 @@ test('tiers keep the maps few, and rewrite each entry only a few times', () => {
   expect(maps.reduce((sum, { size }) => sum + size, 0)).toBe(total);
   expect(rewritten / total).toBeLessThan(Math.log2(total) / 2);
 });
+
+test('a tier that does not fit in memory stays as it is, and smaller ones are still merged', () => {
+  const sizeOf = (parts) => parts.reduce((sum, { size }) => sum + size, 0);
+  const maps = [10, 10, 10, 10, 9000, 9000, 9000, 9000].map((size) => ({ size }));
+  const merged = mergeFullTiers(
+    maps,
+    (parts) => ({ size: sizeOf(parts) }),
+    (parts) => sizeOf(parts) < 20_000,
+  );
+  expect(merged.map(({ size }) => size)).toEqual([40, 9000, 9000, 9000, 9000]);
+});

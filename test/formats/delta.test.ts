@@ -7,7 +7,7 @@ import { bspatch } from '../../src/formats/delta/bspatch.js';
 import { deltaDirectory, deltaIndexPath, listedDeltas, parseDeltaDirectory } from '../../src/formats/delta/names.js';
 import { interpretPart } from '../../src/formats/delta/part.js';
 import { parseSuperblock, superblockCodec } from '../../src/formats/delta/superblock.js';
-import { xzUnpackedSize } from '../../src/formats/delta/xz.js';
+import { xzDictionarySize, xzUnpackedSize } from '../../src/formats/delta/xz.js';
 import * as gv from '../../src/formats/gvariant/codecs.js';
 import { expectTypedErrors } from '../support/damage.js';
 import { partBody } from '../support/forge-delta.js';
@@ -47,6 +47,19 @@ test('superblocks are read in either byte order, stated or not, and damage gives
     expect(parseSuperblock(unstated).parts).toEqual(superblock.parts);
     expectTypedErrors(read(name), parseSuperblock);
   }
+});
+
+test.for([
+  [['--lzma2=dict=4KiB'], 4096],
+  [['--lzma2=dict=24MiB'], 24 * 2 ** 20],
+  [['--x86=start=16', '--delta=dist=2', '--lzma2=dict=1MiB'], 2 ** 20],
+  [['--threads=2', '--block-size=100000', '--lzma2=dict=3MiB'], 3 * 2 ** 20],
+])('the dictionary of xz %j is read from its first block', ([flags, size], context) => {
+  needs(context, 'xz');
+  const stream = execFileSync('xz', flags, { input: Buffer.alloc(234_567) });
+  expect(xzDictionarySize(stream)).toBe(size);
+  expect(xzDictionarySize(execFileSync('xz', flags, { input: '' }))).toBe(0);
+  expectTypedErrors(stream, xzDictionarySize);
 });
 
 test("an xz stream's size is read from its index", (context) => {

@@ -5,8 +5,10 @@ import { join } from 'node:path';
 import { gunzipSync } from 'node:zlib';
 import { afterAll, beforeEach, describe, expect, test } from 'vitest';
 import { listEntries, newMachine, systemFor } from '../boot/disk.js';
+import { within as withinMemory } from '../support/cgroup.js';
 import { Forge, someFiles } from '../support/forge.js';
 import { needs } from '../support/needs.js';
+import { noise } from '../support/random.js';
 import { MAIN, ROOT, run, start } from '../support/run.js';
 import { scratch } from '../support/scratch.js';
 import { nginxOver, serve, trustedKeys } from '../support/serve.js';
@@ -178,6 +180,16 @@ describe('the single file', SLOW, () => {
   });
 
   test('pulls by objects and by delta', () => expectSignedPulls([X64]));
+
+  test('pulls a file that is larger than its cgroup, over HTTP/2', async (context) => {
+    needs(context, 'root', 'nginx');
+    const forge = new Forge();
+    const commit = forge.commit('os', { ...someFiles('a', 2000), large: noise('large', 100 * 2 ** 20) });
+    const { url } = await nginxOver('HTTP/2', forge.path);
+    const command = [X64, '--repo', join(scratch(), 'repo'), 'pull', '--no-verify', url, 'os'];
+    const result = await withinMemory(64, command, ([program, ...args]) => start(program, args).done);
+    expect(result).toMatchObject({ status: 0, stdout: expect.stringContaining(commit.slice(0, 12)) });
+  });
 
   test('for arm64 does the same under QEMU, with equal digests', (context) =>
     expectSignedPulls([...underQemu(context), ARM64]));

@@ -11,11 +11,12 @@ import { pairWith } from '../../src/publish/delta/pairing.js';
 import { smallestRecipe } from '../../src/publish/delta/recipes.js';
 import { storeReader } from '../../src/publish/readers.js';
 import { loadCommit } from '../../src/store/commits.js';
+import { within } from '../support/cgroup.js';
 import { needs } from '../support/needs.js';
 import { ostreeRepository, variedTree, writeTree } from '../support/ostree.js';
 import { edited, publisher } from '../support/publisher.js';
 import { noise } from '../support/random.js';
-import { cfstore } from '../support/run.js';
+import { cfstore, MAIN, start } from '../support/run.js';
 import { newRepository, scratch } from '../support/scratch.js';
 
 const base = noise('base', 200_000);
@@ -150,4 +151,47 @@ test('a delta that would make a wrong file is never returned', async () => {
   const faulty = { ...reader, content: async (id) => (reads++ === 0 ? edited(base, 2) : reader.content(id)) };
   const job = { from: trees[0], to: trees[1], reader: faulty, commitMeta: null, allowFallbacks: true, subject: '' };
   await expect(compileDelta(job, {})).rejects.toThrow(/makes object \w+ wrongly/);
+});
+
+test('in a small cgroup it makes smaller parts, which libostree applies', async (context) => {
+  needs(context, 'root', 'ostree');
+  const { repository, commit } = await publisher();
+  // With all its memory, xz would take 280 MiB for the one part that these make.
+  const programs = (version) =>
+    Object.fromEntries(
+      [1, 2, 3, 4, 5, 6].map((seed) => [seed, Buffer.alloc(4 * 2 ** 20, edited(noise(seed, 50_000), version))]),
+    );
+  const [first, second] = [(await commit('os', programs(1))).commit, (await commit('os', programs(2))).commit];
+  const peer = ostreeRepository('bare');
+  for (const ends of [
+    ['--to', first],
+    ['--from', first, '--to', second],
+  ]) {
+    const file = join(scratch(), 'delta');
+    const command = [process.execPath, MAIN, '--repo', repository.path, 'delta', 'generate', ...ends, '-o', file];
+    expect(await within(192, command, ([program, ...args]) => start(program, args).done)).toMatchObject({ status: 0 });
+    expect((await showDelta(repository, file)).parts).toHaveLength(6);
+    peer.ostree('static-delta', 'apply-offline', file);
+  }
+  peer.ostree('fsck');
+  expect(peer.ostree('ls', second).split('\n')).toHaveLength(7);
+});
+
+test('a file that cannot be packed in the memory is left to be fetched singly, or else refused with the figure', async () => {
+  const { repository, commit } = await publisher();
+  const made = await commit('os', { large: Buffer.alloc(12 * 2 ** 20, base), small: 'a' });
+  const to = loadCommit(repository, made.commit);
+  const job = {
+    from: null,
+    to,
+    reader: storeReader(repository, [to]),
+    commitMeta: null,
+    allowFallbacks: true,
+    label: 'os',
+  };
+  expect((await compileDelta(job, { memory: '160MiB' })).superblock.fallbacks).toHaveLength(1);
+  await expect(generateDelta(repository, { to: 'os', memory: '160MiB' })).rejects.toMatchObject({
+    code: 'NO_MEMORY',
+    message: expect.stringMatching(/^compiling os needs at least \d+ MiB of memory, and `memory` allows 160 MiB/),
+  });
 });

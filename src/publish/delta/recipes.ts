@@ -27,12 +27,7 @@ function literalsOf(content: Buffer, matches: Match[]): Buffer {
 }
 
 /** A fast compressor ranks the three as xz would, for a fraction of the time. */
-export async function smallestRecipe(
-  source: Checksum,
-  old: Buffer,
-  content: Buffer,
-  mayPatch: boolean,
-): Promise<Recipe> {
+export async function smallestRecipe(source: Checksum, old: Buffer, content: Buffer, mayPatch = true): Promise<Recipe> {
   const pack = (payload: Buffer): { packed: Buffer; length: number } => ({
     packed: zstdCompress(payload),
     length: payload.length,

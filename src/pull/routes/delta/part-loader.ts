@@ -119,7 +119,7 @@ export class PartLoader {
 
     const { memory } = this.#session;
     const toDecode = Math.min(size, dictionary, MAX_XZ_MEMORY) + DECODER_STATE;
-    memory.require(memory.held + toDecode + LEAST_BUFFERS, 'unpacking it');
+    memory.require(memory.held + toDecode, 'unpacking it');
     const room = memory.spare - Math.max(LEAST_BUFFERS, memory.shareFor('ingest') + memory.shareFor('unsynced'));
     const inMemory = size <= BUFFER_SIZE && size + toDecode <= room;
     const fitsBesideAnother = DECODERS * (toDecode + (inMemory ? size : 0)) <= room;

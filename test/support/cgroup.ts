@@ -1,12 +1,15 @@
 /* Runs a command with its memory capped by the kernel, page cache included, and no swap. */
 import { existsSync, mkdirSync, readFileSync, rmdirSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
-import { type Command, execute } from './measure.js';
+
+type Command = [program: string, ...args: string[]];
+
+let serial = 0;
 
 /** A new cgroup's path, and the files that limit it. Version 2 allows no limit below a cgroup that has processes. */
 function describeCgroup(bytes: number): { path: string; limits: [file: string, value: number][] } {
   const own = readFileSync('/proc/self/cgroup', 'utf8');
-  const name = `cfstore-bench-${process.pid}`;
+  const name = `cfstore-test-${process.pid}-${serial++}`;
   const version1 = /^\d+:memory:(.*)$/m.exec(own)?.[1];
   if (version1 !== undefined) {
     const limits = Object.entries({ 'memory.limit_in_bytes': bytes, 'memory.memsw.limit_in_bytes': bytes });
@@ -16,8 +19,12 @@ function describeCgroup(bytes: number): { path: string; limits: [file: string, v
   return { path, limits: Object.entries({ 'memory.max': bytes, 'memory.swap.max': 0 }) };
 }
 
-/** Rejects if the command fails, as it does when the kernel kills it. */
-export async function executeWithin(mebibytes: number, command: Command): Promise<void> {
+/** `run` gets a command that enters a new cgroup, and then becomes `command`. */
+export async function within<T>(
+  mebibytes: number,
+  command: Command,
+  run: (entering: Command) => Promise<T>,
+): Promise<T> {
   const { path, limits } = describeCgroup(mebibytes * 2 ** 20);
   mkdirSync(path);
   try {
@@ -25,7 +32,7 @@ export async function executeWithin(mebibytes: number, command: Command): Promis
       // A kernel without swap has no file for the second.
       if (index === 0 || existsSync(join(path, file))) writeFileSync(join(path, file), String(value));
     }
-    await execute(['sh', '-c', 'echo $$ >"$0/cgroup.procs" && exec "$@"', path, ...command]);
+    return await run(['sh', '-c', 'echo $$ >"$0/cgroup.procs" && exec "$@"', path, ...command]);
   } finally {
     rmdirSync(path);
   }
