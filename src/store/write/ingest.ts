@@ -171,7 +171,7 @@ export class Ingest {
     if (!overBudget && !(file.streaming && file.pages.length >= PIECE)) return undefined;
     file.streaming = true;
     if (file.state === 'gathering') this.#enqueue(file);
-    if (!overBudget && file.pages.length < Math.max(2 * PIECE, this.#limits.backlog / 2 / PAGE_SIZE)) return undefined;
+    if (!overBudget && file.pages.length < 2 * PIECE) return undefined;
     file.drained ??= deferred();
     return file.drained.promise;
   }
