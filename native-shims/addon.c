@@ -3,6 +3,7 @@
 #include "codecs.h"
 #include "differ.h"
 #include "files.h"
+#include "gather.h"
 #include "hasher.h"
 #include "ingest.h"
 #include "mapping.h"
@@ -30,6 +31,8 @@ static const struct {
     {"exchange", js_exchange},
     {"fileSize", js_file_size},
     {"findPresent", js_find_present},
+    {"gatherMembers", js_gather_members},
+    {"gatherPieces", js_gather_pieces},
     {"hasLibdeflate", js_has_libdeflate},
     {"hashFiles", js_hash_files},
     {"ingestDiscard", js_ingest_discard},

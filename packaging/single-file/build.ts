@@ -17,9 +17,9 @@ export interface Contents {
 /** V8 reads these only as it starts. */
 const V8_FLAGS = [
   // The young generation, of which there are two. It would grow to 32 MiB each, and gain a pull nothing.
-  '--max-semi-space-size=4',
+  '--max-semi-space-size=3',
   // Dead buffers, such as those that sockets were read into, are collected at twice this.
-  '--scavenger-max-new-space-capacity-mb=4',
+  '--scavenger-max-new-space-capacity-mb=3',
   // The old generation may double between collections, and not grow fourfold.
   '--heap-growing-percent=100',
   // Helper threads would wait for a core behind those that inflate and hash, and the main thread for them.

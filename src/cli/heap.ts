@@ -8,7 +8,7 @@ import { isSingleFile } from '../own-command.js';
 const MiB = 2 ** 20;
 /** Budgets in which V8's own choices do no harm. The single file starts with a smaller young generation. */
 const AMPLE = { singleFile: 192 * MiB, npm: 512 * MiB };
-const MALLOC_SLACK = { ample: MiB / 2, tight: MiB / 8 };
+const MALLOC_SLACK = { ample: MiB / 4, tight: MiB / 8 };
 /** What the heap should leave to Node's code and the page cache. */
 const HEADROOM = 40 * MiB;
 /** Garbage is collected when the process has grown by this much. It is looked at this often, in milliseconds. */

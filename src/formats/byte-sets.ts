@@ -1,5 +1,7 @@
 /* Sets of byte strings that number their members from 0, so that columns can say more about each. */
+
 import { endianness } from 'node:os';
+import { gatherMembers } from '../native/gather.js';
 import { EMPTY, viewOf } from './bytes.js';
 import { copyBytes, NONE, withRoom } from './columns.js';
 
@@ -199,20 +201,16 @@ export class IdSet extends WordSet {
     return this.bytes.toString('hex', member * this.width, (member + 1) * this.width);
   }
 
-  copyMember(member: number, target: DataView, at: number): void {
-    copyBytes(this.view, member * this.width, (member + 1) * this.width, target, at);
+  /** Copies these members to `target`, one at each `stride`. NONE leaves its place as it is. */
+  copyMembers(members: Int32Array, target: Buffer, stride: number = this.width): void {
+    gatherMembers(this.bytes, this.width, members, target, stride);
   }
 
   /** These members, back to back, in a buffer of their own. */
-  pack(members: ArrayLike<number>): Buffer {
-    const count = this.#wordCount;
-    const { words } = this;
-    const packed = new Int32Array(members.length * count);
-    for (let index = 0; index < members.length; index++) {
-      const start = (members[index] as number) * count;
-      for (let word = 0; word < count; word++) packed[index * count + word] = words[start + word] as number;
-    }
-    return Buffer.from(packed.buffer);
+  pack(members: Int32Array): Buffer {
+    const packed = Buffer.alloc(members.length * this.width);
+    this.copyMembers(members, packed);
+    return packed;
   }
 
   protected wordOf(member: number): number {

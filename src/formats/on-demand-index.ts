@@ -53,8 +53,8 @@ export function encodeIndex(tree: CommitTree): Buffer {
   const { table } = tree;
   const { content, objectRefs } = encodeCommitTable(table, table.sort(rowsOf(tree)), tree.rootTree);
   const count = Buffer.alloc(DIGESTS);
-  count.writeUInt32LE(objectRefs.length / table.digests.width);
-  return Buffer.concat([count, objectRefs, content]);
+  count.writeUInt32LE(objectRefs.length);
+  return Buffer.concat([count, table.digests.pack(objectRefs), content]);
 }
 
 export function packIndex(content: Buffer): Buffer {

@@ -50,6 +50,8 @@ interface Addon {
     firstFolder: number;
     endFolder: number;
   }): Promise<null>;
+  gatherMembers(source: Buffer, width: number, members: Int32Array, target: Buffer, stride: number): void;
+  gatherPieces(sources: readonly DataView[], pieces: Int32Array, target: Buffer): void;
   hasLibdeflate(): boolean;
   hashFiles(
     paths: (string | Buffer)[],

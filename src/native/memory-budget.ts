@@ -19,7 +19,7 @@ type Use = 'ingest' | 'network' | 'unsynced' | 'ranges';
 /** Each buffer's part of what is spare, and its least and its largest size. A delta's parts get what these leave. */
 const SHARES: Record<Use, { part: number; least: number; most: number }> = {
   /** Bytes on their way to a file, and the room to inflate them in. */
-  ingest: { part: 1 / 6, least: 2 * MiB, most: 24 * MiB },
+  ingest: { part: 1 / 6, least: 2 * MiB, most: 18 * MiB },
   /** What a server may send before it is read. */
   network: { part: 1 / 8, least: MiB, most: 16 * MiB },
   /** Files and spooled downloads that the disk has not been asked for yet. Until then they are memory too. */

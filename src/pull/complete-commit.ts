@@ -39,6 +39,7 @@ export async function completeCommit(
   }
   const tree = inventory.treeOf(found);
   await gatherObjects(session, tree, label);
+  inventory.releaseStoredCommit();
   transaction.ingest.trim();
   // The files' headers may have been larger than usual.
   inventory.requireRoomToStore(0);

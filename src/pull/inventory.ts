@@ -99,6 +99,12 @@ export class Inventory {
     return this.#lastStored;
   }
 
+  /** Call it when no route needs what `storedCommit` last gave. */
+  releaseStoredCommit(): void {
+    this.#lastStored?.table.release();
+    this.#lastStored = undefined;
+  }
+
   /** Takes over the objects of a stored commit, so that only what differs from it is looked up. */
   inherit(commit: Checksum): void {
     if (this.#tried.has(commit)) return;

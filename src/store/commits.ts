@@ -126,25 +126,22 @@ export interface StoredCommit {
 /** An image takes about this much memory for each object while it is made. */
 const IMAGE_ROW = 256;
 
+interface StartedStream {
+  /** Members of the table's digests. */
+  objectRefs: Int32Array;
+  contentSize: number;
+  body: Promise<Buffer>;
+}
+
 /** Encodes a commit's table, and has other threads compress it and move its files into place. */
-function startStream(
-  transaction: Transaction,
-  table: ObjectTable,
-  rows: Int32Array,
-  commit: number,
-): Promise<Omit<PackedSplitstream, 'namedRefs'>> {
+function startStream(transaction: Transaction, table: ObjectTable, rows: Int32Array, commit: number): StartedStream {
   const { chunk, content, objectRefs } = encodeCommitTable(table, rows, commit);
-  const stream = zstdCompressLarge(chunk).then((body) => ({
-    contentType: COMMIT_CONTENT_TYPE,
-    objectRefs,
-    body,
-    contentSize: content.length,
-  }));
+  const body = zstdCompressLarge(chunk);
   // It is waited for later, unless something else fails first.
-  stream.catch(() => {});
-  transaction.keep(objectRefs);
+  body.catch(() => {});
+  transaction.keep(table.digests, objectRefs);
   transaction.flush();
-  return stream;
+  return { objectRefs, contentSize: content.length, body };
 }
 
 /**
@@ -172,9 +169,11 @@ export async function storeCommit(
   const [map, image] = await Promise.all(writing);
   const namedRefs = withOwnImage(repository, attachedTo(repository, id), image).set(OBJECT_MAP_REF, map);
   transaction.setFile(COMMIT_RECORDS, `${id}.commit`, bytes);
-  const stream = await (started ?? startStream(transaction, table, rows, commit));
-  const digest = await writeCommitStream(transaction, id, { ...stream, namedRefs });
-  releaseMemory(stream.body, stream.objectRefs);
+  const { contentSize, ...pending } = started ?? startStream(transaction, table, rows, commit);
+  const [body, objectRefs] = [await pending.body, table.digests.pack(pending.objectRefs)];
+  const stream = { contentType: COMMIT_CONTENT_TYPE, objectRefs, namedRefs, body, contentSize };
+  const digest = await writeCommitStream(transaction, id, stream);
+  releaseMemory(body, objectRefs);
   return { table, rows: filterRows(rows, (row) => row !== commit), stream: digest, map, image };
 }
 

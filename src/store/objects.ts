@@ -59,12 +59,9 @@ export function findContents(
   rows: Int32Array,
   { byNameOnly }: { byNameOnly: boolean },
 ): Promise<Uint8Array> {
-  const digests = new Int32Array(rows.length);
+  const digests = table.digestsOf(rows);
   const sizes = byNameOnly ? null : new Float64Array(rows.length);
-  for (let index = 0; index < rows.length; index++) {
-    digests[index] = table.digestOf(rows[index] as number);
-    if (sizes) sizes[index] = table.fileSizeOf(rows[index] as number);
-  }
+  for (let index = 0; sizes && index < rows.length; index++) sizes[index] = table.fileSizeOf(rows[index] as number);
   const packed = table.digests.pack(digests);
   return findObjects(repository, packed, sizes).finally(() => releaseMemory(packed, digests));
 }

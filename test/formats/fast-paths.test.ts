@@ -191,7 +191,7 @@ test.each([32, 64])('an IdSet numbers ids of %i bytes as a Map would, while it g
     );
     expect(ours.findHex(asked)).toBe(plain.get(asked) ?? -1);
   }
-  expect(ours.pack([...plain.values()]).toString('hex')).toBe([...plain.keys()].join(''));
+  expect(ours.pack(Int32Array.from(plain.values())).toString('hex')).toBe([...plain.keys()].join(''));
   expect([`${first[0]}00`, first[0].slice(2), `${first[0].slice(2)}zz`].some((text) => ours.hasHex(text))).toBe(false);
 });
 

@@ -69,7 +69,8 @@ test('a stream for another algorithm, a damaged one and a zstd bomb give typed e
 function encodeTable(commit, objects, algorithm) {
   const table = new ObjectTable(algorithm);
   for (const [id, object] of objects) table.put(id, METADATA, object);
-  return encodeCommitTable(table, table.sort(table.rows()), table.rowOf(commit));
+  const { content, objectRefs } = encodeCommitTable(table, table.sort(table.rows()), table.rowOf(commit));
+  return { content, objectRefs: table.digests.pack(objectRefs) };
 }
 
 test('commit tables round-trip, and are those of a plain encoder', () => {

@@ -84,6 +84,18 @@ for (let round = 0; round < 1500; round++) {
     outcomes.sums[0]++;
   }
 }
+outcomes.gathers = [0, 0];
+for (let round = 0; round < 1000; round++) {
+  const numbers = (length, bound) => Int32Array.from({ length }, () => roll(bound) - 1);
+  const [source, target] = [Buffer.allocUnsafeSlow(60), Buffer.allocUnsafeSlow(roll(80))];
+  try {
+    if (roll(2)) addon.gatherMembers(source, roll(12), numbers(roll(5), 8), target, roll(20));
+    else addon.gatherPieces(Array(30).fill(new DataView(source.buffer)), numbers(roll(8), 36), target);
+    outcomes.gathers[1]++;
+  } catch {
+    outcomes.gathers[0]++;
+  }
+}
 for (let round = 0; round < 300; round++) {
   const pair = [0, 1].map(() => damage(contents[roll(3)].subarray(roll(40))));
   await Promise.all([addon.makeBspatch(pair), addon.matchBlocks(pair)]);

@@ -37,12 +37,12 @@ function idOffset(index: number): number {
   return IDS + index * CHECKSUM_SIZE;
 }
 
-/** `rows` must be in the order of their ids, with `commit` among them. The digests are back to back. */
+/** `rows` must be in the order of their ids, with `commit` among them. `objectRefs` are members of the table's digests. */
 export function encodeCommitTable(
   table: ObjectTable,
   rows: Int32Array,
   commit: number,
-): InlineChunk & { objectRefs: Buffer } {
+): InlineChunk & { objectRefs: Int32Array } {
   let size = IDS;
   for (let index = 0; index < rows.length; index++) size += tableCost(table.lengthOf(rows[index] as number));
   checkTableSize(size);
@@ -52,7 +52,9 @@ export function encodeCommitTable(
   const records = idOffset(rows.length);
   const dataStart = records + rows.length * RECORD_SIZE;
 
-  const objectRefs = new IntList();
+  table.ids.copyMembers(rows, content.subarray(IDS));
+  table.copyData(rows, content.subarray(dataStart));
+  const objectRefs = new IntList(rows.length);
   const references = new Int32Array(table.digests.size).fill(NONE);
   let offset = 0;
   for (let index = 0; index < rows.length; index++) {
@@ -63,18 +65,16 @@ export function encodeCommitTable(
       objectRefs.push(digest);
     }
     if (row === commit) view.setUint32(0, index, true);
-    table.ids.copyMember(row, view, idOffset(index));
     view.setUint32(COUNTS + 4 * view.getUint8(idOffset(index)), index + 1, true);
     const record = records + index * RECORD_SIZE;
     view.setUint32(record, offset >> 3, true);
     view.setUint32(record + 4, table.lengthOf(row), true);
     view.setInt32(record + 8, digest === NONE ? NONE : (references[digest] as number), true);
-    table.copyData(row, view, dataStart + offset);
     offset += (table.lengthOf(row) + 7) & ~7;
   }
   // A byte that no id starts with takes the count before it.
   for (let at = COUNTS + 4; at < IDS; at += 4) if (view.getUint32(at) === 0) view.setUint32(at, view.getUint32(at - 4));
-  return { ...chunk, objectRefs: table.digests.pack(objectRefs.toArray()) };
+  return { ...chunk, objectRefs: objectRefs.toArray() };
 }
 
 /** Checks every record, and copies nothing else. The rows are in the order of their ids. */

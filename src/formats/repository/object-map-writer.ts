@@ -1,8 +1,8 @@
 /* Writes object id maps: from the rows of a table, or by merging others. `object-map.ts` has the layout. */
 
 import { sum } from '../../text.js';
-import { alignUp } from '../bytes.js';
-import { copyBytes, NONE } from '../columns.js';
+import { alignUp, viewOf } from '../bytes.js';
+import { copyBytes } from '../columns.js';
 import type { Algorithm, Checksum } from '../ids.js';
 import { CHECKSUM_SIZE } from '../ids.js';
 import { tooLarge } from '../limits.js';
@@ -15,18 +15,22 @@ import type { StoredObject } from './stored-object.js';
 /** One Buffer must hold it. That is some 30 million files. */
 const MAX_MAP_SIZE = 4000 * 1024 * 1024;
 
+/** The data of this many entries is copied at once. */
+const DATA_BATCH = 512;
+
 /** The entries of a map that is to be written, by their positions in the order of ids. */
 interface MapContent {
   /** How many are in each bucket. */
   counts: Uint32Array;
   dataSizeOf(position: number): number;
-  /** The id and the digest. */
-  writeKey(position: number, output: Output, at: number): void;
-  writeData(position: number, output: Output, at: number): void;
+  /** Writes the id and the digest of each entry from `first` up to `end`. `target` starts with the first. */
+  writeKeys(first: number, end: number, target: Buffer): void;
+  /** The same for their data, each at the next multiple of 8. */
+  writeData(first: number, end: number, target: Buffer): void;
 }
 
 /** Nothing in a map reaches 2^32, so the upper half of each u64 stays zero. */
-function encodeMap({ counts, dataSizeOf, writeKey, writeData }: MapContent, algorithm: Algorithm): Encoding {
+function encodeMap({ counts, dataSizeOf, writeKeys, writeData }: MapContent, algorithm: Algorithm): Encoding {
   const entrySize = entrySizeOf(algorithm);
   const total = sum(counts, (count) => count);
   const dataStart = EMPTY_MAP_SIZE + total * entrySize;
@@ -36,13 +40,24 @@ function encodeMap({ counts, dataSizeOf, writeKey, writeData }: MapContent, algo
 
   const output = new Output(size);
   let [next, data] = [0, dataStart];
-  const writeEntry = (): void => {
-    const at = output.append(entrySize);
-    const dataSize = dataSizeOf(next);
-    writeKey(next++, output, at);
-    output.view.setUint32(at + entrySize - 16, data, true);
-    output.view.setUint32(at + entrySize - 8, dataSize, true);
-    data += alignUp(dataSize, 8);
+  const writeBucket = (bucket: number): void => {
+    const end = next + (counts[bucket] as number);
+    let at = output.append(8 + (end - next) * entrySize) + 8;
+    output.view.setUint32(at - 8, end - next, true);
+    writeKeys(next, end, output.bytes.subarray(at));
+    for (; next < end; next++, at += entrySize) {
+      const dataSize = dataSizeOf(next);
+      output.view.setUint32(at + entrySize - 16, data, true);
+      output.view.setUint32(at + entrySize - 8, dataSize, true);
+      data += alignUp(dataSize, 8);
+    }
+  };
+  const writeBatch = (batch: number): void => {
+    const [first, end] = [batch * DATA_BATCH, Math.min(total, (batch + 1) * DATA_BATCH)];
+    let length = 0;
+    for (let position = first; position < end; position++) length += alignUp(dataSizeOf(position), 8);
+    const at = output.append(length);
+    writeData(first, end, output.bytes.subarray(at));
   };
   function* chunks(): Generator<Buffer> {
     output.append(MAP_HEADER_SIZE);
@@ -52,14 +67,8 @@ function encodeMap({ counts, dataSizeOf, writeKey, writeData }: MapContent, algo
       offset += 8 + entrySize * (counts[bucket++] as number)
     )
       output.view.setUint32(bucket * 8, offset, true);
-    for (const count of counts) {
-      const at = output.append(8);
-      output.view.setUint32(at, count, true);
-      yield* output.each(count, writeEntry);
-    }
-    yield* output.each(total, (position) =>
-      writeData(position, output, output.append(alignUp(dataSizeOf(position), 8))),
-    );
+    yield* output.each(BUCKETS, writeBucket);
+    yield* output.each(Math.ceil(total / DATA_BATCH), writeBatch);
     yield* output.flush();
   }
   return { size, chunks: chunks() };
@@ -68,18 +77,19 @@ function encodeMap({ counts, dataSizeOf, writeKey, writeData }: MapContent, algo
 /** The map of these rows, which must be in the order of their ids. */
 export function encodeRowMap(table: ObjectTable, rows: Int32Array): Encoding {
   const { ids, digests } = table;
+  const entrySize = entrySizeOf(table.algorithm);
   const counts = new Uint32Array(BUCKETS);
   for (let position = 0; position < rows.length; position++)
     (counts[ids.bytes[(rows[position] as number) * CHECKSUM_SIZE] as number] as number)++;
   const content: MapContent = {
     counts,
     dataSizeOf: (position) => table.lengthOf(rows[position] as number),
-    writeKey(position: number, { view }: Output, at: number): void {
-      const row = rows[position] as number;
-      ids.copyMember(row, view, at);
-      if (table.digestOf(row) !== NONE) digests.copyMember(table.digestOf(row), view, at + CHECKSUM_SIZE);
+    writeKeys(first: number, end: number, target: Buffer): void {
+      const some = rows.subarray(first, end);
+      ids.copyMembers(some, target, entrySize);
+      digests.copyMembers(table.digestsOf(some), target.subarray(CHECKSUM_SIZE), entrySize);
     },
-    writeData: (position, { view }, at) => table.copyData(rows[position] as number, view, at),
+    writeData: (first, end, target) => table.copyData(rows.subarray(first, end), target),
   };
   return encodeMap(content, table.algorithm);
 }
@@ -138,12 +148,19 @@ export function mergeObjectMaps(maps: readonly ObjectMap[], algorithm: Algorithm
   const content: MapContent = {
     counts: Uint32Array.from({ length: BUCKETS }, (_, bucket) => mergeBucket(maps, bucket, union)),
     dataSizeOf: (position) => mapOf(position).dataSizeOf(union.entries[position] as number),
-    writeKey: (position, { view }, at) => mapOf(position).copyKey(union.entries[position] as number, view, at),
-    writeData(position: number, { view }: Output, at: number): void {
-      const map = mapOf(position);
-      const entry = union.entries[position] as number;
-      const start = map.dataStartOf(entry);
-      copyBytes(map.view, start, start + map.dataSizeOf(entry), view, at);
+    writeKeys(first: number, end: number, target: Buffer): void {
+      const view = viewOf(target);
+      for (let position = first; position < end; position++)
+        mapOf(position).copyKey(union.entries[position] as number, view, (position - first) * entrySizeOf(algorithm));
+    },
+    writeData(first: number, end: number, target: Buffer): void {
+      const view = viewOf(target);
+      for (let position = first, at = 0; position < end; position++) {
+        const [map, entry] = [mapOf(position), union.entries[position] as number];
+        const [start, size] = [map.dataStartOf(entry), map.dataSizeOf(entry)];
+        copyBytes(map.view, start, start + size, view, at);
+        at += alignUp(size, 8);
+      }
     },
   };
   return encodeWhole(encodeMap(content, algorithm));

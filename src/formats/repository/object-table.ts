@@ -2,6 +2,9 @@
  * OSTree objects in memory, one to a row. A pull, a commit's tree, its stream, its map and its image all speak of
  * objects by these row numbers; hex is for paths and messages. A row may be known by its id alone, with no object yet.
  */
+
+import { gatherPieces } from '../../native/gather.js';
+import { releaseMemory } from '../../native/mapping.js';
 import { sum } from '../../text.js';
 import { IdSet } from '../byte-sets.js';
 import { EMPTY, viewOf } from '../bytes.js';
@@ -97,9 +100,25 @@ export class ObjectTable {
     return Buffer.from(buffer, byteOffset + this.startOf(row), this.lengthOf(row));
   }
 
-  copyData(row: number, target: DataView, at: number): void {
-    const start = this.startOf(row);
-    copyBytes(this.slabOf(row), start, start + this.lengthOf(row), target, at);
+  /** Copies the data of these rows to `target`, each to the next multiple of 8. */
+  copyData(rows: Int32Array, target: Buffer): void {
+    const records = this.#records;
+    const pieces = new Int32Array(3 * rows.length);
+    for (let index = 0; index < rows.length; index++) {
+      const at = FIELDS * (rows[index] as number);
+      pieces[3 * index] = records[at + SLAB] as number;
+      pieces[3 * index + 1] = records[at + START] as number;
+      pieces[3 * index + 2] = records[at + LENGTH] as number;
+    }
+    gatherPieces(this.#slabs, pieces, target);
+    releaseMemory(pieces);
+  }
+
+  /** `digestOf` for each of these rows. */
+  digestsOf(rows: Int32Array): Int32Array {
+    const digests = new Int32Array(rows.length);
+    for (let index = 0; index < rows.length; index++) digests[index] = this.digestOf(rows[index] as number);
+    return digests;
   }
 
   objectOf(row: number): StoredObject {
@@ -172,6 +191,11 @@ export class ObjectTable {
       rows[count++] = row;
     }
     return rows.subarray(0, count);
+  }
+
+  /** Gives back the memory of its records. It must not be used again, but a table that it was merged into is untouched. */
+  release(): void {
+    releaseMemory(this.#records);
   }
 
   /** The rows that have an object, of one kind if that is given. */

@@ -165,7 +165,7 @@ export class Arrivals {
         if (isLate) adoptFile(transaction, digest, path);
         batch.push(content);
       }
-      await addBatch(transaction, this.#key, contents.table.digests.pack(batch));
+      await addBatch(transaction, this.#key, contents.table.digests.pack(Int32Array.from(batch)));
     });
     for (const content of batch) {
       this.#unlisted.delete(content);

@@ -80,7 +80,7 @@ export function adoptFile(transaction: Transaction, digest: VerityDigest, path: 
   const staged = transaction.newPath();
   asOwnerOf(transaction.staging.path, () => linkSync(path, staged));
   transaction.register(digest, staged, 0);
-  transaction.keep(idBytes(digest));
+  transaction.keepOne(digest);
 }
 
 /** Stores the files that a server had fetched when it was killed. After a power cut they may be torn, so each is hashed. */

@@ -15,7 +15,7 @@ import {
   runSteps,
   type Step,
 } from '../../native/ingest.js';
-import { releaseMemory } from '../../native/mapping.js';
+import { releaseMemory, trimMalloc } from '../../native/mapping.js';
 import { MemoryBudget } from '../../native/memory-budget.js';
 import { WORK_THREADS } from '../../native/threads.js';
 import { PAGE_SIZE, PagePool } from './page-pool.js';
@@ -148,6 +148,7 @@ export class Ingest {
   trim(): void {
     for (const scratch of this.#idleScratch) releaseMemory(scratch);
     this.#pool.trim();
+    trimMalloc();
   }
 
   get #hasRoom(): boolean {

@@ -9,9 +9,8 @@
 
 import { closeSync, openSync, renameSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
-import { IdSet } from '../../formats/byte-sets.js';
+import type { IdSet } from '../../formats/byte-sets.js';
 import type { VerityDigest } from '../../formats/ids.js';
-import { idBytes } from '../../formats/ids.js';
 import type { Encoding } from '../../formats/output.js';
 import type { Owner } from '../../native/addon.js';
 import { syncFilesystem, syncPath } from '../../native/files.js';
@@ -112,11 +111,16 @@ export class Transaction {
     return name ? `${this.staging.path}/${name}` : objectPath(this.repository, digest);
   }
 
-  /** The digests are back to back. One that was not staged here is taken to be in the repository already. */
-  keep(packed: Buffer): void {
+  /** Takes members of a set of digests. One that was not staged here is taken to be in the repository already. */
+  keep(wanted: IdSet, members: Int32Array): void {
     const { digests } = this.#staged;
-    const wanted = new IdSet(digests.width, packed);
-    for (let member = 0; member < wanted.size; member++) this.#staged.keep(digests.findMember(wanted, member));
+    for (let index = 0; index < members.length; index++)
+      this.#staged.keep(digests.findMember(wanted, members[index] as number));
+  }
+
+  /** The same for one. */
+  keepOne(digest: VerityDigest): void {
+    this.#staged.keep(this.#staged.digests.findHex(digest));
   }
 
   /** An encoding goes to its file as it is made, and is hashed on another thread. */
@@ -126,7 +130,7 @@ export class Transaction {
       ? this.ingest.whole(spec, content)
       : this.ingest.chunked(spec, content.chunks));
     this.register(digest, spec.path as string, 0);
-    this.keep(idBytes(digest));
+    this.keepOne(digest);
     return digest;
   }
 

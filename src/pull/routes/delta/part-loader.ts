@@ -69,6 +69,8 @@ export class PartLoader {
       const { inline } = part;
       if (inline) withDescriptor(spool.fileOf(path), 'w', (fd) => writeAll(fd, inline));
       else await this.#download(path, part, signal);
+      // A download leaves many freed buffers behind, and the decoders' peak is yet to come.
+      transaction.ingest.trim();
       await this.#unpack(spool.fileOf(path), signal, use);
     } finally {
       if (!signal.aborted) await spool.remove(path);
