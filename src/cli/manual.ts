@@ -4,6 +4,7 @@ import { allCommands, examplesOf } from './help.js';
 
 const ENVIRONMENT: [string, string][] = [
   ['CFSTORE_REPO', 'The repository, unless --repo names one.'],
+  ['CFSTORE_MEMORY', 'The memory to fit in, unless --memory says.'],
   ['CFSTORE_RESERVE', 'Free space to leave, unless --reserve says.'],
   ['CFSTORE_OSTREE_DIRS', 'Replaces /etc/ostree and /usr/share/ostree as the places of revocation lists.'],
   ['http_proxy, https_proxy, all_proxy, no_proxy', 'The proxy, unless --proxy names one.'],

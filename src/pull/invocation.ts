@@ -35,10 +35,10 @@ export function invocationOf(location: string, options: PullOptions): Invocation
       MASKS[name]?.(value) ?? (placeholder && !existsSync(value) ? placeholder : value);
     return [given ?? []].flat().flatMap((value) => [flagOf(name, row), show(String(value))]);
   };
-  const flagsOf = (table: TableName, without: TableName): string[] =>
-    Object.entries(rowsOf(table))
-      .filter(([name]) => !CHOICES.includes(name) && !(name in rowsOf(without)))
-      .flatMap(wordsOf);
+  const flagsOf = (table: TableName, without: TableName): string[] => {
+    const left = [...CHOICES, ...Object.keys(rowsOf(without))];
+    return Object.entries(rowsOf(table)).flatMap((entry) => (left.includes(entry[0]) ? [] : wordsOf(entry)));
+  };
   const [keys, trust] = [flagsOf('keys', 'operation'), flagsOf('trust', 'keys')];
   const sourceFlags = [...keys, ...trust, ...flagsOf('inspect', 'operation')];
   return { source: maskedLocation(location), keys, sourceFlags, pullFlags: flagsOf('pull', 'listRemoteRefs') };

@@ -1,4 +1,4 @@
-/* Machines that come to `deploy` from `ostree admin`, and from the `prepare-boot` of 0.2.0. */
+/* Machines that come to `deploy` from `ostree admin`, and from earlier releases. */
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { beforeEach, expect, test } from 'vitest';
@@ -78,4 +78,18 @@ test('a disk that 0.2.0 prepared opens whole, and moves to `deploy` with its /et
   expect(await machine.boot('cat etc/motd etc/hosts', { options })).toEqual(['mine', 'old']);
   await releaseBoot(repository, 'system');
   expect(await machine.boot('cat var/db')).toEqual(['mine']);
+});
+
+test('a disk that 0.3.0 deployed to opens whole, boots, and updates with its /etc and /var', async () => {
+  const folder = scratch();
+  run('tar', '-xzf', `${ROOT}testdata/deployment-0.3.0.tar.gz`, '--xattrs', '--xattrs-include=*', '-C', folder);
+  const repository = openRepository(join(folder, 'disk/composefs'));
+  expect(await fsck(repository)).toMatchObject({ commits: 1, problems: [] });
+  const machine = machineOn(repository, join(folder, 'boot'));
+  expect(await machine.versions()).toEqual(['0.3.0 good']);
+
+  const show = 'grep -r . etc var | sort';
+  await releases(repository)(ostreeSystem({ hosts: 'new\n', issue: 'new\n', motd: 'new\n' }));
+  expect(await machine.boot(`${show}; ${DEPLOY}`)).toEqual(['etc/hosts:old', 'etc/motd:mine', 'var/db:mine']);
+  expect(await machine.bootWell(show)).toEqual(['etc/hosts:new', 'etc/motd:mine', 'var/db:mine']);
 });

@@ -28,8 +28,9 @@ export function commitCommand(program: Command, context: Context): void {
       if (tree === '-' && process.stdin.isTTY)
         throw new CfstoreError('USAGE', 'standard input is a terminal', 'Pipe a tarball into it.');
       const isDirectory = tree !== undefined && tree !== '-' && statSync(tree).isDirectory();
-      if ((isDirectory || tree === undefined) && options.reserve !== undefined)
-        throw new CfstoreError('USAGE', '--reserve is only for a tarball', 'Leave it out.');
+      const misplaced = (['reserve', 'memory'] as const).find((name) => options[name] !== undefined);
+      if ((isDirectory || tree === undefined) && misplaced)
+        throw new CfstoreError('USAGE', `--${misplaced} is only for a tarball`, 'Leave it out.');
       const repository = await (tree === undefined ? context.openRepository() : context.openOrCreateRepository());
       if (options.parent === 'none') options.parent = null;
       const result = await (tree === undefined
