@@ -161,7 +161,10 @@ export class Inventory {
     return table.kindOf(row) === FILE ? object : null;
   }
 
-  /** The rows of a commit's files that are nowhere to be found. Its directories must all be here, so this also refuses one that is too large for the memory. */
+  /**
+   * The rows of a commit's files that are nowhere to be found. Its directories must all be here. Its size is then known,
+   * so this also refuses one that is too large for the memory.
+   */
   async absentFiles(tree: CommitTree): Promise<Int32Array> {
     const { table } = this;
     const { files } = tree.contents();

@@ -61,6 +61,11 @@ export function requireRoomToRead(
   memory.require(toRead, `commit ${abbreviate(id)}`, neededToStore(load));
 }
 
+/** Pricing a delta gives each of its objects a row. */
+export function neededToList(objects: number): number {
+  return (LISTED_IN_DELTA + ROW) * objects;
+}
+
 export function heldByDeltas(steps: DeltaStep[]): number {
   return LISTED_IN_DELTA * sum(steps, ({ superblock }) => sum(superblock.parts, ({ objects }) => objects.length));
 }

@@ -1,9 +1,11 @@
 import bloomFilters from 'bloom-filters';
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
+import { encodeWhole } from '../../src/formats/output.js';
 import { BloomFilter } from '../../src/formats/repository/bloom-filter.js';
 import { ObjectMap } from '../../src/formats/repository/object-map.js';
-import { encodeObjectMap, mergeObjectMaps } from '../../src/formats/repository/object-map-writer.js';
+import { encodeObjectMap, encodeRowMap, mergeObjectMaps } from '../../src/formats/repository/object-map-writer.js';
+import { FILE, ObjectTable } from '../../src/formats/repository/object-table.js';
 import { mergeFullTiers } from '../../src/store/cache/tiers.js';
 import { expectTypedErrors } from '../support/damage.js';
 import { dice, noise } from '../support/random.js';
@@ -40,6 +42,9 @@ describe('the object map', () => {
   ])('finds exactly what was put in (%s)', (algorithm, size) => {
     const property = fc.property(contents(size), fc.array(id), (objects, probes) => {
       const map = new ObjectMap(encodeObjectMap(objects, algorithm), algorithm);
+      const table = new ObjectTable(algorithm);
+      for (const [id, object] of objects) table.put(id, FILE, object);
+      expect(encodeWhole(encodeRowMap(table, table.sort(table.rows()))).equals(map.bytes)).toBe(true);
       expect(map.size).toBe(objects.size);
       for (const key of [...objects.keys(), ...probes]) {
         const entry = map.find(Buffer.from(key, 'hex'));

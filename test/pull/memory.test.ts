@@ -6,6 +6,7 @@ import { afterAll, beforeEach, describe, expect, test } from 'vitest';
 import { fsck, listRefs, planPull, publish, pull } from '../../src/index.js';
 import { within } from '../support/cgroup.js';
 import { Forge, someFiles } from '../support/forge.js';
+import { writeDelta } from '../support/forge-delta.js';
 import { objectNames } from '../support/inspect.js';
 import { needs } from '../support/needs.js';
 import { ostreeRepository, writeTree } from '../support/ostree.js';
@@ -172,6 +173,19 @@ describe('with a budget that is given', () => {
     forge.commit('os', { a: 'b' }, { timestamp: 2n });
     await expect(pull(repository, forge.path, ['os'], { memory: '56MiB' })).rejects.toMatchObject(refusal);
     expect(await listRefs(repository)).toEqual([{ name: 'os', commit: first }]);
+  });
+
+  test.each([
+    ['to read', 400_000, 74],
+    ['to parse', 100_000, 77],
+  ])('a superblock that is too large %s is passed over', async (_, objects, figure) => {
+    const [forge, repository] = [new Forge(), await newRepository()];
+    const commit = forge.commit('os', { a: 'b' });
+    writeDelta(forge, commit, Buffer.of(0), Array(objects).fill(commit));
+    const { options, warnings } = listening({ memory: '60MiB' });
+    const { targets } = await pull(repository, (await serve(forge.path)).url, ['os'], options);
+    expect(targets[0]).toMatchObject({ commit, plan: { route: 'objects' } });
+    expect(warnings).toEqual([expect.stringContaining(`reading its superblock needs at least ${figure} MiB`)]);
   });
 
   test('bags whose indexes cannot fit are passed over', async () => {

@@ -103,16 +103,16 @@ export const superblockCodec: gv.Codec<RawSuperblock> = gv.struct<RawSuperblock>
 const signedCodec = gv.struct({ magic: gv.uint64be, bytes: gv.bytes, signatures: gv.dictionary });
 const inlinePartCodec = gv.undecoded(gv.struct({ compression: gv.byte, body: gv.bytes }));
 
-/** The result holds views of `file`. */
-export function parseSuperblock(file: Buffer): Superblock {
+/** The result holds views of `file`. `admit` is told how many objects it lists, and may throw before they take any memory. */
+export function parseSuperblock(file: Buffer, admit?: (objects: number) => void): Superblock {
   const signed = byteString(file, 0, SIGNED_MAGIC.length) === SIGNED_MAGIC ? gv.decode(signedCodec, file) : null;
   const raw = gv.decode(superblockCodec, signed?.bytes ?? file);
   const { metadata, from, to, commit } = raw;
   if (commit.length > MAX_METADATA_SIZE) throw tooLarge('its commit', MAX_METADATA_SIZE);
   if (checksumOf(commit) !== to) throw malformed('the commit in it is not the one it leads to');
-  if (sum(raw.parts, ({ objects }) => objects.length) > MAX_ENTRIES * RECORD_SIZE) {
-    throw new CfstoreError('LIMIT', 'it lists more objects than a commit may have');
-  }
+  const listed = sum(raw.parts, ({ objects }) => objects.length) / RECORD_SIZE;
+  if (listed > MAX_ENTRIES) throw new CfstoreError('LIMIT', 'it lists more objects than a commit may have');
+  admit?.(listed);
 
   const bigEndian = isBigEndian(raw);
   const toSize = (value: bigint): number => toSafeNumber(bigEndian ? swapBytes(value) : value);

@@ -36,13 +36,19 @@ const FEATURE_XATTR_FILTER = 4;
 
 /** The image that `mkcomposefs` writes for the same tree, byte for byte. */
 export function writeImage(root: ImageNode, version: FormatVersion): Buffer {
-  return encodeWhole(encodeImage(tableOfTree(root), version));
+  const plan = planImage(tableOfTree(root), version);
+  return encodeWhole({ size: plan.size, chunks: writeChunks(plan) });
 }
 
-/** The same from a table, which this uses up. */
+/** The same from a table, whose memory this gives back. That takes the addon, which `writeImage` must do without. */
 export function encodeImage(table: NodeTable, version: FormatVersion): Encoding {
   const plan = planImage(table, version);
-  return { size: plan.size, chunks: writeChunks(plan) };
+  function* chunks(): Generator<Buffer> {
+    yield* writeChunks(plan);
+    table.release();
+    releaseMemory(plan.nodes, plan.parents, plan.firstChildren, plan.owners, plan.nids);
+  }
+  return { size: plan.size, chunks: chunks() };
 }
 
 function* writeChunks(plan: ImagePlan): Generator<Buffer> {
@@ -54,8 +60,6 @@ function* writeChunks(plan: ImagePlan): Generator<Buffer> {
   yield* plan.cursor.xattrTable.writeShared(output, plan.tableStart);
   output.reserve(plan.dataStart, 0);
   yield* output.each(plan.nodes.length, (ino) => writer.writeBlocks(ino));
-  plan.cursor.table.release();
-  releaseMemory(plan.nodes, plan.parents, plan.firstChildren, plan.owners, plan.nids);
   yield* output.flush();
 }
 

@@ -4,11 +4,11 @@ import { sum } from '../../text.js';
 import { alignUp, viewOf } from '../bytes.js';
 import { copyBytes } from '../columns.js';
 import type { Algorithm, Checksum } from '../ids.js';
-import { CHECKSUM_SIZE } from '../ids.js';
+import { CHECKSUM_SIZE, DIGEST_SIZE, idBytes } from '../ids.js';
 import { tooLarge } from '../limits.js';
 import { type Encoding, encodeWhole, Output } from '../output.js';
 import { BUCKETS, EMPTY_MAP_SIZE, entrySizeOf, MAP_HEADER_SIZE, type ObjectMap, rankOf } from './object-map.js';
-import { FILE, ObjectTable } from './object-table.js';
+import type { ObjectTable } from './object-table.js';
 import { compareIds, sortByRank, sortKey } from './rank-sort.js';
 import type { StoredObject } from './stored-object.js';
 
@@ -94,10 +94,32 @@ export function encodeRowMap(table: ObjectTable, rows: Int32Array): Encoding {
   return encodeMap(content, table.algorithm);
 }
 
+/** It makes no table, whose rows only the addon can copy. */
 export function encodeObjectMap(objects: ReadonlyMap<Checksum, StoredObject>, algorithm: Algorithm): Buffer {
-  const table = new ObjectTable(algorithm);
-  for (const [id, object] of objects) table.put(id, FILE, object);
-  return encodeWhole(encodeRowMap(table, table.sort(table.rows())));
+  const entries = [...objects]
+    .map(([id, object]) => ({ id: idBytes(id), ...object }))
+    .sort((a, b) => a.id.compare(b.id));
+  const counts = new Uint32Array(BUCKETS);
+  for (const { id } of entries) (counts[id.readUInt8(0)] as number)++;
+  const content: MapContent = {
+    counts,
+    dataSizeOf: (position) => (entries[position] as StoredObject).data.length,
+    writeKeys(first: number, end: number, target: Buffer): void {
+      for (const [index, { id, digest }] of entries.slice(first, end).entries()) {
+        const at = index * entrySizeOf(algorithm);
+        id.copy(target, at);
+        if (digest) target.write(digest, at + CHECKSUM_SIZE, DIGEST_SIZE[algorithm], 'hex');
+      }
+    },
+    writeData(first: number, end: number, target: Buffer): void {
+      let at = 0;
+      for (const { data } of entries.slice(first, end)) {
+        target.set(data, at);
+        at += alignUp(data.length, 8);
+      }
+    },
+  };
+  return encodeWhole(encodeMap(content, algorithm));
 }
 
 /** Entries of several maps, in two arrays, so that a million of them make no objects. */

@@ -117,7 +117,10 @@ const LARGE = 2 * MiB;
 const NOT_OUR_TURN = new Error('another large file is being read');
 const largeReads = new WeakMap<Transport, Budget>();
 
-export type WholeRequest = Omit<Request, 'open' | 'resume' | 'prefix' | 'range'>;
+export interface WholeRequest extends Omit<Request, 'open' | 'resume' | 'prefix' | 'range'> {
+  /** Told how large the file is, as far as that is known. Throws to refuse it. */
+  admit?(size: number): void;
+}
 
 /** A whole file in memory. `head` is null if the cached version is current. */
 export async function readWithHead(
@@ -132,6 +135,7 @@ export async function readWithHead(
   let endTurn: (() => void) | null = null;
   const admit = (length: number): void => {
     if (length > limit) throw tooLarge('it', limit);
+    request.admit?.(length);
     if (length <= LARGE) return;
     endTurn ??= budget.tryReserve(1);
     if (!endTurn) throw NOT_OUR_TURN;

@@ -14,11 +14,13 @@ import * as gv from '../../../formats/gvariant/codecs.js';
 import { type Checksum, checksumOf } from '../../../formats/ids.js';
 import { MAX_METADATA_SIZE } from '../../../formats/limits.js';
 import { BloomFilter } from '../../../formats/repository/bloom-filter.js';
+import type { MemoryBudget } from '../../../native/memory-budget.js';
 import { type OperationOptions, warn } from '../../../operation.js';
 import type { Options } from '../../../options/table.js';
 import type { DeltaCatalog, DeltaOffer, Source } from '../../../remote/sources/source.js';
 import { orAbsent, readAll } from '../../../remote/transport/transport.js';
 import { abbreviate } from '../../../text.js';
+import { neededToList } from '../../memory-needs.js';
 import type { ReadOnlySession, SessionSettings } from '../../session.js';
 
 export type DeltaOptions = Pick<Options<'pull'>, 'deltas' | 'requireDeltas'>;
@@ -55,12 +57,15 @@ export async function fetchSuperblock(
   source: Source,
   offer: DeltaOffer,
   signal: AbortSignal | undefined,
+  memory?: MemoryBudget,
 ): Promise<Superblock> {
   const request = { path: `${deltaDirectory(offer)}/superblock`, signal, optional: !offer.digest };
-  const bytes = await readAll(source.content, request, MAX_METADATA_SIZE);
+  const demand = (bytes: number): void => memory?.require(memory.held + bytes, 'reading its superblock');
+  // Its pieces are joined, so it is there twice.
+  const bytes = await readAll(source.content, { ...request, admit: (size) => demand(2 * size) }, MAX_METADATA_SIZE);
   if (offer.digest && checksumOf(bytes) !== offer.digest)
     throw malformed('its superblock does not match the checksum that is listed for it');
-  const superblock = parseSuperblock(bytes);
+  const superblock = parseSuperblock(bytes, (objects) => demand(bytes.length + neededToList(objects)));
   if (superblock.from !== offer.from || superblock.to !== offer.to)
     throw malformed('its superblock is that of another delta');
   return superblock;
@@ -130,9 +135,10 @@ export class DeltaOffers {
 
   /** Null if it cannot be had. That needs no warning if the delta was only a guess. */
   superblock(offer: DeltaOffer): Promise<Superblock | null> {
+    const { source, options, memory } = this.#session;
     const fetching =
       this.#superblocks.get(formatDeltaName(offer)) ??
-      fetchSuperblock(this.#session.source, offer, this.#session.options.signal).catch((error) => {
+      fetchSuperblock(source, offer, options.signal, memory).catch((error) => {
         if (offer.digest || !hasCode(error, 'NOT_FOUND'))
           warnOrThrow(this.#session, error, `cannot use ${describeDelta(offer)}`);
         return null;
