@@ -5,6 +5,7 @@
 #include "files.h"
 #include "gather.h"
 #include "hasher.h"
+#include "heap.h"
 #include "ingest.h"
 #include "mapping.h"
 #include "mount.h"
@@ -26,6 +27,7 @@ static const struct {
     {"attachMount", js_attach_mount},
     {"bindWritable", js_bind_writable},
     {"changeMount", js_change_mount},
+    {"collectGarbage", js_collect_garbage},
     {"createMount", js_create_mount},
     {"describeErrno", js_describe_errno},
     {"exchange", js_exchange},

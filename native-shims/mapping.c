@@ -5,7 +5,6 @@
 #include "mapping.h"
 
 #include <errno.h>
-#include <malloc.h>
 #include <pthread.h>
 #include <signal.h>
 #include <stdatomic.h>
@@ -115,26 +114,6 @@ JS_FUNCTION(js_map_file) {
 JS_FUNCTION(js_release_memory) {
   ARGUMENTS(1);
   advise_within(to_span(env, args[0]), sysconf(_SC_PAGESIZE), MADV_DONTNEED);
-  return NULL;
-}
-
-/* (bytes): from now on, malloc gives back any freed stretch of this size. Left alone, glibc raises that to 64 MiB,
- * for each thread. */
-JS_FUNCTION(js_limit_malloc_slack) {
-  ARGUMENTS(1);
-#ifdef __GLIBC__
-  mallopt(M_MMAP_THRESHOLD, to_int(env, args[0]));
-  mallopt(M_TRIM_THRESHOLD, to_int(env, args[0]));
-#endif
-  return NULL;
-}
-
-/* (): gives back the free pages between those that malloc has handed out. */
-JS_FUNCTION(js_trim_malloc) {
-  (void)env, (void)info;
-#ifdef __GLIBC__
-  malloc_trim(0);
-#endif
   return NULL;
 }
 

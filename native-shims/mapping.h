@@ -3,8 +3,6 @@
 
 #include "bridge.h"
 
-JS_FUNCTION(js_limit_malloc_slack);
 JS_FUNCTION(js_map_file);
 JS_FUNCTION(js_release_memory);
-JS_FUNCTION(js_trim_malloc);
 JS_FUNCTION(js_unmap_file);

@@ -38,7 +38,7 @@ export function addOptions(command: Command, name: TableName): Command {
   return command.hook('preAction', async () => {
     const rows = rowsOf(name);
     refuseConflicts(rows, command.opts());
-    if ('memory' in rows) await (await import('./heap.js')).fitHeap(command.opts().memory);
+    if ('memory' in rows) (await import('./heap.js')).fitHeap(command.opts().memory);
   });
 }
 

@@ -26,6 +26,7 @@ interface Addon {
   attachMount(mountFd: number, target: string, beneath: boolean): Status;
   bindWritable(fd: number): Status;
   changeMount(target: string, flags: number): Status;
+  collectGarbage(): void;
   createMount(
     request: {
       type: string;

@@ -66,13 +66,3 @@ export function releaseMemory(...views: ArrayBufferView[]): void {
   for (const { buffer, byteOffset, byteLength } of views)
     addon().releaseMemory(Buffer.from(buffer, byteOffset, byteLength));
 }
-
-/** Has malloc give back any freed stretch of this size. It holds for the whole process. */
-export function limitMallocSlack(bytes: number): void {
-  addon().limitMallocSlack(bytes);
-}
-
-/** Gives back the free pages that lie between malloc's used ones. */
-export function trimMalloc(): void {
-  addon().trimMalloc();
-}

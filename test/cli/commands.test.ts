@@ -219,6 +219,7 @@ test("no command changes V8's flags, which kills a process that is compiling", a
   writeFileSync(`${work}/watch.cjs`, "require('v8').setFlagsFromString = (flag) => console.error('flag:', flag)");
   for (const args of [
     ['pull', forge.path, 'os/base'],
+    ['pull', '--memory=64MiB', forge.path, 'os/base'],
     ['publish', `${work}/site`, 'os/base'],
   ]) {
     const argv = ['--require', `${work}/watch.cjs`, MAIN, '--repo', `${work}/repo`, '-q', ...args];

@@ -7,6 +7,7 @@ import { setImmediate as nextTurn } from 'node:timers/promises';
 import { type Deferred, deferred } from '../../concurrency.js';
 import { MiB } from '../../formats/limits.js';
 import type { FileHashes } from '../../native/hashing.js';
+import { trimMalloc } from '../../native/heap.js';
 import {
   discardNativeFile,
   type IngestSpec,
@@ -15,7 +16,7 @@ import {
   runSteps,
   type Step,
 } from '../../native/ingest.js';
-import { releaseMemory, trimMalloc } from '../../native/mapping.js';
+import { releaseMemory } from '../../native/mapping.js';
 import { MemoryBudget } from '../../native/memory-budget.js';
 import { WORK_THREADS } from '../../native/threads.js';
 import { PAGE_SIZE, PagePool } from './page-pool.js';
