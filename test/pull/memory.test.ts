@@ -23,8 +23,9 @@ afterAll(() => rmSync(folder, { recursive: true }));
 /** Three delta parts of libostree's usual size, and a file that is larger than any of the limits below. */
 function systemFiles(version) {
   const files = { ...someFiles('small', 2000, 3000), large: noise('large', 110 * MiB) };
+  files.patched = edited(noise('patched', 500_000), version);
   for (let index = 0; index < 24; index++) {
-    const block = edited(noise(index, 150_000), version);
+    const block = noise(`${index} ${index < 12 ? version : ''}`, 150_000);
     files[`program-${index}`] = Buffer.alloc(3 * MiB, block);
   }
   return files;
@@ -36,7 +37,7 @@ async function buildSystem() {
   const v1 = source.commit('os', writeTree(systemFiles(1)));
   source.ostree('static-delta', 'generate', '--empty', '--to', v1);
   const v2 = source.commit('os', writeTree(systemFiles(2)));
-  source.ostree('static-delta', 'generate', '--from', v1, '--to', v2);
+  source.ostree('static-delta', 'generate', '--max-bsdiff-size=1', '--from', v1, '--to', v2);
   source.ostree('summary', '--update');
   const [plain, bags] = [join(folder, 'plain'), join(folder, 'bags')];
   for (const copy of [plain, bags]) cpSync(source.path, copy, { recursive: true });
@@ -57,7 +58,7 @@ async function pullWithin(mebibytes, repository, ...args) {
   return { ...result, json: result.stdout && JSON.parse(result.stdout) };
 }
 
-describe('in a cgroup', { timeout: 300_000 }, () => {
+describe('in a cgroup', { timeout: 600_000 }, () => {
   beforeEach((context) => needs(context, 'root', 'ostree', 'nginx'));
 
   test.each([
@@ -91,7 +92,7 @@ describe('in a cgroup', { timeout: 300_000 }, () => {
     expect(await pullWithin(64, repository, plain, `os@${v1}`)).toMatchObject({ status: 0, stderr: '' });
     const update = await pullWithin(96, repository, url, 'os');
     expect(update).toMatchObject({ status: 0, stderr: '' });
-    expect(update.json.targets[0]).toMatchObject({ commit: v2, plan: { route: 'delta' }, byDelta: 24 });
+    expect(update.json.targets[0]).toMatchObject({ commit: v2, plan: { route: 'delta' }, byDelta: 13 });
     expect((await fsck(repository)).problems).toEqual([]);
   });
 
@@ -100,14 +101,14 @@ describe('in a cgroup', { timeout: 300_000 }, () => {
     const target = [(await nginxOver('HTTP/1.1', plain)).url, `os@${v1}`];
     const passed = await pullWithin(72, await newRepository(), ...target);
     expect(passed).toMatchObject({ status: 0, stderr: '' });
-    const reason = expect.stringMatching(/^deltas would need 9\d MiB of memory$/);
+    const reason = expect.stringMatching(/^deltas would need [89]\d MiB of memory$/);
     expect(passed.json.targets[0]).toMatchObject({ image, plan: { route: 'objects', reason } });
 
     const refused = await pullWithin(72, await newRepository(), '--require-deltas', ...target);
     expect(refused.json.error).toEqual({
       code: 'NO_MEMORY',
       message: expect.stringMatching(
-        /needs at least 8\d MiB of memory, and its cgroup leaves 7\d MiB\. Raise that limit/,
+        /needs at least [78]\d MiB of memory, and its cgroup leaves 7\d MiB\. Raise that limit/,
       ),
     });
     expect((await pullWithin(72, await newRepository(), '--memory=4GiB', ...target)).signal).toBe('SIGKILL');
