@@ -5,6 +5,7 @@ import { describe, expect, test } from 'vitest';
 import { bagListPath } from '../../src/formats/bags.js';
 import { routeIndexPath } from '../../src/formats/delta/routes.js';
 import { fsck, planPull, pull } from '../../src/index.js';
+import { MemoryBudget } from '../../src/native/memory-budget.js';
 import { BagSet } from '../../src/pull/routes/bags/bag-set.js';
 import { someFiles } from '../support/forge.js';
 import { rot } from '../support/inspect.js';
@@ -204,7 +205,7 @@ test('a range of many tiny objects is handed out a little at a time, and an abor
     await setImmediate();
     open--;
   };
-  const bags = new BagSet({ source: { concurrency: 64 } }, []);
+  const bags = new BagSet({ source: { concurrency: 64 }, memory: new MemoryBudget('1GiB') }, []);
   await expect(bags.forEachObject(Array(20).fill(range), controller.signal, visit)).rejects.toThrow('enough');
   expect([most < 2000, visited < 32_000, open]).toEqual([true, true, 0]);
 });
