@@ -2,6 +2,7 @@
 
 import { type Algorithm, type Checksum, DIGEST_SIZE } from '../formats/ids.js';
 import { MiB } from '../formats/limits.js';
+import { tableCost } from '../formats/repository/commit-table.js';
 import type { PackedSplitstream } from '../formats/repository/splitstream.js';
 import type { MemoryBudget } from '../native/memory-budget.js';
 import { abbreviate, sum } from '../text.js';
@@ -56,7 +57,8 @@ export function requireRoomToRead(
   algorithm: Algorithm,
 ): void {
   const { contentSize, objectRefs, body } = stream;
-  const load = { objects: objectRefs.length / DIGEST_SIZE[algorithm], dataBytes: contentSize, absent: 0, staged: 0 };
+  const objects = objectRefs.length / DIGEST_SIZE[algorithm];
+  const load = { objects, dataBytes: contentSize - objects * tableCost(0), absent: 0, staged: 0 };
   const toRead = contentSize + objectRefs.length + body.length;
   memory.require(toRead, `commit ${abbreviate(id)}`, neededToStore(load));
 }
