@@ -2,12 +2,15 @@
 
 import { once } from 'node:events';
 import { readFileSync } from 'node:fs';
-import { createServer } from 'node:net';
+import { connect, createServer } from 'node:net';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import fc from 'fast-check';
 import { expect, onTestFinished, test } from 'vitest';
+import { deferred } from '../../src/concurrency.js';
 import { fsck, listRefs, pull } from '../../src/index.js';
+import { Exchange } from '../../src/remote/transport/http/exchange.js';
+import { Pipeline } from '../../src/remote/transport/http/pipeline.js';
 import { Forge, someFiles } from '../support/forge.js';
 import { needs } from '../support/needs.js';
 import { newRepository, scratch } from '../support/scratch.js';
@@ -140,6 +143,30 @@ test('a server that takes its time over each request gets its connections back',
   expect(await pullWhole(scene, url)).toEqual([]);
   expect(pipelined()).toBeGreaterThan(0);
   expect(seen.batches.slice(-200)).toEqual(Array(200).fill(1));
+});
+
+test("an answer right behind one whose receiver is slow does not count as the server's delay", async () => {
+  const answer = 'HTTP/1.1 200 OK\r\ncontent-length: 1\r\n\r\nx';
+  const server = createServer((socket) =>
+    socket.once('data', async () => socket.end(await sleep(1000, answer + answer))),
+  );
+  await once(server.listen(0, '127.0.0.1'), 'listening');
+  onTestFinished(() => void server.close());
+  const pipeline = new Pipeline({ authority: 'a', connect: async () => connect(server.address().port, '127.0.0.1') });
+  const receiver = deferred();
+  const [first, second] = [receiver.promise, undefined].map((wait) => {
+    const request = { path: 'a', open: () => ({ write: () => wait }) };
+    const exchange = new Exchange(request, { url: 'a', target: '/a', fields: [] }, { bytes: 0 }, () =>
+      pipeline.remove(exchange),
+    );
+    pipeline.send(exchange);
+    return exchange;
+  });
+  await second.outcome;
+  expect(second.waited).toBeLessThan(first.waited / 2);
+  receiver.resolve();
+  await first.outcome;
+  pipeline.close();
 });
 
 test('a 503 in a pipeline ends pipelining, and is retried as any other', async () => {

@@ -141,6 +141,9 @@ export class Pipeline {
   #endAnswer(socket: Socket, isLast: boolean): void {
     const exchange = this.#unanswered.shift() as Exchange;
     this.#written--;
+    // The next one's wait starts now, though this one may not settle until its receiver has caught up.
+    const next = this.#unanswered[0];
+    if (next && next.lastHeard !== null) next.lastHeard = performance.now();
     // An exchange holds the socket back only while it has more to come.
     if (socket.isPaused()) socket.resume();
     if (isLast || ++this.#answered === REQUESTS_PER_CONNECTION) {
